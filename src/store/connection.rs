@@ -73,6 +73,16 @@ impl Connection {
         }
     }
 
+    /// Every commit, the audit trail's too, empties the page cache of SQLite's readers. So a large one
+    /// is seldom of use, and each thread that fills it in a long scan keeps that memory in its arena.
+    pub(super) fn open_to_read(location: &Location) -> Result<Self> {
+        let mut connection = Self::open(location)?;
+        if matches!(connection, Self::Sqlite(_)) {
+            connection.batch_execute("PRAGMA cache_size = 48")?;
+        }
+        Ok(connection)
+    }
+
     /// Leaves another program's database, or a newer release's, untouched.
     pub(super) fn migrate(&mut self) -> Result<()> {
         if matches!(self, Self::Postgres(_)) {

@@ -88,7 +88,7 @@ impl Database {
                 };
                 Tenure::Linked {
                     link: Link::start(location, replica, deliver)?,
-                    appender: Pool::new(location, 1),
+                    appender: Pool::new(location, 1, Connection::open),
                 }
             }
         };
@@ -96,8 +96,8 @@ impl Database {
             .and_then(|mut first| first.migrate())
             .map_err(|error| error.about(location))?;
         let database = Arc::new(Self {
-            writer: Pool::new(location, 1),
-            readers: Pool::new(location, READERS),
+            writer: Pool::new(location, 1, Connection::open),
+            readers: Pool::new(location, READERS, Connection::open_to_read),
             tenure,
             handles,
             doubts: Arc::default(),

@@ -11,8 +11,11 @@ use crate::support::error::Result;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 
+type Opener = fn(&Location) -> Result<Connection>;
+
 pub(super) struct Pool {
     location: Location,
+    open: Opener,
     /// The idle connections, and how many more may be lent.
     state: Mutex<(Vec<Connection>, usize)>,
     returned: Condvar,
@@ -22,8 +25,13 @@ pub(super) struct Pool {
 pub(super) struct Loan<'a>(&'a Pool, Option<Connection>);
 
 impl Pool {
-    pub fn new(location: &Location, size: usize) -> Self {
-        Self { location: location.clone(), state: Mutex::new((Vec::new(), size)), returned: Condvar::new() }
+    pub fn new(location: &Location, size: usize, open: Opener) -> Self {
+        Self {
+            location: location.clone(),
+            open,
+            state: Mutex::new((Vec::new(), size)),
+            returned: Condvar::new(),
+        }
     }
 
     /// `begin` also shows whether a kept connection is still alive.
@@ -35,9 +43,7 @@ impl Pool {
         let mut loan = self.lend()?;
         let connection = match loan.1.take().and_then(|mut kept| begin(&mut kept).ok().map(|()| kept)) {
             Some(kept) => kept,
-            None => {
-                Connection::open(&self.location).and_then(|mut new| Ok(begin(&mut new).map(|()| new)?))?
-            }
+            None => (self.open)(&self.location).and_then(|mut new| Ok(begin(&mut new).map(|()| new)?))?,
         };
         Ok(work(loan.1.insert(connection)))
     }

@@ -68,7 +68,7 @@ macro_rules! routes {
     ($($path:literal $guard:ident $action:literal $page:path {
         $($form_guard:ident $form_action:literal $module:ident::$form:ident $($quality:ident)? $($notice:literal)?,)*
     })+) => {
-        const ROUTES: &[Route] = &[$(Route {
+        static ROUTES: &[Route] = &[$(Route {
             path: $path,
             page: operation!($guard $action $page),
             forms: &[$(operation!($form_guard $form_action $module::$form)$(.$quality())?$(.says($notice))?,)*],

@@ -57,7 +57,8 @@ impl Route {
 
 macro_rules! routes {
     ($($guard:ident $action:literal $module:ident::$handler:ident $($quality:ident)*,)+) => {
-        pub const ROUTES: &[Route] = &[$({
+        // As a `const`, every handler would be compiled again for each place that uses it.
+        pub static ROUTES: &[Route] = &[$({
             #[derive(OpenApi)]
             #[openapi(paths($module::$handler))]
             struct One;
