@@ -42,6 +42,8 @@ pub fn bundles(report: &mut Report) {
     };
     let loads =
         [echo(&floor), fetch(&small, &few), fetch(&large, &many), list(&small, &few), list(&large, &many)];
+    // As in every other row, the broker is to have seen the callers' tokens before.
+    loads[1..3].iter().for_each(|fetch| _ = fetch.run(3 * seconds()));
     let [floor, fetch_few, fetch_many, list_few, list_many] = measure(report, loads.each_ref());
     report.ratio(
         &format!("Bundle fetch among {certificates}, of the HTTP floor"),
