@@ -120,8 +120,17 @@ impl Session {
     pub(super) fn fetch(&self, certificate_id: &str) -> Result<Delivered> {
         let bundle: Bundle = self.client.get(&format!("{}/bundle", certificate_path(certificate_id)))?;
         let Some(sealed_key) = bundle.enc_data_key.filter(|_| bundle.enc_scheme == "aead") else {
-            refuse!(Failed, "the bundle has no key sealed to this device; check the certificate's policy");
+            refuse!(
+                Failed,
+                "the bundle has no key sealed to this device; check the certificate's policy, and that keyward here is as new as the broker"
+            );
         };
+        if bundle.wrap_alg.as_deref() != Some("x25519") {
+            refuse!(
+                Failed,
+                "the bundle is sealed in the way of a newer release; upgrade keyward on this device"
+            );
+        }
         let encrypted =
             Encrypted::from_parts(&bundle.privkey_nonce, &bundle.enc_privkey, &bundle.privkey_tag);
         let opened = self

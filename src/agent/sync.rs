@@ -112,8 +112,8 @@ impl Syncer {
         let held = session.certificates()?;
         files::create_private_folder(&self.out)?;
         let _out = self.lock_out()?;
-        clear_staging(&self.out)?;
         let mut ledger = self.ledger()?;
+        clear_staging(&self.out)?;
         let before = ledger.clone();
         let reports = self.reconcile(&session, &held, &mut ledger);
         // Also after a failure, since files may have been written before it.

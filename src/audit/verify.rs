@@ -6,6 +6,7 @@ use super::chain::{HASH_FIELD, Head};
 use super::export::{Damage, EXPORT_FORMAT, SignedHead, Start};
 use crate::crypto::signature;
 use crate::support::error::{Code, Error, Result};
+use crate::support::json::Versioned;
 use crate::support::text;
 use crate::support::time::Time;
 
@@ -33,10 +34,30 @@ struct Run {
 
 /// The error names the first line that was changed, dropped, moved or cut off.
 pub fn verify_export(lines: impl Iterator<Item = Result<String>>, public_key: &[u8]) -> Result<Verified> {
+    let mut last = (0, String::new());
+    let mut lines = (1..).zip(lines).inspect(|(number, line)| {
+        if let Some(line) = line.as_ref().ok().filter(|line| !line.is_empty()) {
+            last.0 = *number;
+            last.1.clone_from(line);
+        }
+    });
+    let outcome = check_lines(&mut lines, public_key);
+    // The format stands in the last line, and by our rules any line of a newer one may look changed.
+    lines.take_while(|(_, line)| line.is_ok()).for_each(drop);
+    match serde_json::from_str(&last.1) {
+        Ok(Versioned { format }) if format > EXPORT_FORMAT => Err(fault(
+            last.0,
+            "was changed, or is in the format of a newer release; verify the export with that release",
+        )),
+        _ => outcome,
+    }
+}
+
+fn check_lines(lines: impl Iterator<Item = (usize, Result<String>)>, public_key: &[u8]) -> Result<Verified> {
     let mut runs: Vec<Run> = Vec::new();
     let mut signed: Option<(usize, SignedHead)> = None;
     let (mut last_number, mut events) = (0, 0);
-    for (number, line) in (1..).zip(lines) {
+    for (number, line) in lines {
         let line = line?;
         if line.is_empty() {
             continue;
@@ -107,7 +128,7 @@ fn follow(runs: &mut Vec<Run>, position: &Position, line: &str, number: usize) -
 
 fn check_head(signed: &SignedHead, line: usize, runs: &[Run], public_key: &[u8]) -> Result<()> {
     if signed.format != EXPORT_FORMAT {
-        return Err(fault(line, "was changed, or is in the format of a newer release"));
+        return Err(fault(line, "was changed: it names a format that was never in use"));
     }
     if !signature::verifies(public_key, signed.statement().bytes(), &signed.signature) {
         return Err(fault(

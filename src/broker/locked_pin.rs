@@ -161,11 +161,11 @@ impl PinKeeper for PinLock {
 }
 
 fn open_pin(key: &UnlockKey, json: &str) -> Result<Pin> {
-    let damaged = |_| {
+    let damaged = || {
         Code::UnlockDamaged.because(
             "the locked PIN is damaged; start the broker once with KEYWARD_PIN, which writes it anew",
         )
     };
-    let bytes = serde_json::from_str::<Protected>(json).map_err(damaged)?.open(key, PURPOSE)?;
+    let bytes = Protected::parse(json, "the locked PIN")?.ok_or_else(damaged)?.open(key, PURPOSE)?;
     Ok(Pin::new(String::from_utf8_lossy(&bytes)))
 }

@@ -47,10 +47,10 @@ use output::Output;
 #[command(name = "keyward", version, after_help = "Example:\n  keyward dev")]
 struct Cli {
     /// Print JSON instead of tables
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
     /// Read the API token from this file instead of KEYWARD_TOKEN
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Global options")]
     token_file: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,

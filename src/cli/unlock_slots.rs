@@ -253,7 +253,10 @@ fn shares_in(text: &str, source: &str) -> Result<Vec<Proof>> {
     let shares = lower.split("kws1").skip(1).map(|rest| Proof::Share(ShareText::new(format!("kws1{rest}"))));
     let shares: Vec<_> = shares.collect();
     if shares.is_empty() {
-        refuse!(WrongSecret, "{source} holds no share; give some, each starting with kws1");
+        refuse!(
+            WrongSecret,
+            "{source} holds no share, or only those of a newer release; give some, each starting with kws1"
+        );
     }
     Ok(shares)
 }

@@ -19,6 +19,7 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files;
 use crate::support::time::Time;
 
+/// It rises with every migration too, or an older release would restore rows that it cannot check.
 const FORMAT: u32 = 1;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -217,4 +218,15 @@ fn mac_key(integrity: &IntegrityKey) -> MacKey {
 
 fn statement(sha256: &[u8]) -> Frame {
     Frame::new("keyward backup v1").field(sha256)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_migration_since_the_first_release_has_raised_the_format() {
+        const IN_FIRST_RELEASE: usize = 2;
+        let migrations =
+            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/migrations/sqlite")).unwrap();
+        assert_eq!(super::FORMAT as usize, 1 + migrations.count() - IN_FIRST_RELEASE);
+    }
 }

@@ -33,7 +33,7 @@ impl RecoverySecret {
         let (mut good, mut faults) = (Vec::<Share>::new(), Vec::new());
         for (number, line) in (1..).zip(text.lines()) {
             let fault = match Share::find_in(line) {
-                None if looks_like_a_share(line) => "the share is mistyped: it does not start with kws1".into(),
+                None if looks_like_a_share(line) => "the share is mistyped, or from a newer release: it does not start with kws1".into(),
                 None => continue,
                 Some(Err(mistyped)) => mistyped.message,
                 Some(Ok(share)) if share.set()[..4] != wanted[..4] => "the share is from another broker".into(),

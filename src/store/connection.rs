@@ -99,16 +99,22 @@ impl Connection {
                 "this is another program's database; give keyward a file, a database or a schema of its own"
             );
         }
+        self.require_known_schema()?;
         match self {
             Self::Sqlite(connection) => {
-                require_known(connection, &SQLITE_MIGRATIONS)?;
                 connection.batch_execute("PRAGMA journal_mode = WAL")?;
                 connection.run_pending_migrations(SQLITE_MIGRATIONS).map(drop).map_err(unavailable)
             }
             Self::Postgres(connection) => {
-                require_known(connection, &POSTGRES_MIGRATIONS)?;
                 connection.run_pending_migrations(POSTGRES_MIGRATIONS).map(drop).map_err(unavailable)
             }
+        }
+    }
+
+    pub(super) fn require_known_schema(&mut self) -> Result<()> {
+        match self {
+            Self::Sqlite(connection) => require_known(connection, &SQLITE_MIGRATIONS),
+            Self::Postgres(connection) => require_known(connection, &POSTGRES_MIGRATIONS),
         }
     }
 

@@ -130,7 +130,9 @@ impl Link {
             state.connection.is_none().then(|| state.claims.clone())
         };
         if let Some(claims) = claims {
-            let connection = self.connect(&claims)?;
+            let mut connection = self.connect(&claims)?;
+            // While this node was away, a newer release could not count it among those to wait for.
+            connection.require_known_schema()?;
             let mut state = self.state.lock();
             (state.connection, state.reconnected) = (Some(connection), Some(Instant::now()));
             return Ok(vec![Change::Everything]);
@@ -275,18 +277,18 @@ fn ask(connection: &mut Connection, function: &str, lock: &str) -> QueryResult<b
 }
 
 fn keep_listening(link: &Weak<Link>, deliver: &dyn Fn(&[Change])) {
-    let mut cut_off = false;
+    let mut cut_off = None;
     while let Some(link) = link.upgrade() {
         let asked = Instant::now();
         match link.hear() {
             Ok(changes) => {
                 deliver(&changes);
                 link.renew(asked);
-                if std::mem::take(&mut cut_off) {
+                if cut_off.take().is_some() {
                     tracing::info!("the database is back, and the caches start afresh");
                 }
             }
-            Err(error) if !std::mem::replace(&mut cut_off, true) => {
+            Err(error) if cut_off.replace(error.code) != Some(error.code) => {
                 tracing::error!(
                     "this node is cut off from the database, and refuses calls until it is back: {error}"
                 );

@@ -6,12 +6,13 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 use zeroize::Zeroizing;
 
 use super::error::{Code, Error, Result, refuse};
+use super::json::Versioned;
 use super::text;
 
 /// No key, certificate, secret or config file that we read whole is larger.
@@ -74,10 +75,6 @@ pub fn open(path: &Path) -> Result<File> {
 
 /// `None` if there is no such file. Its `format` field must be no later than `format`.
 pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<Option<T>> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format: u32,
-    }
     let text = match std::fs::read(path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
         read => text::decode(&Zeroizing::new(read.map_err(|cause| failure("read", path, cause))?)),

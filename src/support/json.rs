@@ -89,6 +89,12 @@ impl<T: Serialize, const N: usize> Serialize for AtMost<T, N> {
     }
 }
 
+/// The one field that every release's form of a file has. It is read first, as the others may differ.
+#[derive(Deserialize)]
+pub struct Versioned {
+    pub format: u32,
+}
+
 /// From the first line that opens a JSON object or list, as a saved reply may have text before it.
 pub fn within_text(text: &str) -> &str {
     let stray = text.split_inclusive('\n').take_while(|line| !line.trim_start().starts_with(['{', '[']));

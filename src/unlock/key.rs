@@ -1,5 +1,6 @@
 //! The unlock key, and a secret under it.
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::aead::{self, Encrypted};
@@ -7,6 +8,7 @@ use crate::crypto::mac::{Frame, derive};
 use crate::crypto::secret::{KeyBytes, Plaintext, SecretKey, secret_key};
 use crate::support::encoding::Base64;
 use crate::support::error::{Result, refuse};
+use crate::support::json::Versioned;
 
 pub(super) const FORMAT: u32 = 1;
 const ALGORITHM: &str = "AES-256-GCM";
@@ -70,6 +72,11 @@ impl Protected {
         })
     }
 
+    /// `None` if it is damaged.
+    pub fn parse(json: &str, what: &str) -> Result<Option<Self>> {
+        parse_unless_newer(json, what)
+    }
+
     pub fn open(&self, key: &UnlockKey, purpose: &str) -> Result<Plaintext> {
         refuse_newer(self.format.into(), "the encrypted secret")?;
         let known = self.format == FORMAT && self.algorithm == ALGORITHM;
@@ -86,6 +93,13 @@ impl Protected {
 
 fn binding(purpose: &str) -> Frame {
     Frame::new("keyward protected secret 1").field(purpose)
+}
+
+pub(super) fn parse_unless_newer<T: DeserializeOwned>(json: &str, what: &str) -> Result<Option<T>> {
+    if let Ok(Versioned { format }) = serde_json::from_str(json) {
+        refuse_newer(format.into(), what)?;
+    }
+    Ok(serde_json::from_str(json).ok())
 }
 
 pub(super) fn refuse_newer(format: u64, what: &str) -> Result<()> {

@@ -25,7 +25,10 @@ pub fn deal(wrapping_key: &WrappingKey, slot: Id, quorum: Quorum) -> Result<(Met
 pub fn read(text: &ShareText) -> Result<Share> {
     match Share::find_in(text.expose()) {
         Some(found) => found.map_err(|fault| Code::WrongSecret.because(fault.message)),
-        None => refuse!(WrongSecret, "this is not a share; give one that starts with kws1"),
+        None => refuse!(
+            WrongSecret,
+            "this is not a share, or is from a newer release; give one that starts with kws1"
+        ),
     }
 }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::key::{FORMAT, refuse_newer};
+use super::key::{FORMAT, parse_unless_newer};
 use super::slot::{Id, WrappingKey};
 use super::totp::Gate;
 use crate::crypto::secret::{SecretKey, SecretText, reveal, secret_text};
@@ -79,10 +79,7 @@ impl SecretFiles {
                 path.display()
             );
         }
-        let contents = parse(&path)?.filter(|contents| contents.table == table);
-        let contents = contents.ok_or_else(|| self.damaged(table, file))?;
-        refuse_newer(contents.format.into(), &path.display().to_string())?;
-        Ok(contents)
+        parse(&path)?.filter(|contents| contents.table == table).ok_or_else(|| self.damaged(table, file))
     }
 
     pub(super) fn write(&self, _lock: &WriteLock, file: Id, contents: &SecretFile) -> Result<()> {
@@ -139,7 +136,7 @@ impl SecretFiles {
 }
 
 fn parse(path: &Path) -> Result<Option<SecretFile>> {
-    Ok(serde_json::from_str(&text::decode(&files::read(path).map_err(unusable)?)).ok())
+    parse_unless_newer(&text::decode(&files::read(path).map_err(unusable)?), &path.display().to_string())
 }
 
 fn unusable(fault: Error) -> Error {

@@ -77,6 +77,7 @@ fn a_bundle_that_does_not_add_up_is_not_installed() {
         ("privkey_tag", base64([0; 16]), "does not open"),
         ("privkey_nonce", base64([0; 3]), "does not open"),
         ("enc_scheme", "plaintext".into(), "no key sealed"),
+        ("wrap_alg", "ml-kem".into(), "newer release"),
     ] {
         assert_failed(
             &relayed(&broker, &mut agent.sync(&["--json"]), replacing(field, value.into())).0,

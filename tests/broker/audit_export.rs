@@ -61,6 +61,8 @@ fn the_first_line_that_was_changed_dropped_moved_or_cut_off_is_named() {
     names(&[rehashed(&rewritten), vec![head.clone()]].concat(), events.len());
     names(&[events, &[head.replace(r#""seq""#, r#""note":"added","seq""#)]].concat(), events.len());
     names(&[&lines[..], &lines[..1]].concat(), lines.len());
+    let newer = [r#"{"another_form":1}"#, r#"{"format":2,"signed":"otherwise"}"#, ""].join("\n");
+    verify(&broker.site, newer, &key).fails("newer release");
     let steering = verify(&broker.site, r#"{"damage":"\u001b[2KVerified"}"#, &key).fails("line 1 ");
     assert!(!steering.stderr.contains('\u{1b}'));
 }

@@ -1,7 +1,6 @@
 //! What an installed keyward offers beside the broker: completions, man pages, and the recipe for CI.
 
 use std::fs;
-use std::path::Path;
 
 use crate::support::*;
 
@@ -26,7 +25,7 @@ fn each_command_has_a_man_page_with_its_example() {
 
 #[test]
 fn the_recipe_for_ci_passes_on_its_own_status_and_leaves_nothing_behind() {
-    let page = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/ci.md")).unwrap();
+    let page = project_file("docs/ci.md");
     let (job, temporary) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let block = |fence: &str| page.split_once(fence).unwrap().1.split_once("```").unwrap().0;
     let step =

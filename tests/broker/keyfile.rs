@@ -244,10 +244,11 @@ fn damage_is_named_and_changes_nothing() {
     ca.protect().succeeds();
     ca.by_passphrase("add --type auto").succeeds();
     type Damage = fn(&mut Value);
-    let cases: [(&str, Damage, &str); 9] = [
+    let cases: [(&str, Damage, &str); 10] = [
         (KEY, |key| flip_a_bit(&mut key["ciphertext"]), "ca-key.enc: the encrypted secret is damaged"),
         (KEY, |key| key["format"] = 2.into(), "newer release"),
         (TABLE, |table| table["format"] = 2.into(), "newer release"),
+        (TABLE, |table| table["pending_key"] = json!({"key": {"format": 2}}), "newer release"),
         (TABLE, |table| flip_a_bit(&mut table["slots"][0]["salt"]), "is damaged"),
         (TABLE, |table| flip_a_bit(&mut table["slots"][0]["wrapped_key"]["tag"]), "is damaged"),
         (TABLE, |table| table["slots"][0]["argon2id"]["memory_kib"] = (1 << 20).into(), "over the limit"),
@@ -273,6 +274,8 @@ fn damage_is_named_and_changes_nothing() {
     let secret_file = &ca.secret_files()[0];
     ca.edit(secret_file.to_str().unwrap(), |file| flip_a_bit(&mut file["wrapping_key"]));
     ca.refuses(&mut ca.command("open"), ".json is damaged");
+    ca.edit(secret_file.to_str().unwrap(), |file| *file = json!({"format": 2}));
+    ca.refuses(&mut ca.command("open"), "newer release");
     fs::set_permissions(secret_file, fs::Permissions::from_mode(0o644)).unwrap();
     ca.refuses(&mut ca.command("open"), "open to other users");
 }

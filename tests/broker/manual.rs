@@ -6,10 +6,6 @@ use std::path::Path;
 
 use crate::support::*;
 
-fn project_file(name: &str) -> String {
-    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(name)).unwrap()
-}
-
 #[test]
 fn the_tour_runs_and_has_every_command_of_the_readmes_walk_through() {
     let (readme, tour) = (project_file("README.md"), project_file("softhsm/tour"));
@@ -19,9 +15,7 @@ fn the_tour_runs_and_has_every_command_of_the_readmes_walk_through() {
     for command in walk_through.lines().map(|line| line.split(" #").next().unwrap().trim()) {
         assert!(tour.contains(command), "the tour lacks: {command}");
     }
-    let printed = tool(Path::new(env!("CARGO_MANIFEST_DIR")).join("softhsm/tour"))
-        .env("KEYWARD", env!("CARGO_BIN_EXE_keyward"))
-        .succeeds();
+    let printed = tool(project_path("softhsm/tour")).env("KEYWARD", env!("CARGO_BIN_EXE_keyward")).succeeds();
     assert_eq!(
         printed.matches("the same key\n").count(),
         4,

@@ -161,6 +161,7 @@ fn reissued_shares_open_everything_at_once_and_the_old_ones_only_old_backups() {
     for (file, opens, fails) in
         [("before", &old[..3], &new[..]), ("during", &new[1..], &old[..]), ("after", &new[..2], &old[..])]
     {
+        assert_second_implementation_opens(&broker, &vault, file, opens);
         lose_token_and_database(&mut broker);
         recover(&broker.site, fails, &["--from", file]).fails("another issue");
         recover(&broker.site, opens, &["--from", file]).succeeds();
@@ -175,8 +176,11 @@ fn a_second_implementation_gets_the_keys_from_a_backup_and_shares_by_the_documen
     let broker = Broker::start();
     let vault = Vault::with_keys(&broker, 3);
     broker.cli(&["backup", "b"]).succeeds();
-    let opened =
-        python("open_backup.py").arg(broker.site.path("b")).feed(lines(&broker.site.shares[2..])).succeeds();
+    assert_second_implementation_opens(&broker, &vault, "b", &broker.site.shares[2..]);
+}
+
+fn assert_second_implementation_opens(broker: &Broker, vault: &Vault, backup: &str, shares: &[String]) {
+    let opened = python("open_backup.py").arg(broker.site.path(backup)).feed(lines(shares)).succeeds();
     let expected: serde_json::Map<_, _> =
         vault.keys.iter().map(|(id, pair)| (id.clone(), base64(&pair.key_der).into())).collect();
     assert_eq!(serde_json::from_str::<Value>(&opened).unwrap(), Value::Object(expected));

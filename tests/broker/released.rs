@@ -3,12 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::holding::Agent;
 use crate::support::*;
 
 const PASSPHRASE: &str = "throwaway passphrase";
 
 fn releases() -> Vec<PathBuf> {
-    let entries = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/released")).unwrap();
+    let entries = fs::read_dir(project_path("tests/released")).unwrap();
     let folders: Vec<_> = entries.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()).collect();
     assert!(!folders.is_empty());
     folders
@@ -40,9 +41,25 @@ fn assert_everything_opens(broker: &Broker) {
     assert_eq!(broker.cli(&["verify"]).json()["damaged"], 0);
 
     broker.cli_as(&broker.anonymous(), &["device", "sync", "--dir", "device", "--out", "out"]).succeeds();
-    for policy in ["HYBRID", "DEVICE_REQUIRED"] {
-        assert_eq!(site.read(&format!("out/{policy}/privkey.pem")), site.read(&format!("{policy}.key")));
+    for name in ["HYBRID", "DEVICE_REQUIRED", "rsa", "ed25519"] {
+        assert_eq!(site.read(&format!("out/{name}/privkey.pem")), site.read(&format!("{name}.key")));
     }
+    for set in ["tokens", "rsa", "edwards"] {
+        let token =
+            broker.root.post(&format!("/v1/signing/{set}/sign"), json!({"claims": {}})).is(200).text("token");
+        assert_eq!(
+            alice.post(&format!("/v1/signing/{set}/verify"), json!({"token": token})).is(200)["valid"],
+            true
+        );
+    }
+    // Only its hash is stored, so this shows that the same name still gives the same hash.
+    broker
+        .root
+        .post(
+            "/v1/principals/alice/identities",
+            json!({"type": "certificate", "subject": "dns:throwaway.example"}),
+        )
+        .is(409);
     assert!(
         broker.cli_as(&alice, &["signing", "verify", "tokens", "token.jwt"]).succeeds().contains("throwaway")
     );
@@ -203,8 +220,73 @@ fn every_released_rpc_and_message_field_is_still_there() {
         });
         placed.collect::<Vec<_>>()
     };
-    let now = declarations(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/api/grpc/user.proto"));
+    let now = declarations(project_path("src/api/grpc/user.proto"));
     for declaration in releases().into_iter().flat_map(|release| declarations(release.join("user.proto"))) {
         assert!(now.contains(&declaration), "{declaration}");
     }
+}
+
+#[test]
+fn every_released_command_and_flag_is_still_there() {
+    for release in releases() {
+        let commands = fs::read_to_string(release.join("commands.txt")).unwrap();
+        assert!(commands.lines().count() > 100 && commands.contains(" --pkcs12 "));
+        for (command, flags) in commands.lines().map(|line| line.split_once(':').unwrap()) {
+            let help = keyward().args(command.split_whitespace()).arg("-h").succeeds();
+            let has =
+                |flag: &str| help.split([' ', '\n', '[']).any(|word| word.trim_end_matches('.') == flag);
+            flags.split_whitespace().for_each(|flag| assert!(has(flag), "{command} {flag}"));
+        }
+    }
+}
+
+/// Other tests hold these two pages to the code.
+#[test]
+fn every_released_error_code_and_setting_is_still_there() {
+    for release in releases() {
+        for (list, page) in
+            [("error-codes.txt", "docs/errors.md"), ("settings.txt", "docs/examples/keyward.toml")]
+        {
+            let (then, now) = (fs::read_to_string(release.join(list)).unwrap(), project_file(page));
+            assert!(then.lines().count() > 40);
+            for name in then.lines() {
+                let starts =
+                    |line: &str| line.trim_start_matches("# or ").trim_start_matches("# ").starts_with(name);
+                assert!(now.lines().any(starts), "{name}");
+            }
+        }
+    }
+}
+
+#[test]
+fn what_a_newer_release_wrote_is_refused_as_that_and_left_as_it_is() {
+    const NEWER: &str = r#"{"format": 2, "unheard_of": true}"#;
+    let broker = Broker::start();
+    let (site, agent) = (&broker.site, Agent::enroll(&broker, "d"));
+    broker.root.store(&Pair::new(), json!({}));
+    agent.sync(&[]).succeeds();
+    let names =
+        fs::read_dir(site.path("d")).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let ledger = format!("d/{}", names.filter(|name| name.starts_with("synced-")).last().unwrap());
+    fs::create_dir(site.path("dev")).unwrap();
+    let dev = || site.keyward(&["dev", "--dir", "dev", "--listen", "127.0.0.1:0"]);
+    for (file, mut command) in [
+        (&*ledger, agent.sync(&[])),
+        ("d/device.json", agent.sync(&[])),
+        ("dev/dev-secrets.json", dev()),
+        ("dev/dev.json", dev()),
+    ] {
+        site.write(file, NEWER);
+        assert!(command.fails("newer release").stderr.contains(file));
+        assert_eq!(site.read(file), NEWER);
+    }
+
+    let shares = site.shares.join("\n").replace("kws1", "kws2");
+    broker.cli(&["recovery", "test"]).feed(shares).fails("newer release");
+    broker.add_passphrase(PASSPHRASE);
+    broker.cli(&["seal"]).succeeds();
+    site.sql(&format!("UPDATE locked_pin SET pin = '{NEWER}'"));
+    let refusal = broker.anonymous().post("/v1/sys/unseal", json!({"passphrase": PASSPHRASE}));
+    assert!(refusal.body.contains("newer release"), "{refusal:?}");
+    assert_eq!(site.sql("SELECT pin FROM locked_pin"), NEWER);
 }

@@ -186,6 +186,26 @@ fn the_document_is_whole_and_only_the_meant_routes_are_open() {
 }
 
 #[test]
+fn a_route_takes_the_fields_that_the_document_gives_it() {
+    let broker = Broker::start();
+    let device = Device::enroll(&broker.root);
+    let (document, operations) = operations(&broker);
+    let mut compared = 0;
+    for operation in operations.iter().filter(|operation| operation.takes_body()) {
+        let api = if operation.template.contains("/self/") { &device.api } else { &broker.root };
+        // The refusal of an unknown field lists the known ones.
+        let refusal = operation.call(api, "", r#"{"unheard_of":1}"#).body;
+        let Some((_, known)) = refusal.split_once("expected") else { continue };
+        let schema = document.pointer(&references(&operation.spec["requestBody"])[0][1..]).unwrap();
+        for field in schema["properties"].as_object().into_iter().flat_map(|fields| fields.keys()) {
+            assert!(known.contains(&format!("`{field}`")), "{}: {field}: {refusal}", operation.id);
+            compared += 1;
+        }
+    }
+    assert!(compared > 80, "{compared}");
+}
+
+#[test]
 fn each_kind_of_caller_reaches_its_own_routes_and_no_others() {
     let broker = Broker::start();
     let mut callers: Vec<_> = PRINCIPALS

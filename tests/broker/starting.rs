@@ -188,7 +188,11 @@ fn a_missing_foreign_or_newer_database_is_left_as_it_is() {
     site.delete_database();
     let site = site.init(&[]);
     site.sql("INSERT INTO __diesel_schema_migrations (version) VALUES ('9999')");
-    site.offline(&["serve"]).fails("newer release");
+    let before = site.stored_bytes();
+    for command in ["serve", "init", "recover"] {
+        site.offline(&[command]).feed(site.shares.join("\n")).fails("newer release");
+        assert_eq!(site.stored_bytes(), before);
+    }
 }
 
 #[test]

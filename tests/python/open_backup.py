@@ -61,6 +61,24 @@ def combine(lines):
     return secret
 
 
+def recovery_boxes(secret, keys):
+    key = PrivateKey(derive(secret, "keyward recovery box v1"))
+    public = base64.b64encode(bytes(key.public_key)).decode()
+    [row] = [each for each in keys if each["public_key"] == public]
+    yield row["id"], SealedBox(key)
+    if sealed := row["sealed_predecessor"]:
+        before = SealedBox(key).decrypt(base64.b64decode(sealed))
+        yield from recovery_boxes(before, keys)
+
+
+def check_audit_group(group):
+    link = base64.b64decode(group["previous_hash"])
+    for seq, event in enumerate(group["events"].split("\n"), group["first_seq"]):
+        opening = f'{{"chain":"{group["chain_id"]}","seq":{seq},{event[1:-1]}'
+        link = hashlib.sha256(link + opening.encode()).digest()
+    assert link == base64.b64decode(group["last_hash"])
+
+
 def main():
     with open(sys.argv[1], "rb") as file:
         *lines, trailer = file.readlines()
@@ -70,14 +88,13 @@ def main():
         return [entry["row"] for entry in entries if entry["table"] == table]
 
     secret = combine(sys.stdin)
-    box = SealedBox(PrivateKey(derive(secret, "keyward recovery box v1")))
-    wraps = {
-        wrap["record_id"]: base64.b64decode(wrap["sealed"])
-        for wrap in rows("recovery_wraps")
-    }
+    boxes = dict(recovery_boxes(secret, rows("recovery_keys")))
+    wraps = {wrap["record_id"]: wrap for wrap in rows("recovery_wraps")}
 
     def payload(record):
-        opened = box.decrypt(wraps[record["id"]])
+        wrap = wraps[record["id"]]
+        box = boxes[wrap["recovery_key_id"]]
+        opened = box.decrypt(base64.b64decode(wrap["sealed"]))
         identity = [record[field] for field in ("id", "kind", "owner", "version")]
         assert opened[:-32] == frame("keyward recovery wrap v1", *identity)
         nonce, ciphertext, tag = (
@@ -94,9 +111,15 @@ def main():
         derive(secret, "keyward recovery voucher v1"),
         frame("keyward integrity key v1", integrity),
     )
+    [broker] = rows("broker")
     assert [tag] == [
-        base64.b64decode(key["integrity_tag"]) for key in rows("recovery_keys")
+        base64.b64decode(key["integrity_tag"])
+        for key in rows("recovery_keys")
+        if key["id"] == broker["recovery_key_id"]
     ]
+
+    for group in rows("audit_groups"):
+        check_audit_group(group)
 
     digest = hashlib.sha256(b"".join(lines)).digest()
     expected = mac(

@@ -28,6 +28,11 @@ fn document() -> utoipa::openapi::OpenApi {
         for (path, item) in &mut one.paths.paths {
             operations_of(item).for_each(|operation| complete(operation, path, route));
         }
+        // Merging keeps the first schema of each name, whatever the others say.
+        for (name, schema) in one.components.iter().flat_map(|own| &own.schemas) {
+            let earlier = whole.components.as_ref().and_then(|all| all.schemas.get(name));
+            assert!(earlier.is_none_or(|earlier| earlier == schema), "two types are called {name}");
+        }
         whole.merge(one);
     }
     let components = whole.components.get_or_insert_default();

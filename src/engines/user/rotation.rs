@@ -24,6 +24,7 @@ const THEN_ONE_EVERY: Duration = Duration::from_secs(6 * 3600);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = UserKeyRotation)]
 pub struct KeyRotation {
     /// Destroy the old private key. Envelopes that were made for it will never open again.
     #[serde(default)]

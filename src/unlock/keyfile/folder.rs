@@ -103,6 +103,10 @@ impl Folder {
         let Some(pending) = json.get("pending_key") else {
             return Ok(Pair { table, key: self.read_key()?, unfinished: false });
         };
+        refuse_newer(
+            pending["key"]["format"].as_u64().unwrap_or(0),
+            &self.path.join(TABLE_FILE).display().to_string(),
+        )?;
         let pending = PendingKey::deserialize(pending).map_err(|_| self.fault(TABLE_FILE, "is damaged"))?;
         let digest = self.key_digest()?;
         if digest.is_some()

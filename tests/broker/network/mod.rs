@@ -14,7 +14,6 @@ mod timeouts;
 mod tls;
 mod wire;
 
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -28,14 +27,6 @@ const WHO_AM_I: &str = "/v1/auth/whoami";
 const ENCRYPT: &str = "/v1/transit/encrypt/k";
 const UNAUTHENTICATED: &str = "AUTH::UNAUTHENTICATED";
 const MIB: usize = 1 << 20;
-
-fn project_path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
-}
-
-fn project_file(name: &str) -> String {
-    std::fs::read_to_string(project_path(name)).unwrap()
-}
 
 /// With the mount that the gRPC client calls.
 fn with_grpc(top_level: &str, tables: &str) -> Broker {

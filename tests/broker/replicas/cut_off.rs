@@ -99,3 +99,15 @@ fn a_node_that_has_lost_its_lock_unawares_cannot_bring_back_an_old_master() {
     wait_until("its return", || b.is_healthy());
     vault.assert_whole(&b);
 }
+
+#[test]
+fn it_does_not_come_back_to_a_database_that_a_newer_release_has_migrated() {
+    let cluster = Cluster::start();
+    let (a, b, relay) = pair_with_relay(&cluster, "");
+    relay.set(Network::Closing);
+    wait_until("the outage", || !b.is_healthy());
+    a.site.sql("INSERT INTO __diesel_schema_migrations (version) VALUES ('9999')");
+    relay.set(Network::Working);
+    wait_until("its refusal", || b.log().contains("newer release"));
+    assert!(!b.is_healthy() && a.is_healthy());
+}

@@ -13,6 +13,7 @@ mod postgres;
 mod site;
 mod vault;
 
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use api::{Api, Reply, User};
@@ -44,6 +45,14 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || holds().then_some(()));
+}
+
+pub fn project_path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
+}
+
+pub fn project_file(name: &str) -> String {
+    std::fs::read_to_string(project_path(name)).unwrap()
 }
 
 pub fn base64(bytes: impl AsRef<[u8]>) -> String {
