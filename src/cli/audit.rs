@@ -49,10 +49,13 @@ pub struct Filter {
     /// An object's id
     #[arg(long)]
     target: Option<String>,
+    /// Only events with this outcome
     #[arg(long, value_parser = ["ok", "refused", "failed", "abandoned"])]
     outcome: Option<String>,
+    /// Only events from this time on, in RFC 3339
     #[arg(long, value_name = "TIME")]
     since: Option<Time>,
+    /// The most events to show
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
     limit: u32,
 }

@@ -21,6 +21,7 @@ const IMPORT_VARIABLE: &str = "MASTER_KEY_ENVELOPE_KEY_HEX";
 
 #[derive(Args)]
 pub struct Offline {
+    /// The broker's config
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     #[command(flatten)]
@@ -49,6 +50,7 @@ pub fn officer_gives_pin(source: &PinSource) -> bool {
 pub struct Init {
     #[command(flatten)]
     offline: Offline,
+    /// Only a locked one keeps whoever has the PIN from reading a master key
     #[arg(long, value_name = "KIND", default_value = "locked")]
     envelope: EnvelopeKind,
     /// Take the envelope key from MASTER_KEY_ENVELOPE_KEY_HEX instead of making it in the token

@@ -18,10 +18,13 @@ pub enum Command {
     )]
     Put {
         id: String,
+        /// A deny wins over every allow
         #[arg(long, default_value = "allow")]
         effect: Effect,
+        /// Whom it applies to; may be repeated
         #[arg(long = "principal", alias = "principals", value_name = "NAME", value_delimiter = ',')]
         principals: Option<Vec<String>>,
+        /// It applies to anyone with this role; may be repeated
         #[arg(long = "role", alias = "roles", value_name = "ROLE", value_delimiter = ',')]
         roles: Option<Vec<Role>>,
         /// transit/KEY, signing/NAME or user/MOUNT/recipient/NAME; * matches within one segment

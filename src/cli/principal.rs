@@ -77,6 +77,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward principal set-roles alice --role user,auditor")]
     SetRoles {
         name: String,
+        /// May be repeated
         #[arg(long = "role", alias = "roles", value_name = "ROLE", value_delimiter = ',', required = true)]
         roles: Vec<Role>,
     },
@@ -105,8 +106,10 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward principal new-token ci --label deploy --expires-in 30d")]
     NewToken {
         name: String,
+        /// What the token is for
         #[arg(long)]
         label: Option<String>,
+        /// How long it lasts, such as 90d
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<Span>,
     },

@@ -18,6 +18,7 @@ use crate::token::Module;
 #[derive(Args)]
 #[command(after_help = "Example:\n  keyward serve --config /etc/keyward/keyward.toml")]
 pub struct Serve {
+    /// The broker's config
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Listen here instead of where the config says

@@ -26,6 +26,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward signing create default --alg ES256 --rotate-every 30d")]
     Create {
         name: String,
+        /// The algorithm of its keys
         #[arg(long, default_value = "ES256", ignore_case = true)]
         alg: Algorithm,
         /// For RS256 and PS256: 2048, 3072 or 4096
@@ -55,6 +56,7 @@ pub enum Command {
         name: String,
         /// The claims [default: standard input]
         file: Option<PathBuf>,
+        /// How long the token lasts, such as 15m
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<Span>,
     },
@@ -64,8 +66,10 @@ pub enum Command {
         name: String,
         /// The token [default: standard input]
         file: Option<PathBuf>,
+        /// What iss must be
         #[arg(long)]
         issuer: Option<String>,
+        /// What aud must hold
         #[arg(long)]
         audience: Option<String>,
         /// How far exp and nbf may be off
@@ -89,6 +93,7 @@ pub enum Command {
         name: String,
         #[arg(allow_hyphen_values = true)]
         kid: String,
+        /// Why, for the audit trail
         #[arg(long)]
         reason: Option<String>,
     },
@@ -100,6 +105,7 @@ pub enum Command {
         name: String,
         /// A JSON list of the records, or an object with that list as `keys`
         file: PathBuf,
+        /// Read the password of encrypted keys from this file instead of KEYWARD_PASSPHRASE
         #[arg(long, alias = "password-file", value_name = "FILE")]
         passphrase_file: Option<PathBuf>,
         /// How long the tokens that are already out may live [default: the keys stay until revoked]

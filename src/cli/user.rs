@@ -45,6 +45,7 @@ enum Command {
     #[command(after_help = "Example:\n  keyward user mount people")]
     Mount {
         name: String,
+        /// The curve of its users' key pairs
         #[arg(long, value_name = "CURVE", default_value = "x25519", value_parser = ["x25519", "ecdh-p256", "ecdh-p384"])]
         key_algorithm: String,
     },

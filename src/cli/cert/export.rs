@@ -28,6 +28,7 @@ pub struct Export {
     /// Write them to this new, owner-only file instead
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
+    /// Read the password for the fresh login from this file
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
 }

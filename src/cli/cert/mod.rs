@@ -37,6 +37,7 @@ pub enum Command {
         named: Named,
         #[command(flatten)]
         rules: Rules,
+        /// A new name
         #[arg(long, value_name = "NAME")]
         rename: Option<String>,
         /// Whether devices that are enrolled from now on get it

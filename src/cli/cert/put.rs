@@ -30,6 +30,7 @@ pub struct Put {
     /// The certificate or its chain. It may hold the key too
     #[arg(long, value_name = "FILE", group = "files")]
     cert: Option<PathBuf>,
+    /// The private key, in PEM or DER
     #[arg(long, value_name = "FILE", group = "files")]
     key: Option<PathBuf>,
     /// In place of both

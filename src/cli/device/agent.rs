@@ -50,6 +50,7 @@ pub enum Command {
         /// [default: the host name]
         #[arg(long)]
         name: Option<String>,
+        /// Free text that describes the machine
         #[arg(long)]
         model: Option<String>,
         #[command(flatten)]
@@ -62,6 +63,7 @@ pub enum Command {
     Sync {
         #[command(flatten)]
         folder: Folder,
+        /// Each certificate gets a folder in this one
         #[arg(long)]
         out: PathBuf,
         /// Keep running, and sync whenever something changes

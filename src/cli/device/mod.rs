@@ -20,6 +20,7 @@ pub enum Command {
     /// Make a one-time code with which a device enrols, and print it
     #[command(after_help = "Example:\n  keyward device code --expires-in 1h")]
     Code {
+        /// How long the code lasts
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<Span>,
         #[command(flatten)]

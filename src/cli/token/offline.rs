@@ -26,8 +26,10 @@ pub struct Place {
     /// Use the module and the token that this config names
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// The token's label
     #[arg(long)]
     label: Option<String>,
+    /// The token's serial number
     #[arg(long)]
     serial: Option<String>,
     /// An RFC 7512 URI

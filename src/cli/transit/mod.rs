@@ -52,10 +52,13 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward transit config billing --min-decryption-version 3")]
     Config {
         name: String,
+        /// Older versions no longer decrypt
         #[arg(long, value_name = "VERSION")]
         min_decryption_version: Option<u32>,
+        /// Callers may not ask for an older version to encrypt with
         #[arg(long, value_name = "VERSION")]
         min_encryption_version: Option<u32>,
+        /// Whether the key may be deleted
         #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
         deletion_allowed: Option<bool>,
         #[command(flatten)]
@@ -68,6 +71,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward transit trim billing --min-available-version 3")]
     Trim {
         name: String,
+        /// The oldest version to keep
         #[arg(long, value_name = "VERSION")]
         min_available_version: u32,
         /// Do not ask
