@@ -2,6 +2,7 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::crypto::aead::{self, Encrypted};
 use crate::crypto::mac::{Frame, derive};
@@ -102,7 +103,11 @@ pub(super) fn parse_unless_newer<T: DeserializeOwned>(json: &str, what: &str) ->
     Ok(serde_json::from_str(json).ok())
 }
 
-pub(super) fn refuse_newer(format: u64, what: &str) -> Result<()> {
+pub(super) fn refuse_newer_json(json: &Value, what: &str) -> Result<()> {
+    refuse_newer(json["format"].as_u64().unwrap_or(0), what)
+}
+
+fn refuse_newer(format: u64, what: &str) -> Result<()> {
     if format > FORMAT.into() {
         refuse!(UnlockNewerFormat, "{what} was written by a newer release of keyward; use that release");
     }

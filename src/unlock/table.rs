@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::key::{FORMAT, UnlockKey, refuse_newer};
+use super::key::{FORMAT, UnlockKey, refuse_newer_json};
 use super::messages::SlotView;
 use super::passphrase;
 use super::secret_files::SecretFiles;
@@ -97,7 +97,7 @@ impl TryFrom<Value> for SlotTable {
     type Error = Error;
 
     fn try_from(json: Value) -> Result<Self> {
-        refuse_newer(json["format"].as_u64().unwrap_or(0), NAME)?;
+        refuse_newer_json(&json, NAME)?;
         let contents: Contents = serde_path_to_error::deserialize(json)
             .map_err(|fault| damaged(&format!("a field is missing or malformed at `{}`", fault.path())))?;
         let slots = &contents.slots;

@@ -13,15 +13,6 @@ fn mode(path: &Path) -> u32 {
     path.metadata().unwrap().permissions().mode() & 0o777
 }
 
-fn entries(folder: &Path) -> Vec<String> {
-    let mut names: Vec<_> = fs::read_dir(folder)
-        .unwrap()
-        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-        .collect();
-    names.sort();
-    names
-}
-
 fn named(name: &str) -> Value {
     json!({"name": name})
 }
@@ -166,8 +157,7 @@ fn the_sync_after_a_crash_tells_of_every_folder_and_clears_up() {
     }
     agent.sync(&[]).succeeds();
     // As after a kill that follows the last swap.
-    let ledger = entries(&site.path("d")).into_iter().find(|name| name.starts_with("synced-")).unwrap();
-    site.write(&format!("d/{ledger}"), json!({"format": 1, "installed": {}, "untold": ["a"]}).to_string());
+    site.write(&agent.ledger(), json!({"format": 1, "installed": {}, "untold": ["a"]}).to_string());
     fs::create_dir(agent.out(".keyward-staging")).unwrap();
     fs::write(agent.out(".keyward-staging/privkey.pem"), "the previous key").unwrap();
 

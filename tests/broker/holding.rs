@@ -1,5 +1,7 @@
 //! What the certificate tests share: an owner's calls, and a device's side of the holder protocol.
 
+use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use crypto_box::PublicKey;
@@ -146,6 +148,15 @@ fn holder_proof(data_key: &[u8], device_id: &str, sealed: &[u8]) -> String {
     base64(Signer::new_without_digest(&key).unwrap().sign_oneshot_to_vec(&framed.concat()).unwrap())
 }
 
+pub fn entries(folder: &Path) -> Vec<String> {
+    let mut names: Vec<_> = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect();
+    names.sort();
+    names
+}
+
 /// A device that is run by the agent, in the site's folders `NAME` and `NAME-out`.
 pub struct Agent<'a> {
     broker: &'a Broker,
@@ -174,8 +185,14 @@ impl<'a> Agent<'a> {
         self.broker.site.path(&format!("{}-out/{path}", self.name))
     }
 
+    /// The file in which `sync` notes what it has written.
+    pub fn ledger(&self) -> String {
+        let names = entries(&self.broker.site.path(self.name));
+        format!("{}/{}", self.name, names.iter().find(|name| name.starts_with("synced-")).unwrap())
+    }
+
     pub fn has(&self, folder: &str, pair: &Pair) -> bool {
-        let read = |file| std::fs::read_to_string(self.out(folder).join(file)).unwrap_or_default();
+        let read = |file| fs::read_to_string(self.out(folder).join(file)).unwrap_or_default();
         read("privkey.pem") == pair.key_pem && read("fullchain.pem") == pair.certificate_pem
     }
 }

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 
 use crate::support::*;
 
@@ -102,9 +101,10 @@ fn the_guides_commands_run_in_order() {
 
 #[test]
 fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    for page in pages.chain([root.join("README.md")]).filter(|path| path.extension() == Some("md".as_ref())) {
+    let pages = fs::read_dir(project_path("docs")).unwrap().map(|entry| entry.unwrap().path());
+    for page in
+        pages.chain([project_path("README.md")]).filter(|path| path.extension() == Some("md".as_ref()))
+    {
         let text = fs::read_to_string(&page).unwrap();
         let links = text.split("](").skip(1).map(|rest| rest.split_once(')').unwrap().0);
         for link in links.filter(|link| !link.contains("://")) {

@@ -265,9 +265,7 @@ fn what_a_newer_release_wrote_is_refused_as_that_and_left_as_it_is() {
     let (site, agent) = (&broker.site, Agent::enroll(&broker, "d"));
     broker.root.store(&Pair::new(), json!({}));
     agent.sync(&[]).succeeds();
-    let names =
-        fs::read_dir(site.path("d")).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
-    let ledger = format!("d/{}", names.filter(|name| name.starts_with("synced-")).last().unwrap());
+    let ledger = agent.ledger();
     fs::create_dir(site.path("dev")).unwrap();
     let dev = || site.keyward(&["dev", "--dir", "dev", "--listen", "127.0.0.1:0"]);
     for (file, mut command) in [

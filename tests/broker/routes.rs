@@ -85,6 +85,10 @@ impl Operation {
         self.spec.get("requestBody").is_some()
     }
 
+    fn body_schema<'a>(&self, document: &'a Value) -> &'a Value {
+        document.pointer(&references(&self.spec["requestBody"])[0][1..]).unwrap()
+    }
+
     /// Its errors are as Vault's: a list of texts, and 403 for a missing token.
     fn is_vaults(&self) -> bool {
         references(&self.spec["responses"]["503"])[0].ends_with("VaultErrors")
@@ -196,7 +200,7 @@ fn a_route_takes_the_fields_that_the_document_gives_it() {
         // The refusal of an unknown field lists the known ones.
         let refusal = operation.call(api, "", r#"{"unheard_of":1}"#).body;
         let Some((_, known)) = refusal.split_once("expected") else { continue };
-        let schema = document.pointer(&references(&operation.spec["requestBody"])[0][1..]).unwrap();
+        let schema = operation.body_schema(&document);
         for field in schema["properties"].as_object().into_iter().flat_map(|fields| fields.keys()) {
             assert!(known.contains(&format!("`{field}`")), "{}: {field}: {refusal}", operation.id);
             compared += 1;
@@ -305,7 +309,7 @@ fn bad_input_is_never_a_500_and_is_never_quoted() {
             assert_eq!(check(body, operation.call(api, "", body)), 400, "{} with {body}", operation.id);
         }
         assert_eq!(check("bytes", operation.call(api, "", b"{\"\xff\xfe\":1}")), 400);
-        let schema = document.pointer(&references(&operation.spec["requestBody"])[0][1..]).unwrap();
+        let schema = operation.body_schema(&document);
         let forms = schema["oneOf"].as_array().map_or(std::slice::from_ref(schema), Vec::as_slice);
         for field in
             forms.iter().filter_map(|form| form["properties"].as_object()).flat_map(|fields| fields.keys())

@@ -17,7 +17,7 @@ use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files::{self, Draft};
 use crate::support::text;
-use crate::unlock::key::refuse_newer;
+use crate::unlock::key::refuse_newer_json;
 use crate::unlock::{Protected, SlotTable};
 
 pub const KEY_FILE: &str = "ca-key.enc";
@@ -103,10 +103,7 @@ impl Folder {
         let Some(pending) = json.get("pending_key") else {
             return Ok(Pair { table, key: self.read_key()?, unfinished: false });
         };
-        refuse_newer(
-            pending["key"]["format"].as_u64().unwrap_or(0),
-            &self.path.join(TABLE_FILE).display().to_string(),
-        )?;
+        refuse_newer_json(&pending["key"], &self.path.join(TABLE_FILE).display().to_string())?;
         let pending = PendingKey::deserialize(pending).map_err(|_| self.fault(TABLE_FILE, "is damaged"))?;
         let digest = self.key_digest()?;
         if digest.is_some()
@@ -124,7 +121,7 @@ impl Folder {
 
     fn read_key(&self) -> Result<Protected> {
         let json = self.json(KEY_FILE)?.ok_or_else(|| self.fault(KEY_FILE, "is missing"))?;
-        refuse_newer(json["format"].as_u64().unwrap_or(0), &self.path.join(KEY_FILE).display().to_string())?;
+        refuse_newer_json(&json, &self.path.join(KEY_FILE).display().to_string())?;
         Protected::deserialize(json).map_err(|_| self.fault(KEY_FILE, "is damaged, or older than the table"))
     }
 

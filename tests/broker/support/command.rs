@@ -4,7 +4,7 @@ use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
-use super::Value;
+use super::{Value, project_path};
 
 /// The binary, with none of the caller's keyward settings.
 pub fn keyward() -> Command {
@@ -31,13 +31,13 @@ pub fn tool(program: impl AsRef<Path>) -> Command {
 
 pub fn python(script: &str) -> Command {
     let mut command = tool(target_dir().join("venv/bin/python"));
-    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/python").join(script));
+    command.arg(project_path("tests/python").join(script));
     command
 }
 
 pub fn node(script: &str) -> Command {
     let mut command = tool("node");
-    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/node").join(script));
+    command.arg(project_path("tests/node").join(script));
     command.env("NODE_PATH", target_dir().join("node/node_modules"));
     command
 }

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use super::{Run, tool};
+use super::{Run, project_path, tool};
 
 const USUAL_PORT: u16 = 6543;
 
@@ -61,7 +61,7 @@ impl Drop for Cluster {
 fn script(commands: &str, folder: &Path) -> Command {
     let mut shell = tool("bash");
     shell.args(["-ec", &format!(". \"$0\"; {commands}")]);
-    shell.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/softhsm/postgres.sh")).arg(folder);
+    shell.arg(project_path("softhsm/postgres.sh")).arg(folder);
     shell
 }
 
