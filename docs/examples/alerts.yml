@@ -48,6 +48,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The rewrap makes no progress. Run `keyward master list`."
+      - alert: KeywardKeyReadable
+        expr: keyward_readable_keys > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The token of {{ $labels.instance }} gives keys to whoever has its PIN. Run `keyward status`."
       - alert: KeywardKeyOld
         expr: max by (key) (keyward_key_age_seconds) > 400 * 86400
         labels: {severity: warning}

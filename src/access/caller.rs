@@ -69,6 +69,15 @@ impl Identity {
         }
     }
 
+    /// Makes `call` this caller's: its events name it, and its commits check its credential again.
+    pub fn attach_to(&self, call: &Call) {
+        call.made_by(self.actor());
+        match self {
+            Self::Principal(caller) => call.authenticated_by(caller.clone()),
+            Self::Device(device) => call.authenticated_by(device.row.clone()),
+        }
+    }
+
     /// Whether the permits that this gave still hold, now that its token stands for `present`.
     pub fn still_holds(&self, present: &Self) -> Result<()> {
         match (self, present) {
@@ -90,10 +99,8 @@ pub struct Caller {
 impl Caller {
     pub(super) fn new(principal: &PrincipalRow, credential: CredentialRow, all: Result<Rules>) -> Self {
         let roles = Role::split(&principal.roles);
-        let own = |all: Rules| {
-            all.iter().filter(|rule| rule.applies_to(&principal.folded_name, &roles)).cloned().collect()
-        };
-        Self { actor: actor_of(principal), rules: all.map(own), roles, credential }
+        let rules = all.map(|all| all.applying_to(&principal.folded_name, &roles));
+        Self { actor: actor_of(principal), rules, roles, credential }
     }
 
     pub fn id(&self) -> &str {
@@ -226,6 +233,12 @@ permit!(
     /// Any principal, even one with no role.
     Anyone, codes: false, any of []
 );
+
+impl Owner {
+    pub(super) fn caller(&self) -> &Arc<Caller> {
+        &self.0
+    }
+}
 
 impl Enroller {
     pub fn code_id(&self) -> Option<&str> {

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::principals::keep_an_admin;
 use super::{Access, Anyone, Caller, Role, hash_of, unknown_token};
-use crate::audit::Call;
+use crate::audit::{Call, Precondition};
 use crate::crypto::random;
 use crate::crypto::secret::{Bearer, SecretText, reveal};
 use crate::store::{Change, CredentialKind, CredentialRow, PrincipalRow, Tx};
@@ -97,7 +97,6 @@ impl Access {
         let expires_at = asked.into_iter().chain(caller.latest_expiry_to_give()).min();
         call.commit(&self.db, |tx| {
             let principal_id = caller.owner_named(call, tx, Some(name))?;
-            caller.still_valid(tx)?;
             let issued = store_credential(
                 tx,
                 new_bearer(),
@@ -106,7 +105,7 @@ impl Access {
                 request.label,
                 expires_at,
             )?;
-            call.on(&issued.id);
+            call.on(&issued.id).note("expires_at", issued.expires_at.map(|time| time.to_string()));
             Ok(issued)
         })
     }
@@ -128,8 +127,8 @@ impl Access {
 
     pub fn revoke_token(&self, call: &Call, caller: &Anyone, name: &str, id: &str) -> Result<()> {
         call.commit(&self.db, |tx| {
-            caller.still_valid(tx)?;
             let credential = credential_of(call, tx, caller, name, id)?;
+            call.on(&credential.id);
             revoke(tx, &credential)
         })
     }
@@ -156,14 +155,17 @@ fn credential_of(call: &Call, tx: &mut Tx, caller: &Anyone, name: &str, id: &str
     Ok(credential)
 }
 
-impl Caller {
-    /// For changes of access, which a revocation or demotion that raced them must still stop.
-    pub fn still_valid(&self, tx: &mut Tx) -> Result<()> {
+impl Precondition for Caller {
+    fn check(&self, tx: &mut Tx) -> Result<()> {
         tx.credential(&self.credential.id)?.ok_or_else(unknown_token)?;
+        // A binding's row never expires, but the JWT or certificate that was shown for it does.
+        require_unexpired(&self.credential)?;
         let principal = tx.principal(self.id())?.ok_or_else(unknown_token)?;
         self.kept_roles(&Role::split(&principal.roles))
     }
+}
 
+impl Caller {
     /// Otherwise a stolen token could outlive its own expiry, through one that it made.
     pub fn latest_expiry_to_give(&self) -> Option<Time> {
         self.credential.expires_at.filter(|_| !self.is_fresh() && !self.has(Role::Admin)).map(Time)
@@ -230,10 +232,15 @@ pub(super) fn holder_of(tx: &mut Tx, secret_hash: &[u8]) -> Result<(PrincipalRow
     let forged_is_unknown = |error: Error| if error.code == Code::Tampered { unknown_token() } else { error };
     let credential =
         tx.credential_hashed(secret_hash).map_err(forged_is_unknown)?.ok_or_else(unknown_token)?;
-    if let Some(expiry) = credential.expires_at.map(Time).filter(|expiry| *expiry <= Time::now()) {
-        refuse!(Unauthenticated, "the token expired at {expiry}; log in again, or ask for a new one");
-    }
+    require_unexpired(&credential)?;
     let principal =
         tx.principal(&credential.principal_id).map_err(forged_is_unknown)?.ok_or_else(unknown_token)?;
     Ok((principal, credential))
+}
+
+fn require_unexpired(credential: &CredentialRow) -> Result<()> {
+    if let Some(expiry) = credential.expires_at.map(Time).filter(|expiry| *expiry <= Time::now()) {
+        refuse!(Unauthenticated, "the token expired at {expiry}; log in again, or ask for a new one");
+    }
+    Ok(())
 }

@@ -14,12 +14,13 @@ use josekit::jws::{HS256, JwsHeader, JwsSigner};
 use josekit::jwt::{self, JwtPayload};
 
 use super::throttle::too_soon;
-use super::{Device, unknown_token};
+use super::{Device, Role, unknown_token};
+use crate::audit::Precondition;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
 use crate::crypto::secret::{Bearer, KeyBytes, SecretKey, SecretText};
 use crate::crypto::{mac, random};
 use crate::custody::IntegrityKey;
-use crate::store::{Db, DeviceRow, Durability, RunningRow};
+use crate::store::{Db, DeviceRow, Durability, RunningRow, Tx};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::Time;
 
@@ -108,11 +109,9 @@ impl DeviceTokens {
 
     pub(super) fn device_with(&self, db: &Db, token: &Bearer) -> Result<(Device, Time)> {
         let (claims, expires_at) = self.claims(token, Purpose::Calls)?;
-        let Some(device) = db.read(|tx| tx.device(claims.subject().unwrap_or_default()))? else {
-            refuse!(DeviceRevoked, "this device has been revoked; have its owner enrol it again");
-        };
+        let device = db.read(|tx| active_device(tx, claims.subject().unwrap_or_default()))?;
         if !is_for_key_of(&claims, &device) {
-            refuse!(Unauthenticated, "the device's key has changed since this token was made; log in again");
+            return Err(key_has_changed());
         }
         Ok((Device::new(device), expires_at))
     }
@@ -139,6 +138,41 @@ impl DeviceTokens {
     pub(super) fn sweep(&self) {
         self.logins.retain_recent();
     }
+}
+
+impl Precondition for DeviceRow {
+    fn check(&self, tx: &mut Tx) -> Result<()> {
+        if active_device(tx, &self.id)?.public_key == self.public_key {
+            Ok(())
+        } else {
+            Err(key_has_changed())
+        }
+    }
+}
+
+fn active_device(tx: &mut Tx, id: &str) -> Result<DeviceRow> {
+    let Some(device) = tx.device(id)? else {
+        refuse!(DeviceRevoked, "this device has been revoked; have its owner enrol it again");
+    };
+    require_active_owner(tx, &device)?;
+    Ok(device)
+}
+
+/// A device acts for its owner, so it gets nothing that the owner could not. Its wraps are kept, since
+/// it may be a key's only holder, and it works again when the role is given back.
+pub fn require_active_owner(tx: &mut Tx, device: &DeviceRow) -> Result<()> {
+    let roles = tx.principal(&device.owner_id)?.map(|owner| Role::split(&owner.roles)).unwrap_or_default();
+    if !roles.contains(&Role::User) && !roles.contains(&Role::Admin) {
+        refuse!(
+            Forbidden,
+            "the device's owner does not have the role user, so the device is suspended; ask an admin"
+        );
+    }
+    Ok(())
+}
+
+fn key_has_changed() -> Error {
+    Code::Unauthenticated.because("the device's key has changed since this token was made; log in again")
 }
 
 fn is_for_key_of(claims: &JwtPayload, device: &DeviceRow) -> bool {

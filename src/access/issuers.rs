@@ -1,6 +1,6 @@
 //! The OIDC and Kubernetes issuers whose JWTs the config trusts, and their public keys.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -211,13 +211,13 @@ impl IssuerSettings {
         struct Keys {
             keys: Vec<Value>,
         }
-        let discover =
-            || self.get(&format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/')));
+        let discovery_url = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
+        let token_file = self.token_file.as_deref();
         let Keys { keys } = match (&self.jwks_file, &self.jwks_url) {
             (Some(path), _) => json::in_file(json::within_text(&text::decode(&files::read(path)?)))?,
-            (None, Some(url)) => self.get(url)?,
-            (None, None) => match discover()? {
-                Discovery { issuer, jwks_uri } if issuer == self.issuer => self.get(&jwks_uri)?,
+            (None, Some(url)) => self.get(url, token_file)?,
+            (None, None) => match self.get(&discovery_url, token_file)? {
+                Discovery { issuer, jwks_uri } if issuer == self.issuer => self.get_discovered(&jwks_uri)?,
                 _ => refuse!(
                     IssuerUnavailable,
                     "its discovery document is that of another issuer; correct `issuer`, or set jwks_url"
@@ -228,14 +228,33 @@ impl IssuerSettings {
         Ok(keys.into_iter().filter_map(|key| serde_json::from_value(key).ok()).collect())
     }
 
-    fn get<T: DeserializeOwned>(&self, url: &str) -> Result<T> {
+    /// For a URL that the issuer chose, and not the operator.
+    fn get_discovered<T: DeserializeOwned>(&self, url: &str) -> Result<T> {
+        let is_https = url.starts_with("https://");
+        if self.issuer.starts_with("https://") && !is_https {
+            refuse!(
+                IssuerUnavailable,
+                "its discovery document names keys that would not come over https; set jwks_url"
+            );
+        }
+        // Kubernetes names its API server's own address, which the cluster's CA vouches for.
+        if http::is_same_origin(url, &self.issuer) || (is_https && self.ca_file.is_some()) {
+            return self.get(url, self.token_file.as_deref());
+        }
+        self.get(url, None).map_err(|error| match self.token_file {
+            Some(_) => error.about("token_file was not sent to another origin; set jwks_url to allow that"),
+            None => error,
+        })
+    }
+
+    fn get<T: DeserializeOwned>(&self, url: &str, token_file: Option<&Path>) -> Result<T> {
         require_private_path(url)?;
         let authorities =
             self.ca_file.as_deref().map(|path| pki::certificates_in(&files::read(path)?)).transpose()?;
         let config =
             http::agent_for(url, authorities.as_deref(), None)?.timeout_global(Some(FETCH_TIMEOUT)).build();
         let mut request = ureq::Agent::from(config).get(url);
-        if let Some(path) = &self.token_file {
+        if let Some(path) = token_file {
             request =
                 request.header("authorization", format!("Bearer {}", Bearer::from_file(path)?.expose()));
         }

@@ -43,7 +43,15 @@ impl Access {
             tx.principal(&principal.id)?
                 .filter(|now| now.password_hash == principal.password_hash)
                 .ok_or_else(bad_login)?;
-            issue_credential(tx, &principal.id, CredentialKind::Login, None, Some(self.settings.login_ttl.0))
+            let issued = issue_credential(
+                tx,
+                &principal.id,
+                CredentialKind::Login,
+                None,
+                Some(self.settings.login_ttl.0),
+            )?;
+            call.note("login_id", issued.id.as_str());
+            Ok(issued)
         })
     }
 
@@ -66,8 +74,7 @@ impl Access {
             ),
         };
         let password_hash = Some(self.hash_new_password(&change.password)?);
-        call.on(&id).commit(&self.db, |tx| {
-            caller.still_valid(tx)?;
+        call.on(&id).note("reset", proven.is_none()).commit(&self.db, |tx| {
             // An admin's reset must win against whoever knew the password before it.
             let principal = tx
                 .principal(&id)?
@@ -82,9 +89,8 @@ impl Access {
         })
     }
 
-    pub fn lift_lockout(&self, call: &Call, admin: &Admin, name: &str) -> Result<()> {
+    pub fn lift_lockout(&self, call: &Call, _: &Admin, name: &str) -> Result<()> {
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             call.on(principal_named(tx, name)?.id);
             self.lockout(name).clear(tx)
         })

@@ -22,7 +22,7 @@ pub use caller::{
     Admin, Anyone, Auditor, Caller, Device, Enroller, Identity, Officer, Owner, Permit, Role, Scope, Staff,
 };
 pub use credentials::{IssuedToken, NewToken, TokenList, TokenView, WhoAmI, issue_credential, new_bearer};
-pub use device_tokens::{DeviceTokens, Purpose};
+pub use device_tokens::{DeviceTokens, Purpose, require_active_owner};
 pub use login::{LoginRequest, PasswordChange};
 pub use policies::{PolicyList, PolicyView};
 pub use principals::{

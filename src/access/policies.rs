@@ -20,7 +20,30 @@ const SET: &str = "policies";
 /// Each change reads them all, to seal the set.
 const MOST_POLICIES: usize = 10_000;
 
-pub(super) type Rules = Arc<[Arc<Rule>]>;
+/// The policies, or some of them, as they were at one moment.
+#[derive(Clone)]
+pub(super) struct Rules {
+    pub list: Arc<[Arc<Rule>]>,
+    /// Of the whole set. It tells cheaply whether anything has changed since.
+    digest: Arc<[u8]>,
+}
+
+impl Rules {
+    pub fn load(tx: &mut Tx) -> Result<Self> {
+        let rows = intact_set(tx)?;
+        let list = rows.iter().map(|row| rule_in(row).map(Arc::new)).collect::<Result<_>>()?;
+        Ok(Self { list, digest: digest_of(&rows).into() })
+    }
+
+    pub fn applying_to(&self, folded_name: &str, roles: &[Role]) -> Self {
+        let list = self.list.iter().filter(|rule| rule.applies_to(folded_name, roles)).cloned().collect();
+        Self { list, digest: self.digest.clone() }
+    }
+
+    pub fn are_current(&self, tx: &mut Tx) -> Result<bool> {
+        Ok(tx.policy_set(SET)?.is_some_and(|set| *set.digest == *self.digest))
+    }
+}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct PolicyView {
@@ -53,7 +76,7 @@ impl Access {
     pub fn put_policy(
         &self,
         call: &Call,
-        admin: &Admin,
+        _: &Admin,
         id: &str,
         rule: Rule,
         force: bool,
@@ -61,29 +84,32 @@ impl Access {
         check_name("a policy's id", id)?;
         let row = row_of(id, &rule.checked()?)?;
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
-            change_set(tx, force, |tx, rows| {
-                if rows.len() >= MOST_POLICIES && rows.iter().all(|old| old.id != id) {
-                    refuse!(
-                        Invalid,
-                        "there are {MOST_POLICIES} policies, which is the limit; merge or delete some"
-                    );
-                }
-                tx.save(&row)
-            })?;
+            let mut rows = set_to_change(tx, force)?;
+            rows.retain(|old| old.id != id);
+            if rows.len() >= MOST_POLICIES {
+                refuse!(
+                    Invalid,
+                    "there are {MOST_POLICIES} policies, which is the limit; merge or delete some"
+                );
+            }
+            tx.save(&row)?;
+            rows.push(row.clone());
+            seal_set(tx, rows)?;
             call.on_name(id).note("rule", row.rule.as_str()).note("force", force);
             view(row)
         })
     }
 
-    pub fn delete_policy(&self, call: &Call, admin: &Admin, id: &str, force: bool) -> Result<()> {
+    pub fn delete_policy(&self, call: &Call, _: &Admin, id: &str, force: bool) -> Result<()> {
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
-            change_set(tx, force, |tx, rows| {
-                let row = rows.iter().find(|row| row.id == id).ok_or_else(not_found)?;
-                call.on_name(id).note("rule", row.rule.as_str()).note("force", force);
-                tx.delete(row)
-            })
+            // Unchecked, so that a forged policy can be deleted by its id.
+            let stored = tx.unchecked::<PolicyRow>()?.into_iter().find(|stored| stored.unchecked.id == id);
+            let mut rows = set_to_change(tx, force)?;
+            let row = stored.ok_or_else(not_found)?.unchecked;
+            call.on_name(id).note("rule", row.rule.as_str()).note("force", force);
+            tx.delete(&row)?;
+            rows.retain(|kept| kept.id != id);
+            seal_set(tx, rows)
         })
     }
 
@@ -106,9 +132,7 @@ impl Access {
             return Ok(Ok(rules));
         }
         let ticket = self.rules.ticket();
-        match self.db.read(|tx| {
-            intact_set(tx)?.iter().map(|row| rule_in(row).map(Arc::new)).collect::<Result<Rules>>()
-        }) {
+        match self.db.read(Rules::load) {
             Ok(rules) => {
                 self.rules.insert(ticket, (), rules.clone(), CALLER_TTL);
                 Ok(Ok(rules))
@@ -119,45 +143,49 @@ impl Access {
     }
 }
 
-/// So that a new principal with the same name inherits no grant.
-pub(super) fn withdraw_grants_to(tx: &mut Tx, folded_name: &str) -> Result<()> {
-    let intact = intact_set(tx).is_ok();
-    for row in genuine_rows(tx)? {
+/// So that a new principal with the same name inherits no grant. Returns the ids of the policies that changed.
+pub(super) fn withdraw_grants_to(tx: &mut Tx, folded_name: &str) -> Result<Vec<String>> {
+    let intact = intact_set(tx).ok();
+    let is_intact = intact.is_some();
+    let mut kept = Vec::new();
+    let mut changed = Vec::new();
+    for row in intact.map_or_else(|| genuine_rows(tx), Ok)? {
         let mut rule = rule_in(&row)?;
-        let Some(names) = rule.principals.as_mut().filter(|_| rule.effect == Effect::Allow) else { continue };
-        if names.extract_if(.., |name| name == folded_name).count() == 0 {
+        let granted = rule.principals.as_mut().filter(|_| rule.effect == Effect::Allow);
+        let Some(names) = granted.filter(|names| names.iter().any(|name| name == folded_name)) else {
+            kept.push(row);
             continue;
-        }
+        };
+        names.retain(|name| name != folded_name);
         if names.is_empty() && rule.roles.as_ref().is_none_or(Vec::is_empty) {
             tx.delete(&row)?;
         } else {
-            tx.save(&row_of(&row.id, &rule)?)?;
+            let narrowed = row_of(&row.id, &rule)?;
+            tx.save(&narrowed)?;
+            kept.push(narrowed);
         }
+        changed.push(row.id);
     }
-    if intact { seal_set(tx) } else { Ok(()) }
+    if is_intact {
+        seal_set(tx, kept)?;
+    }
+    Ok(changed)
 }
 
-pub(super) fn seal_set(tx: &mut Tx) -> Result<()> {
-    let digest = digest_of(&genuine_rows(tx)?);
+/// Signs the set that the caller means there to be. Reading the table again would also sign whatever
+/// a trigger had done to it meanwhile.
+pub(super) fn seal_set(tx: &mut Tx, mut rows: Vec<PolicyRow>) -> Result<()> {
+    rows.sort_by(|one, other| one.id.cmp(&other.id));
     tx.announce(Change::Access);
-    tx.save(&PolicySetRow { id: SET.into(), digest })
+    tx.save(&PolicySetRow { id: SET.into(), digest: digest_of(&rows) })
 }
 
-fn change_set(
-    tx: &mut Tx,
-    force: bool,
-    change: impl FnOnce(&mut Tx, &[PolicyRow]) -> Result<()>,
-) -> Result<()> {
-    let rows = if force {
-        tx.unchecked()?.into_iter().map(|stored| stored.unchecked).collect()
-    } else {
-        intact_set(tx)?
-    };
-    change(tx, &rows)?;
-    if force {
-        drop_forged_rows(tx)?;
+fn set_to_change(tx: &mut Tx, force: bool) -> Result<Vec<PolicyRow>> {
+    if !force {
+        return intact_set(tx);
     }
-    seal_set(tx)
+    drop_forged_rows(tx)?;
+    genuine_rows(tx)
 }
 
 /// Left in place, each would be reported again at every reading of the set.

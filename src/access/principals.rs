@@ -74,7 +74,7 @@ impl Access {
     pub fn create_principal(
         &self,
         call: &Call,
-        admin: &Admin,
+        _: &Admin,
         request: NewPrincipal,
     ) -> Result<CreatedPrincipal> {
         check_name(&request.name)?;
@@ -83,7 +83,6 @@ impl Access {
         let row = PrincipalRow { password_hash, ..new_row(&request.name, &request.roles) };
         let lifetime = request.expires_in.or(self.settings.token_ttl).map(|span| span.0);
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             if tx.principal_named(&row.folded_name)?.is_some() {
                 refuse!(
                     PrincipalExists,
@@ -119,12 +118,11 @@ impl Access {
     pub fn change_principal(
         &self,
         call: &Call,
-        admin: &Admin,
+        _: &Admin,
         name: &str,
         change: &PrincipalChange,
     ) -> Result<PrincipalView> {
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             let row = PrincipalRow { roles: Role::join(&change.roles), ..principal_named(tx, name)? };
             call.on(&row.id).note("name", row.name.as_str()).note("roles", row.roles.as_str());
             tx.announce(Change::Access);
@@ -137,18 +135,17 @@ impl Access {
     pub fn delete_principal(
         &self,
         call: &Call,
-        admin: &Admin,
+        _: &Admin,
         name: &str,
         end_possessions: impl FnOnce(&mut Tx, &str) -> Result<()>,
     ) -> Result<()> {
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             // Unchecked, since this is how an admin gets rid of a row that was tampered with.
             let row = stored_principal(tx, name)?.unchecked;
             call.on(&row.id).note("name", row.folded_name.as_str());
             tx.announce(Change::Access);
             keep_an_admin(tx, |tx| tx.delete(&row).and_then(|()| tx.delete_credentials_of(&row.id)))?;
-            withdraw_grants_to(tx, &row.folded_name)?;
+            call.note("policies_changed", withdraw_grants_to(tx, &row.folded_name)?);
             end_possessions(tx, &row.id)
         })
     }
@@ -158,7 +155,7 @@ impl Access {
 pub fn add_root(tx: &mut Tx, token: Bearer) -> Result<()> {
     let row = new_row("root", &Role::ALL);
     tx.insert(&row)?;
-    seal_set(tx)?;
+    seal_set(tx, Vec::new())?;
     store_credential(tx, token, &row.id, CredentialKind::Api, Some("first credential".into()), None).map(drop)
 }
 

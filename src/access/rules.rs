@@ -1,10 +1,15 @@
-//! What a policy says, and how a caller's policies decide. It is pure: each caller carries the rules
-//! that name it, so a decision reads nothing.
+//! What a policy says, and how a caller's policies decide. Each caller carries the rules that name it,
+//! so a decision reads nothing. Only a change reads them again, as it commits.
+
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Caller, Owner, Role};
+use super::policies::Rules;
+use super::{Caller, Owner, Role, folded};
+use crate::audit::{Call, Precondition};
+use crate::store::Tx;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::limits::is_name;
 use crate::support::text;
@@ -117,17 +122,34 @@ impl Rule {
 impl Owner {
     /// Denies by default, and a deny wins.
     pub fn may(&self, action: Action, resource: Resource) -> Result<bool> {
-        Ok(!self.has_rule(Effect::Deny, action, resource)?
-            && (self.has(Role::Admin) || self.has_rule(Effect::Allow, action, resource)?))
+        Ok(self.is_allowed_by(self.rules()?, action, resource))
     }
 
     pub fn require(&self, action: Action, resource: Resource) -> Result<()> {
         if self.may(action, resource)? { Ok(()) } else { Err(self.refusal(action, resource)) }
     }
 
+    /// For a change: the call's commits check the policy again, as it is by then.
+    pub fn require_until_commit(
+        &self,
+        call: &Call,
+        action: Action,
+        resource: fn(&str) -> Resource,
+        name: &str,
+    ) -> Result<()> {
+        self.require(action, resource(name))?;
+        call.allowed_by(Arc::new(Grant {
+            caller: self.caller().clone(),
+            action,
+            resource,
+            name: name.into(),
+        }));
+        Ok(())
+    }
+
     /// For what every user may do until a rule says otherwise.
     pub fn require_not_denied(&self, action: Action, resource: Resource) -> Result<()> {
-        if self.has_rule(Effect::Deny, action, resource)? {
+        if has_rule(self.rules()?, Effect::Deny, action, resource) {
             Err(self.refusal(action, resource))
         } else {
             Ok(())
@@ -135,10 +157,42 @@ impl Owner {
     }
 }
 
+/// A policy check that a caller has passed.
+struct Grant {
+    caller: Arc<Caller>,
+    action: Action,
+    resource: fn(&str) -> Resource,
+    name: String,
+}
+
+impl Precondition for Grant {
+    fn check(&self, tx: &mut Tx) -> Result<()> {
+        let caller = &self.caller;
+        if caller.rules()?.are_current(tx)? {
+            return Ok(());
+        }
+        let rules = Rules::load(tx)?.applying_to(&folded(&caller.actor.name), &caller.roles);
+        let resource = (self.resource)(&self.name);
+        if caller.is_allowed_by(&rules, self.action, resource) {
+            Ok(())
+        } else {
+            Err(caller.refusal(self.action, resource))
+        }
+    }
+}
+
+fn has_rule(rules: &Rules, effect: Effect, action: Action, resource: Resource) -> bool {
+    rules.list.iter().any(|rule| rule.effect == effect && rule.covers(action, resource))
+}
+
 impl Caller {
-    fn has_rule(&self, effect: Effect, action: Action, resource: Resource) -> Result<bool> {
-        let rules = self.rules.as_ref().map_err(Error::clone)?;
-        Ok(rules.iter().any(|rule| rule.effect == effect && rule.covers(action, resource)))
+    fn rules(&self) -> Result<&Rules> {
+        self.rules.as_ref().map_err(Error::clone)
+    }
+
+    fn is_allowed_by(&self, rules: &Rules, action: Action, resource: Resource) -> bool {
+        !has_rule(rules, Effect::Deny, action, resource)
+            && (self.has(Role::Admin) || has_rule(rules, Effect::Allow, action, resource))
     }
 
     fn refusal(&self, action: Action, resource: Resource) -> Error {

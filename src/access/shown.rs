@@ -12,13 +12,13 @@ pub enum Shown {
 }
 
 impl Shown {
-    pub fn in_headers<'a>(
-        authorization: Option<&'a str>,
-        vault_token: impl FnOnce() -> Option<&'a str>,
-    ) -> Option<Self> {
-        let in_authorization = authorization
-            .and_then(|value| value.split_once(' '))
-            .and_then(|(scheme, token)| scheme.eq_ignore_ascii_case("bearer").then_some(token));
-        in_authorization.or_else(vault_token).map(|token| Self::Bearer(Bearer::new(token.trim())))
+    /// As in OpenBao, `X-Vault-Token` takes precedence: a gateway may add its own, stronger bearer token.
+    pub fn in_headers(vault_token: Option<&[u8]>, authorization: Option<&str>) -> Option<Self> {
+        let bearer = |token: &str| Self::Bearer(Bearer::new(token.trim()));
+        if let Some(token) = vault_token.filter(|token| !token.trim_ascii().is_empty()) {
+            return Some(bearer(&String::from_utf8_lossy(token)));
+        }
+        let (scheme, token) = authorization?.split_once(' ')?;
+        scheme.eq_ignore_ascii_case("bearer").then(|| bearer(token))
     }
 }

@@ -1,7 +1,7 @@
 //! Limits on guessing and calling. Those in the database hold across restarts and replicas.
 
 use std::num::NonZeroU32;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota};
@@ -66,6 +66,27 @@ impl Lockout {
             ..=0 => Duration::ZERO,
             over => (self.first_wait * (1 << (over - 1).min(16))).min(self.longest_wait),
         }
+    }
+}
+
+/// The same waits as a [`Lockout`], counted in this process alone.
+#[derive(Default)]
+pub struct LocalLockout {
+    failures: i64,
+    blocked_until: Option<Instant>,
+}
+
+impl LocalLockout {
+    pub fn require_rested(&self) -> Result<()> {
+        match self.blocked_until.and_then(|until| until.checked_duration_since(Instant::now())) {
+            Some(wait) => Err(too_soon(Code::LockedOut, "too many tries have failed", wait)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn count(&mut self, has_failed: bool) {
+        self.failures = if has_failed { self.failures.saturating_add(1) } else { 0 };
+        self.blocked_until = Some(Instant::now() + Lockout::of_guesses("").wait_after(self.failures));
     }
 }
 

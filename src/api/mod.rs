@@ -9,6 +9,7 @@ mod peer;
 pub mod rest;
 mod server;
 mod tls;
+mod vault_headers;
 mod visit;
 
 pub use server::Listeners;

@@ -36,7 +36,10 @@ impl Peer {
             }
         }
         let user_agent = values("user-agent").next().map(|value| String::from_utf8_lossy(value).into());
-        let shown = Shown::in_headers(first("authorization"), || first("x-vault-token"));
+        let shown = Shown::in_headers(
+            values("x-vault-token").find(|value| !value.is_empty()),
+            first("authorization"),
+        );
         let is_from_page =
             values("origin").next().is_some() || first("sec-fetch-site").is_some_and(|site| site != "none");
         // A proxy's certificate must not speak for everyone behind it, nor a browser's for every web page.

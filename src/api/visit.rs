@@ -104,7 +104,7 @@ impl Visit {
             }
         };
         self.identity.iter().try_for_each(|earlier| earlier.still_holds(&identity))?;
-        self.call.made_by(identity.actor());
+        identity.attach_to(&self.call);
         self.identity = Some(identity);
         Ok(())
     }

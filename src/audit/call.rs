@@ -10,13 +10,14 @@ use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::event::{Event, Outcome};
 use super::writer::Message;
 use crate::crypto::random;
-use crate::store::{Change, Db, Durability, OutboxRow, Tx};
+use crate::store::{Db, Durability, Tx};
 use crate::support::error::{Class, Code, Result};
 use crate::support::text;
 use crate::support::time::Time;
@@ -59,6 +60,11 @@ impl Origin {
     }
 }
 
+/// Something that let a call through, and that must still hold when the call commits a change.
+pub trait Precondition: Send + Sync {
+    fn check(&self, tx: &mut Tx) -> Result<()>;
+}
+
 pub struct Call {
     origin: Origin,
     draft: Mutex<Draft>,
@@ -73,6 +79,10 @@ struct Draft {
     actor: Option<Arc<Actor>>,
     target: Option<String>,
     details: BTreeMap<Cow<'static, str>, Value>,
+    credential: Option<Arc<dyn Precondition>>,
+    grants: Vec<Arc<dyn Precondition>>,
+    /// One of its events went to the outbox, from where the writer has yet to add it to the chain.
+    used_outbox: bool,
     /// The outcome of the last event that was written for it.
     recorded: Option<Option<Code>>,
 }
@@ -122,7 +132,30 @@ impl Call {
 
     /// For a name that a caller chose, which may be a token in the wrong place.
     pub fn on_name(&self, name: &str) -> &Self {
-        self.on(text::unless_token(name))
+        let shown = text::unless_token(name);
+        if shown != name {
+            // A key can have such a name too, and must not be able to hide behind it.
+            self.note("target_sha256", hex::encode(&Sha256::digest(name)[..8]));
+        }
+        self.on(shown)
+    }
+
+    pub fn authenticated_by(&self, credential: Arc<dyn Precondition>) {
+        self.draft.lock().credential = Some(credential);
+    }
+
+    pub fn allowed_by(&self, grant: Arc<dyn Precondition>) {
+        self.draft.lock().grants.push(grant);
+    }
+
+    /// Fails if the caller has lost its access since the call began, which may be long ago. It comes
+    /// first in a transaction, since the change itself may revoke the caller's credential.
+    pub fn check_access(&self, tx: &mut Tx) -> Result<()> {
+        let preconditions: Vec<_> = {
+            let draft = self.draft.lock();
+            draft.credential.iter().chain(&draft.grants).cloned().collect()
+        };
+        preconditions.iter().try_for_each(|precondition| precondition.check(tx))
     }
 
     /// Never a secret, nor text that might be a mistyped one.
@@ -134,6 +167,7 @@ impl Call {
     /// Makes a state change and records its event, both or neither.
     pub fn commit<T>(&self, db: &Db, change: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         db.write(Durability::Disk, |tx| {
+            self.check_access(tx)?;
             let value = change(tx)?;
             self.record(tx)?;
             Ok(value)
@@ -146,10 +180,23 @@ impl Call {
     }
 
     pub fn record_outcome(&self, tx: &mut Tx, failure: Option<Code>) -> Result<()> {
-        tx.insert(&OutboxRow { id: random::id(), event: self.event(failure) })?;
-        tx.announce(Change::Outbox);
-        self.pass_over(failure);
+        tx.add_to_outbox(self.event(failure))?;
+        let mut draft = self.draft.lock();
+        draft.recorded = Some(failure);
+        draft.used_outbox = true;
         Ok(())
+    }
+
+    /// An event under another action, for a step that stands even if the rest of the call fails.
+    pub fn record_step(&self, tx: &mut Tx, action: &'static str) -> Result<()> {
+        let own = std::mem::replace(&mut self.draft.lock().action, action);
+        let event = self.event(None);
+        self.draft.lock().action = own;
+        tx.add_to_outbox(event)
+    }
+
+    pub(super) fn used_outbox(&self) -> bool {
+        self.draft.lock().used_outbox
     }
 
     pub fn has_recorded(&self, failure: Option<Code>) -> bool {

@@ -8,6 +8,7 @@ mod chain;
 mod event;
 mod export;
 mod list;
+mod outbox;
 mod retention;
 mod stream;
 mod verify;
@@ -24,14 +25,16 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::sync::oneshot;
 
-pub use call::{Actor, ActorKind, Call, Origin};
+pub use call::{Actor, ActorKind, Call, Origin, Precondition};
 pub use chain::close_chains;
+pub use event::Outcome;
 pub use list::{EventFilter, EventList};
 pub use stream::Stream;
 pub use verify::verify_export;
 
 use crate::crypto::signature::SigningKey;
-use crate::store::{Change, Db};
+use crate::custody::IntegrityKey;
+use crate::store::{Change, Db, OutboxRow};
 use crate::support::cache::Cache;
 use crate::support::error::{Code, Error, Result};
 use crate::support::time::Span;
@@ -71,22 +74,26 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn start(db: Db, signing_key: SigningKey) -> Result<Self> {
+    pub fn start(db: Db, integrity: &IntegrityKey) -> Result<Self> {
+        let signing_key = integrity.derive("keyward audit signing v1");
         let (queue, messages) = crossbeam_channel::bounded(QUEUE);
-        let (to_writer, reported) = (queue.clone(), Cache::new(1024));
+        let writer = Writer::resume(db.clone())?;
+        let committed = writer.committed.clone();
+        let to_writer = queue.clone();
+        let reported = Cache::new(1024);
         db.listen(move |change| match change {
-            // A full queue means a busy writer, which will see the outbox anyway.
-            Change::Outbox => drop(to_writer.try_send(Message::Outbox)),
+            Change::Outbox { id, event } => {
+                committed.lock().push(OutboxRow { id: id.clone(), event: event.clone() });
+                // A full queue means a busy writer, which will see the event anyway.
+                drop(to_writer.try_send(Message::Outbox));
+            }
             Change::Tampered { table, key } if reported.get(&(*table, key.clone())).is_none() => {
                 reported.insert(reported.ticket(), (*table, key.clone()), (), REPORT_A_BAD_ROW_EVERY);
                 tracing::error!("the row {key} of the table {table} fails its integrity check");
-                let call = Call::by_system("store.integrity");
-                call.on(key).note("table", *table);
-                drop(to_writer.try_send(Message::Event(call.event(Some(Code::Tampered)), None)));
+                drop(to_writer.try_send(Message::Event(outbox::integrity_event(table, key), None)));
             }
             _ => {}
         });
-        let writer = Writer::resume(db.clone())?;
         let (head, failing, takes_unsigned) =
             (writer.head.clone(), writer.failing.clone(), writer.takes_unsigned.clone());
         let thread = workers::spawn("audit", move || writer.run(&messages))?;
@@ -108,7 +115,16 @@ impl Audit {
 
     /// The call's result may be released only after this has succeeded.
     pub async fn finish(&self, call: &Call, failure: Option<Code>) -> Result<()> {
-        let Some(event) = call.conclude(failure) else { return Ok(()) };
+        let Some(event) = call.conclude(failure) else {
+            // An event in the outbox alone could be deleted, and a crash would then take the only copy.
+            // If the chain cannot be written, the change stands all the same and so is still reported.
+            if call.used_outbox()
+                && let Ok(written) = self.submit(Message::Flush)
+            {
+                drop(written.await);
+            }
+            return Ok(());
+        };
         self.submit(|done| Message::Event(event, Some(done)))?.await.unwrap_or_else(|_| Err(stopped()))
     }
 

@@ -9,11 +9,11 @@ use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use super::Call;
 use super::chain::Head;
-use super::event::Event;
-use super::{ActorKind, Call};
+use super::outbox::{self, Taken, Unsigned};
 use crate::crypto::random;
-use crate::store::{AuditGroupRow, Db, Durability, Lock, OutboxRow, Stored, Tx};
+use crate::store::{AuditGroupRow, Db, Durability, Lock, OutboxRow};
 use crate::support::error::{Code, Error, Result};
 use crate::support::metrics::METRICS;
 
@@ -43,6 +43,8 @@ pub struct Writer {
     pub failing: Arc<AtomicBool>,
     /// Events that no call waits for. No 503 can stand in for them, so they outlast a failed write.
     unclaimed: Vec<String>,
+    /// This node's events in the outbox, until the writer has seen each in a chain.
+    pub committed: Arc<Mutex<Vec<OutboxRow>>>,
     outbox_waiting: bool,
     /// Around an unseal and a seal, the outbox may hold events from when no key was open.
     pub takes_unsigned: Arc<AtomicBool>,
@@ -64,6 +66,7 @@ impl Writer {
             db,
             chain_lock,
             head: Arc::new(Mutex::new(head)),
+            committed: Arc::default(),
             outbox_waiting: true,
             sync_due: Some(Instant::now()),
             failing: Arc::default(),
@@ -115,28 +118,31 @@ impl Writer {
 
     fn write(&mut self, events: &[String], stopping: bool) -> Result<()> {
         let sync = stopping || self.sync_due.is_some_and(|due| due <= Instant::now());
-        let look_in_outbox = self.outbox_waiting || sync;
         // A write that seemed to fail may have committed, and a lost lock may have passed to another node.
         if self.db.is_shared() && (self.failing.load(Ordering::Relaxed) || !self.chain_lock.is_held()) {
             let own = self.head.lock().clone();
             let (head, lock) = claim_chain(&self.db, Some(own))?;
             (*self.head.lock(), self.chain_lock) = (head, lock);
         }
-        let takes_unsigned = self.takes_unsigned.load(Ordering::SeqCst);
-        // Another replica's, from while it is sealed, are left for its unseal.
-        let unsigned_too = takes_unsigned || !self.db.is_shared();
+        let unsigned = match (self.takes_unsigned.load(Ordering::SeqCst), self.db.is_shared()) {
+            (true, _) => Unsigned::Accept,
+            (false, true) => Unsigned::Leave,
+            (false, false) => Unsigned::Report,
+        };
+        let committed: Vec<_> = self.committed.lock().iter().take(LARGEST_GROUP).cloned().collect();
+        let look_in_outbox = self.outbox_waiting || sync || !committed.is_empty();
+
         let before = self.head.lock().clone();
         let mut head = before.clone();
-        let joined = self.db.append(if sync { Durability::Disk } else { Durability::Process }, |tx| {
-            let outbox =
-                if look_in_outbox { tx.outbox(unsigned_too, LARGEST_GROUP as i64)? } else { Vec::new() };
-            let count = outbox.len();
-            let joining = outbox
-                .into_iter()
-                .filter_map(|row| take_from_outbox(tx, row, takes_unsigned).transpose())
-                .collect::<Result<Vec<_>>>()?;
+        let has_more = self.db.append(if sync { Durability::Disk } else { Durability::Process }, |tx| {
+            let taken = if look_in_outbox {
+                outbox::take(tx, &committed, unsigned, LARGEST_GROUP)?
+            } else {
+                Taken::default()
+            };
+
             let all: Vec<&str> =
-                self.unclaimed.iter().chain(&joining).chain(events).map(String::as_str).collect();
+                self.unclaimed.iter().chain(&taken.events).chain(events).map(String::as_str).collect();
             all.iter().for_each(|event| drop(head.link(event)));
             if !all.is_empty() {
                 tx.insert(&AuditGroupRow {
@@ -151,10 +157,14 @@ impl Writer {
             if sync {
                 tx.save(&head.row(false))?;
             }
-            Ok(count)
+            Ok(taken.has_more)
         })?;
         self.unclaimed.clear();
-        self.outbox_waiting = joined == LARGEST_GROUP;
+        self.outbox_waiting = {
+            let mut waiting = self.committed.lock();
+            waiting.drain(..committed.len());
+            has_more || !waiting.is_empty()
+        };
         if head.seq > before.seq {
             METRICS.audit_events.inc_by(head.seq.abs_diff(before.seq));
             METRICS.audit_groups.inc();
@@ -210,22 +220,4 @@ fn claim_chain(db: &Db, own: Option<Head>) -> Result<(Head, Lock)> {
         .try_lock(&format!("chain {}", head.chain))?
         .ok_or_else(|| Error::internal("a new chain is locked"))?;
     db.write(Durability::Disk, |tx| tx.insert(&head.row(false))).map(|()| (head, lock))
-}
-
-/// Anyone could have written a row without a MAC, so it may never speak for a principal or device.
-fn take_from_outbox(tx: &mut Tx, row: Stored<OutboxRow>, takes_unsigned: bool) -> Result<Option<String>> {
-    if !tx.take(&row.unchecked)? {
-        return Ok(None);
-    }
-    if takes_unsigned
-        && row.is_unsigned()
-        && let Ok(event) = serde_json::from_str::<Event>(&row.unchecked.event)
-        && matches!(
-            (event.actor_type, &event.actor, &event.actor_id),
-            (None | Some(ActorKind::System), None, None)
-        )
-    {
-        return Ok(Some(Event { while_sealed: true, ..event }.to_line()));
-    }
-    Ok(tx.check(row).ok().map(|row| row.event))
 }

@@ -4,15 +4,20 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use zeroize::Zeroizing;
+
+use super::key_origin::OFFLINE_IMPORTER;
 use super::locked_pin::{LockedPin, PinLock};
-use super::{Config, PinKeeper};
+use super::{Config, EnvelopeRotation, PinKeeper};
 use crate::access::{add_root, new_bearer};
-use crate::audit::{Call, close_chains};
+use crate::audit::{Audit, Call, close_chains};
 use crate::crypto::secret::{Bearer, Pin};
 use crate::custody::backup::{Authentic, Backup};
-use crate::custody::{Bootstrap, Custody, NewShares, Plan, Recovered, Recovery, Setup, restore};
+use crate::custody::{
+    Bootstrap, Custody, NewEnvelope, NewShares, Plan, Recovered, Recovery, RecoverySecret, Setup, restore,
+};
 use crate::store::{BrokerState, Database, Durability, Tx};
-use crate::support::error::{Result, refuse};
+use crate::support::error::{Code, Result, refuse};
 use crate::token::softhsm::{Claim, Claimer};
 use crate::token::{EnvelopeKind, ImportedKey, Login, Module, NonceMode, Token, TokenSettings};
 
@@ -76,6 +81,41 @@ impl Ceremony<'_> {
         found.import_envelope(&*self.log_in(Claim::exclusive)?, kind, key)
     }
 
+    /// With the broker stopped. The token and its PIN stand in for the quorum only where the store has
+    /// no recovery shares, or the config does not demand them.
+    pub fn rotate_envelope(
+        &self,
+        rotation: &EnvelopeRotation,
+        ask_for_shares: &dyn Fn() -> Result<Option<Zeroizing<String>>>,
+    ) -> Result<NewEnvelope> {
+        let database = Database::open(&self.config.database, None)?;
+        Bootstrap::read(&database.without_key())?.require_ready()?;
+        let (db, custody, integrity) = Custody::open_store(&database, self.log_in(Claim::exclusive)?)?;
+        // So that the events are in the chain, and not only in the outbox, when this command ends.
+        let _audit = Audit::start(db, &integrity)?;
+        let call = Call::by_system("envelope.rotate");
+        call.note("reason", "offline");
+        let rotate = |require_quorum| rotation.carry_out(&custody, &call, OFFLINE_IMPORTER, require_quorum);
+        let Some(recovery) = custody.recovery_state()?.filter(|_| self.config.rotation.require_quorum) else {
+            call.note("quorum", "waived");
+            return rotate(&|_, _| Ok(()));
+        };
+        // A first try tells whether the change needs shares. Nobody can type them inside its transaction.
+        let refusal = match rotate(&|_, change| {
+            refuse!(
+                QuorumRequired,
+                "{change} takes a quorum of recovery shares; give them with --shares-file"
+            )
+        }) {
+            Err(refusal) if refusal.code == Code::QuorumRequired => refusal,
+            outcome => return outcome,
+        };
+        let shares = ask_for_shares()?.ok_or(refusal)?;
+        RecoverySecret::from_shares(&shares, &recovery.broker_id, &recovery.public_key)?;
+        call.note("quorum", "proved");
+        rotate(&|_, _| Ok(()))
+    }
+
     pub fn restore(&self, backup: &Backup, dry_run: bool) -> Result<()> {
         backup.bootstrap.require_ready()?;
         let existing = if dry_run { None } else { self.existing_database()? };
@@ -127,8 +167,15 @@ impl Ceremony<'_> {
             return Ok(None);
         }
 
+        let kind = match (plan.envelope, &existing) {
+            (Some(kind), _) => kind,
+            (None, Some(database)) if authentic.is_none() => recovery.envelope_kind_in(database)?,
+            (None, _) => source.envelope_kind(),
+        };
+        if kind == EnvelopeKind::Rewrappable {
+            tracing::warn!("the new envelope key is rewrappable; `--envelope locked` gives more protection");
+        }
         let token = self.log_in(Claim::exclusive)?;
-        let kind = plan.envelope.unwrap_or(source.envelope_kind());
         let fresh_start =
             if source.is_recovering_onto(&token)? { None } else { Some(admit_empty(&token, kind, plan)?) };
         let database = self.database(existing)?;
@@ -147,6 +194,7 @@ impl Ceremony<'_> {
         }
         let record = |tx: &mut Tx, outcome: &Recovered| {
             Call::by_system("broker.recover")
+                .note("envelope", kind.name())
                 .note("recovered", outcome.recovered)
                 .note("damaged", outcome.damage.damaged)
                 .record(tx)

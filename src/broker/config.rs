@@ -51,7 +51,7 @@ pub struct Config {
     #[serde(default)]
     pub export: ExportSettings,
     #[serde(default)]
-    pub rotation: Schedule,
+    pub rotation: RotationSettings,
     #[serde(default)]
     pub signing: SigningSettings,
     #[serde(default)]
@@ -64,12 +64,21 @@ pub struct Config {
     pub audit: AuditSettings,
 }
 
-/// The `[rotation]` table: the age at which each key is replaced. Unset, only officers rotate it.
-#[derive(Clone, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Schedule {
+/// The `[rotation]` table.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct RotationSettings {
+    /// The age at which the key is replaced. Unset, only officers rotate it.
     pub master_every: Option<Span>,
     pub envelope_every: Option<Span>,
+    /// False lets one officer change who can open the store, as in release 0.1.0.
+    pub require_quorum: bool,
+}
+
+impl Default for RotationSettings {
+    fn default() -> Self {
+        Self { master_every: None, envelope_every: None, require_quorum: true }
+    }
 }
 
 fn resolve(listen: &str) -> Option<SocketAddr> {

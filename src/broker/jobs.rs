@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 
-use super::config::Schedule;
-use super::officer::witness;
+use super::config::RotationSettings;
+use super::officer::ByCall;
 use super::{Config, Unsealed, activity};
 use crate::audit::{Call, Stream};
 use crate::store::{Change, Durability};
@@ -47,11 +47,16 @@ impl Jobs {
             tracing::warn!("the keys need attention: {error}");
         }
         broker.custody.envelope_warning(true)?.iter().for_each(|warning| tracing::warn!("{warning}"));
+        broker.quorum_warning().iter().for_each(|warning| tracing::warn!("{warning}"));
+        // If this fails, the job logs why.
+        let mut logged_leaks = None;
+        drop(test_keys(broker, &mut logged_leaks));
 
         let (stop, stopped) = crossbeam_channel::bounded(0);
         let stream = config.audit.stream.clone().map(Stream::to).transpose()?.map(Arc::new);
         let mut jobs = Self { stop, stopped, threads: Vec::new(), stream: stream.clone() };
         jobs.add(broker, "watch", None, Box::new(|broker, _| Ok(watch_token(broker))))?;
+        jobs.add(broker, "leak-test", None, Box::new(move |broker, _| test_keys(broker, &mut logged_leaks)))?;
         jobs.add(
             broker,
             "keys",
@@ -123,7 +128,8 @@ impl Jobs {
                     tracing::warn!("the {name} job failed, and will try again: {failure}");
                 }
                 last_failure = failure;
-                select! { recv(stopped) -> _ => {}, recv(wake) -> _ => {}, default(outcome.unwrap_or(2 * SECOND)) => {} }
+                let rest = outcome.unwrap_or_else(|error| error.retry_after.unwrap_or(2 * SECOND));
+                select! { recv(stopped) -> _ => {}, recv(wake) -> _ => {}, default(rest) => {} }
             }
         })?;
         self.threads.push(thread);
@@ -146,8 +152,19 @@ fn watch_token(broker: &Unsealed) -> Duration {
     2 * SECOND
 }
 
+/// Also covers the keys that other replicas make, and a test that failed while the token was away.
+fn test_keys(broker: &Unsealed, logged: &mut Option<String>) -> Result<Duration> {
+    let tested = broker.custody.test_keys();
+    let warning = broker.custody.exposure_warning();
+    if let Some(warning) = warning.as_ref().filter(|_| warning != *logged) {
+        tracing::error!("{warning}");
+    }
+    *logged = warning;
+    tested.map(|()| SECOND).map_err(|error| error.retry_after(30 * SECOND))
+}
+
 /// Finishes what was interrupted, and rotates what is due. It never starts to destroy anything.
-fn tend_keys(broker: &Unsealed, schedule: &Schedule) -> Result<()> {
+fn tend_keys(broker: &Unsealed, schedule: &RotationSettings) -> Result<()> {
     let custody = &broker.custody;
     let envelope_due = || custody.envelope_rotation_due(schedule.envelope_every.map(|span| span.0));
     let master_due = || custody.master_rotation_due(schedule.master_every.map(|span| span.0));
@@ -159,10 +176,13 @@ fn tend_keys(broker: &Unsealed, schedule: &Schedule) -> Result<()> {
                 .map_err(|error| error.about("the envelope key was not rotated on schedule"))?;
         }
         let call = Call::by_system("envelope.rotate");
-        custody.rotate_envelope(None, None, Duration::ZERO, &witness(call.note("reason", reason))).map(drop)
+        // It keeps the kind and imports nothing, so it needs no quorum.
+        custody
+            .rotate_envelope(None, None, Duration::ZERO, &ByCall(call.note("reason", reason)), &|_, _| Ok(()))
+            .map(drop)
     };
     let rotate_master = |reason| {
-        custody.rotate_master(&witness(Call::by_system("master.rotate").note("reason", reason))).map(drop)
+        custody.rotate_master(&ByCall(Call::by_system("master.rotate").note("reason", reason))).map(drop)
     };
     if !custody.destruction_begun() && envelope_due().or(master_due()).is_none() {
         return Ok(());

@@ -5,9 +5,11 @@ mod audit_check;
 pub mod ceremony;
 mod config;
 mod jobs;
+mod key_origin;
 mod locked_pin;
 mod officer;
 mod pin;
+mod quorum;
 mod sealing;
 mod settings;
 mod status;
@@ -23,15 +25,16 @@ use tokio::sync::watch;
 
 pub use audit_check::AuditCheck;
 pub use config::Config;
-pub use officer::{EnvelopeRotation, NewMaster, TokenObjects, TokenSlots};
+pub use officer::{NewMaster, TokenObjects, TokenSlots};
 pub use pin::{PinChange, PinFile, PinKeeper, PinOffer, PinOutcome, PinVariable, Pins};
+pub use quorum::EnvelopeRotation;
 pub use sealing::{SealState, UnsealOptions, sealed};
 pub use settings::{Limits, LogFormat, LogSettings, TlsSettings};
 pub use status::{AuditKey, Health, KeyStatus, Status};
 pub use unlock_slots::{Rekey, RekeyOutcome, UnlockSlots};
 pub use unsealed::{Pool, Unsealed};
 
-use crate::access::throttle::RateLimit;
+use crate::access::throttle::{LocalLockout, RateLimit};
 use crate::crypto::secret::Pin;
 use crate::custody::Bootstrap;
 use crate::store::Database;
@@ -59,6 +62,7 @@ pub struct Broker {
     unsealer: Workers,
     while_sealed: Workers,
     shares: Mutex<QuorumProgress>,
+    refused_pins: Mutex<LocalLockout>,
     /// Calls refused since it was sealed. Held while an event is written without a MAC.
     refusals: Mutex<u64>,
     /// The mark that the last seal of any replica had left when this one was unsealed.
@@ -97,6 +101,7 @@ impl Broker {
             unsealer: Workers::start("unseal", 1, 64)?,
             while_sealed: Workers::start("sealed", 1, 4096)?,
             shares: Mutex::default(),
+            refused_pins: Mutex::default(),
             refusals: Mutex::default(),
             stopping: watch::Sender::new(false),
         };

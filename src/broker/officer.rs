@@ -1,38 +1,21 @@
 //! What security officers do to a running broker's keys. None of it returns a secret.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Unsealed;
 use crate::access::Officer;
 use crate::audit::Call;
-use crate::crypto::secret::{KeyText, reveal_optional};
 use crate::custody::{
-    Destruction, EnvelopeKeys, KeyRole, MasterKeys, NewEnvelope, RecoveryState, Reissue, Verification,
-    no_recovery,
+    Destruction, EnvelopeKeys, KeyRole, MasterKeys, RecoveryState, Requester, Verification, no_recovery,
 };
 use crate::store::Tx;
 use crate::support::error::Result;
-use crate::token::{EnvelopeKind, ImportedKey, TokenObject, TokenSlot};
-
-const PATIENCE_WITH_REPLICAS: Duration = Duration::from_secs(3);
+use crate::token::{TokenObject, TokenSlot};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct NewMaster {
     pub active: i64,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct EnvelopeRotation {
-    /// The same as the present key's, unless given.
-    pub kind: Option<EnvelopeKind>,
-    /// 64 hex digits to import, in place of a key that the token makes. Replicas with a token each
-    /// must each be sent the same.
-    #[serde(default, serialize_with = "reveal_optional")]
-    pub key: Option<KeyText>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -63,24 +46,7 @@ impl Unsealed {
     }
 
     pub fn rotate_master(&self, call: &Call, _: &Officer) -> Result<NewMaster> {
-        self.custody.rotate_master(&witness(call)).map(|active| NewMaster { active })
-    }
-
-    pub fn rotate_envelope(
-        &self,
-        call: &Call,
-        _: &Officer,
-        rotation: &EnvelopeRotation,
-    ) -> Result<NewEnvelope> {
-        if let Some(kind) = rotation.kind {
-            call.note("kind", kind.name());
-        }
-        let imported = rotation.key.as_ref().map(|text| ImportedKey::from_hex("key", text)).transpose()?;
-        call.note("imported", imported.is_some());
-        let new =
-            self.custody.rotate_envelope(rotation.kind, imported, PATIENCE_WITH_REPLICAS, &witness(call))?;
-        call.on(new.version).note("waiting_for", new.waiting_for.clone());
-        Ok(new)
+        self.custody.rotate_master(&ByCall(call)).map(|active| NewMaster { active })
     }
 
     pub fn destroy_key(
@@ -92,7 +58,7 @@ impl Unsealed {
         dry_run: bool,
     ) -> Result<Destruction> {
         call.on(version).note("dry_run", dry_run);
-        self.custody.destroy(role, version, dry_run, &witness(call))
+        self.custody.destroy(role, version, dry_run, &ByCall(call))
     }
 
     pub fn backup(
@@ -103,7 +69,11 @@ impl Unsealed {
     ) -> Result<()> {
         // So that the backup's chains hold every event from before it.
         self.audit.flush()?;
-        self.custody.backup(|tx, id| call.on(id).record(tx), write_line)
+        let record = |tx: &mut Tx, id: &str| {
+            call.check_access(tx)?;
+            call.on(id).record(tx)
+        };
+        self.custody.backup(record, write_line)
     }
 
     pub fn verify_records(&self, call: &Call, _: &Officer, cursor: &str) -> Result<Verification> {
@@ -115,13 +85,17 @@ impl Unsealed {
     pub fn recovery_state(&self, _: &Officer) -> Result<RecoveryState> {
         self.custody.recovery_state()?.ok_or_else(no_recovery)
     }
-
-    pub fn reissue_shares(&self, call: &Call, officer: &Officer, reissue: &Reissue) -> Result<RecoveryState> {
-        call.commit(&self.db, |tx| self.custody.reissue(tx, reissue))?;
-        self.recovery_state(officer)
-    }
 }
 
-pub(super) fn witness(call: &Call) -> impl Fn(&mut Tx, i64) -> Result<()> {
-    |tx, version| call.on(version).record(tx)
+/// A change of keys that checks this call's access, and is recorded as its event.
+pub(super) struct ByCall<'a>(pub &'a Call);
+
+impl Requester for ByCall<'_> {
+    fn authorize(&self, tx: &mut Tx) -> Result<()> {
+        self.0.check_access(tx)
+    }
+
+    fn record(&self, tx: &mut Tx, version: i64) -> Result<()> {
+        self.0.on(version).record(tx)
+    }
 }

@@ -151,7 +151,12 @@ impl Broker {
 
     fn open_with(&self, call: &Call, locked: &LockedPin, key: &UnlockKey) -> Result<()> {
         let (pin, staged) = locked.open(key)?;
-        self.open(call, pin, staged).map_err(|error| match error.code {
+        // Whoever can write to the database can put any guess at the PIN under a slot of their own, and
+        // lift any lockout that is kept there. So this count is in memory.
+        self.refused_pins.lock().require_rested()?;
+        let outcome = self.open(call, pin, staged);
+        self.refused_pins.lock().count(outcome.as_ref().is_err_and(|error| error.code == Code::PinRefused));
+        outcome.map_err(|error| match error.code {
             Code::PinRefused => Code::PinRefused.because(format!(
                 "the unlock slot opened, but its PIN did not log in. If the PIN was changed elsewhere, stop the broker and run \
                  `keyward token login --config` with the new one. The login said: {error}"
@@ -226,7 +231,16 @@ impl Broker {
             return Ok(());
         };
         let mark = current.db.read(|tx| tx.running(SEAL_MARK))?;
-        if mark.is_some() && mark != *self.last_seal.lock() { self.begin_seal(&current) } else { Ok(()) }
+        if mark.is_none() || mark == *self.last_seal.lock() {
+            return Ok(());
+        }
+        // An old mark can be put back into the database, and then no officer's event explains the seal.
+        let call = Call::by_system("sys.follow_seal");
+        let recorded = call.note("node", self.config.node_name()).commit(&current.db, |_| Ok(()));
+        if let Err(error) = recorded {
+            tracing::warn!("this node seals itself as another did, and cannot record that: {error}");
+        }
+        self.begin_seal(&current)
     }
 
     fn begin_seal(self: &Arc<Self>, current: &Unsealed) -> Result<()> {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Unsealed;
+use super::key_origin::EnvelopeImport;
 use crate::access::{Anyone, Auditor, Staff};
 use crate::audit::{EventFilter, EventList};
 use crate::crypto::aead::Backend;
@@ -20,6 +21,15 @@ use crate::token::{EnvelopeKind, NonceMode};
 pub struct Health {
     pub initialized: bool,
     pub sealed: bool,
+    /// What an operator must know although the broker serves. `status` has the details.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
+impl Health {
+    pub fn new(sealed: bool) -> Self {
+        Self { initialized: true, sealed, warnings: Vec::new() }
+    }
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -43,6 +53,12 @@ pub struct KeyStatus {
     pub nonce_mode: NonceMode,
     pub envelope_version: i64,
     pub envelope_kind: Option<EnvelopeKind>,
+    /// Null if the token made the envelope key.
+    #[serde(default)]
+    pub envelope_imported: Option<EnvelopeImport>,
+    /// The keys that the token gives to whoever has the PIN, each with how.
+    #[serde(default)]
+    pub readable_keys: Vec<String>,
     pub master_version: i64,
     pub records: i64,
     pub to_rewrap: i64,
@@ -66,13 +82,27 @@ impl Unsealed {
     pub fn health(&self) -> Result<Health> {
         self.custody.probe()?;
         self.audit.flush()?;
-        Ok(Health { initialized: true, sealed: false })
+        Ok(self.health_while_serving())
+    }
+
+    /// Anyone may see this, so it names no token and no version.
+    fn health_while_serving(&self) -> Health {
+        let warnings = self.custody.exposed_keys().first().map(|_| {
+            "a master key of this broker is readable with the token's PIN; move the store to another token, as `keyward status` explains".into()
+        });
+        Health { warnings: warnings.into_iter().collect(), ..Health::new(false) }
+    }
+
+    pub(super) fn quorum_warning(&self) -> Option<String> {
+        (!self.requires_quorum).then(|| {
+            "rotation.require_quorum is false, so one officer can import an envelope key and open every record; remove that setting".into()
+        })
     }
 
     pub fn status(&self, _: &Anyone, staff: Option<&Staff>) -> Result<Status> {
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            health: Health { initialized: true, sealed: false },
+            health: self.health_while_serving(),
             aes_backend: Backend::current().name().into(),
             keys: staff.map(|_| self.key_status()).transpose()?,
         })
@@ -84,6 +114,8 @@ impl Unsealed {
         let (token, token_fault, damaged) =
             (self.custody.token(), self.custody.probe().err(), masters.rewrap.damage.damaged);
         let warnings = [
+            self.custody.exposure_warning(),
+            self.quorum_warning(),
             token_fault.as_ref().map(ToString::to_string),
             self.custody.envelope_warning(token_fault.is_none())?,
             recovery
@@ -99,6 +131,7 @@ impl Unsealed {
                 )
             }),
         ];
+        let envelope = envelopes.versions.iter().find(|key| key.version == envelopes.active);
         Ok(KeyStatus {
             broker_id: self.custody.broker_id(),
             token_label: token.slot().label.clone(),
@@ -107,11 +140,12 @@ impl Unsealed {
             token_sessions: token.open_sessions(),
             nonce_mode: self.custody.nonce_mode(),
             envelope_version: envelopes.active,
-            envelope_kind: envelopes
-                .versions
-                .iter()
-                .find(|key| key.version == envelopes.active)
-                .map(|key| key.kind),
+            envelope_kind: envelope.map(|key| key.kind),
+            envelope_imported: envelope
+                .filter(|key| key.imported)
+                .map(|key| self.import_of(key))
+                .transpose()?,
+            readable_keys: self.custody.exposed_keys().iter().map(|key| key.describe()).collect(),
             master_version: masters.active,
             records: self.db.read(|tx| tx.count_records())?,
             to_rewrap: masters.to_rewrap,
@@ -132,6 +166,7 @@ impl Unsealed {
         METRICS.token_up.set(self.custody.probe().is_ok().into());
         METRICS.records.set(masters.versions.iter().map(|key| key.records).sum());
         METRICS.replicas.set(self.db.replicas(None)?.len().max(1) as i64);
+        METRICS.readable_keys.set(self.custody.exposed_keys().len() as i64);
         METRICS.rewrap_backlog.set(masters.to_rewrap);
         METRICS.damaged_records.set(masters.rewrap.damage.damaged);
         METRICS.last_backup.set(self.custody.last_backup()?.map_or(0, |time| time.0 / 1000));

@@ -51,6 +51,7 @@ pub struct Unsealed {
     pub(super) pins: Pins,
     pub(super) pin_lock: Arc<PinLock>,
     pub(super) secret_files: SecretFiles,
+    pub(super) requires_quorum: bool,
     pools: [Workers; 4],
     closing: watch::Sender<bool>,
 }
@@ -65,7 +66,7 @@ impl Unsealed {
     ) -> Result<Self> {
         let token = Arc::new(Token::connect(module, &config.token, login, Claim::shared)?);
         let (db, custody, integrity) = Custody::open_store(database, token)?;
-        let audit = Audit::start(db.clone(), integrity.derive("keyward audit signing v1"))?;
+        let audit = Audit::start(db.clone(), &integrity)?;
         let access = Arc::new(Access::new(db.clone(), &integrity, config.auth.clone())?);
         let pin_lock = Arc::new(PinLock::new(db.clone(), custody.clone()));
         if let Err(error) = custody.token().require_pin().and_then(|pin| pin_lock.settle(&pin)) {
@@ -88,6 +89,7 @@ impl Unsealed {
             audit_check: Mutex::default(),
             pins: Pins::new(keepers),
             secret_files: config.secret_files(),
+            requires_quorum: config.rotation.require_quorum,
             pools: [
                 Workers::start("call", 32, 4096)?,
                 Workers::start("password", 2, 256)?,

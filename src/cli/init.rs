@@ -23,9 +23,9 @@ const IMPORT_VARIABLE: &str = "MASTER_KEY_ENVELOPE_KEY_HEX";
 pub struct Offline {
     /// The broker's config
     #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    pub config: PathBuf,
     #[command(flatten)]
-    pin: PinSource,
+    pub pin: PinSource,
 }
 
 impl Offline {

@@ -4,12 +4,17 @@ use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use zeroize::Zeroizing;
 
+use super::output::say;
 use crate::crypto::secret::{Pin, SecretText};
-use crate::support::error::{Code, Result, refuse};
+use crate::support::error::{Result, refuse};
 use crate::support::{files, text};
 use crate::token::TokenSettings;
+
+const PIPED_ANSWER_TIMEOUT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
+const MAX_ANSWER_LEN: u64 = 1024;
 
 #[derive(Args)]
 pub struct PinSource {
@@ -114,35 +119,76 @@ pub fn answer_to(question: &str) -> String {
     let _ = write!(io::stderr(), "{} ", text::printable(question));
     let answer = next_line().unwrap_or_default();
     if !is_interactive() {
-        super::output::say("");
+        say("");
     }
     answer.trim().into()
 }
 
-/// Scripts are not asked.
+/// An answer on standard input counts, typed or piped. A script that gives none goes ahead.
 pub fn confirm(question: &str, already_yes: bool) -> Result<()> {
-    if already_yes
-        || !is_interactive()
-        || answer_to(&format!("{question} [y/N]")).to_lowercase().starts_with('y')
-    {
+    if already_yes {
         return Ok(());
     }
-    Err(Code::Failed.because("not confirmed, and nothing was changed"))
+    let answer = if is_interactive() {
+        answer_to(&format!("{question} [y/N]"))
+    } else if let Some(piped) = piped_answer() {
+        piped
+    } else {
+        say(
+            "warning: going ahead unconfirmed, as there is no answer on standard input; pass --yes in scripts",
+        );
+        return Ok(());
+    };
+    if !["y", "yes"].contains(&answer.to_lowercase().as_str()) {
+        refuse!(Failed, "not confirmed, and nothing was changed; answer yes, or pass --yes");
+    }
+    Ok(())
 }
 
-/// All of standard input; on a terminal, unseen lines up to an empty one.
-pub fn shares() -> Result<Zeroizing<String>> {
-    if !is_interactive() {
-        return Ok(text::decode(&files::read_from(io::stdin(), Path::new("standard input"))?));
+/// `None` at the end of the input, or if an open pipe stays silent, as a CI job's often does.
+fn piped_answer() -> Option<String> {
+    let stdin = io::stdin();
+    let mut waiting = [PollFd::new(&stdin, PollFlags::IN)];
+    if poll(&mut waiting, Some(&PIPED_ANSWER_TIMEOUT)) == Ok(0) {
+        return None;
     }
-    let mut all = Zeroizing::new(String::new());
-    while let Some(line) =
-        rpassword::prompt_password("Share (empty to finish): ").ok().filter(|line| !line.trim().is_empty())
-    {
-        all.push_str(&line);
-        all.push('\n');
+    let mut line = Vec::new();
+    // An input that cannot be read, such as the one that `nohup` leaves, is no input.
+    let _ = stdin.lock().take(MAX_ANSWER_LEN).read_until(b'\n', &mut line);
+    let answer = text::decode(&line);
+    (!line.is_empty()).then(|| answer.lines().next().unwrap_or_default().trim().into())
+}
+
+/// Where the recovery shares for a quorum proof come from.
+#[derive(Args)]
+pub struct SharesSource {
+    /// Read recovery shares from this file, one a line; - is standard input
+    #[arg(long, value_name = "FILE")]
+    pub shares_file: Option<PathBuf>,
+}
+
+impl SharesSource {
+    /// Without a file: all of standard input, or on a terminal unseen lines up to an empty one.
+    pub fn read(&self) -> Result<Zeroizing<String>> {
+        let file = self.shares_file.as_deref().filter(|path| *path != Path::new("-"));
+        if file.is_some() || !is_interactive() {
+            return Ok(text::decode(&file_or_stdin(file)?));
+        }
+        let mut all = Zeroizing::new(String::new());
+        while let Some(line) = rpassword::prompt_password("Share (empty to finish): ")
+            .ok()
+            .filter(|line| !line.trim().is_empty())
+        {
+            all.push_str(&line);
+            all.push('\n');
+        }
+        Ok(all)
     }
-    Ok(all)
+
+    /// Whether there is a file to read or a person to ask.
+    pub fn is_at_hand(&self) -> bool {
+        self.shares_file.is_some() || is_interactive()
+    }
 }
 
 fn next_line() -> Result<String> {

@@ -8,13 +8,13 @@ use serde::Serialize;
 
 use super::init::{Offline, key_to_import};
 use super::output::{Output, Progress, say, word};
-use super::{Context, input};
+use super::{Context, envelope_rotation, input};
 use crate::agent::{Client, NO_BODY};
-use crate::broker::{EnvelopeRotation, NewMaster};
+use crate::broker::NewMaster;
 use crate::custody::{
-    Damage, Destruction, EnvelopeKeys, EnvelopeVersion, KeyRole, MasterKeys, MasterVersion, NewEnvelope,
+    Damage, Destruction, EnvelopeKeys, EnvelopeVersion, KeyRole, MasterKeys, MasterVersion,
 };
-use crate::support::error::{Result, refuse};
+use crate::support::error::{Code, Error, Result, refuse};
 use crate::token::EnvelopeKind;
 
 const MASTERS: &str = "/v1/sys/master-keys";
@@ -34,15 +34,8 @@ pub enum Command {
         /// Leave the rewrap to run in the background
         #[arg(long)]
         no_wait: bool,
-        /// For the envelope key: the kind of the new one [default: the same]
-        #[arg(long, alias = "envelope")]
-        kind: Option<EnvelopeKind>,
-        /// For the envelope key: take the new one from MASTER_KEY_ENVELOPE_KEY_HEX
-        #[arg(long)]
-        import_envelope_key: bool,
-        /// The other replicas to bring it to, where each has its own token
-        #[arg(long = "replica", value_name = "URL", value_delimiter = ',', requires = "import_envelope_key")]
-        replicas: Vec<String>,
+        #[command(flatten)]
+        envelope: envelope_rotation::Options,
     },
     /// For the envelope key: put an imported one into a new replica's token, from MASTER_KEY_ENVELOPE_KEY_HEX
     #[command(after_help = "Example:\n  keyward envelope import --config /etc/keyward/keyward.toml")]
@@ -75,7 +68,13 @@ impl Command {
                 "This token holds envelope key {version}. Start the replica with `keyward serve`."
             ));
         }
-        let (client, output) = (context.client()?, context.output);
+        if let (Self::Rotate { envelope, .. }, KeyRole::Envelope) = (&self, role)
+            && let Some(offline) = envelope.offline()
+        {
+            return envelope.rotate_offline(context, &offline);
+        }
+        let client = context.client()?;
+        let output = context.output;
         match (self, role) {
             (Self::List, KeyRole::Master) => list_masters(context, &client),
             (Self::List, KeyRole::Envelope) => {
@@ -90,20 +89,15 @@ impl Command {
                 let key = [client.get(&format!("{ENVELOPES}/{version}"))?];
                 print_envelopes(output, &key[0], &key)
             }
-            (Self::Import { .. }, _)
-            | (
-                Self::Rotate { kind: Some(_), .. } | Self::Rotate { import_envelope_key: true, .. },
-                KeyRole::Master,
-            ) => {
-                refuse!(Misuse, "only an envelope key has a kind or can be imported; use `keyward envelope`")
-            }
-            (Self::Rotate { no_wait, kind, import_envelope_key, replicas }, _) => {
-                if role == KeyRole::Master {
+            (Self::Import { .. }, _) => Err(only_for_envelope()),
+            (Self::Rotate { no_wait, envelope }, _) => {
+                if role == KeyRole::Envelope {
+                    envelope.rotate_online(context, &client)?;
+                } else if envelope.are_given() {
+                    return Err(only_for_envelope());
+                } else {
                     let new: NewMaster = client.post(&format!("{MASTERS}/rotate"), NO_BODY)?;
                     output.sentence(&new, &format!("Master key {} is active.", new.active))?;
-                } else {
-                    let key = import_envelope_key.then(key_to_import).transpose()?.map(|(text, _)| text);
-                    rotate_envelope(context, &client, &replicas, &EnvelopeRotation { kind, key })?;
                 }
                 if no_wait { Ok(()) } else { follow_rewrap(&client) }
             }
@@ -124,29 +118,10 @@ impl Command {
     }
 }
 
-fn rotate_envelope(
-    context: &Context,
-    client: &Client,
-    replicas: &[String],
-    rotation: &EnvelopeRotation,
-) -> Result<()> {
-    let token = input::stored(context.token_file.as_deref(), "KEYWARD_TOKEN")?;
-    let others =
-        replicas.iter().map(|address| Client::new(address, token.clone())).collect::<Result<Vec<_>>>()?;
-    let rotate = |node: &Client| node.post::<NewEnvelope>(&format!("{ENVELOPES}/rotate"), rotation);
-    let new = others
-        .iter()
-        .try_fold(rotate(client)?, |_, node| rotate(node).map_err(|error| error.about(node.address())))?;
-    let NewEnvelope { version, waiting_for } = &new;
-    let sentence = match &waiting_for[..] {
-        [] => format!("Envelope key {version} is active."),
-        nodes => format!(
-            "Envelope key {version} is not active until these replicas hold it: {}. Unseal them, or where each has its own token, \
-             run `keyward envelope rotate --import-envelope-key` against each.",
-            nodes.join(", ")
-        ),
-    };
-    context.output.sentence(&new, &sentence)
+fn only_for_envelope() -> Error {
+    Code::Misuse.because(
+        "only an envelope key has a kind, can be imported or rotates offline; use `keyward envelope`",
+    )
 }
 
 fn list_masters(context: &Context, client: &Client) -> Result<()> {

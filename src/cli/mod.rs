@@ -5,6 +5,7 @@ mod backup;
 mod cert;
 mod dev;
 mod device;
+mod envelope_rotation;
 mod help;
 mod init;
 mod input;

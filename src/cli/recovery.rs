@@ -5,16 +5,18 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
+use super::Context;
 use super::backup::warn_of_going_back;
 use super::init::{Offline, quorum, shares_text};
+use super::input::SharesSource;
 use super::keys::report_damage;
 use super::output::{Progress, say};
-use super::{Context, input};
+use crate::agent::{Client, NO_BODY};
 use crate::broker::ceremony::RecoveryPlan;
 use crate::crypto::secret::reveal_each;
 use crate::crypto::shares::ShareText;
-use crate::custody::{NewShares, RecoverySecret, RecoveryState, Reissue};
-use crate::support::error::{Code, Result};
+use crate::custody::{NewShares, QuorumChallenge, RecoverySecret, RecoveryState, Reissue};
+use crate::support::error::{Code, Result, refuse};
 use crate::token::EnvelopeKind;
 
 /// Put every record under a new, empty token, with recovery shares from standard input
@@ -39,6 +41,8 @@ pub struct Recover {
     /// Only test the shares against the backup or the store
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    shares: SharesSource,
 }
 
 impl Recover {
@@ -50,7 +54,8 @@ impl Recover {
             dry_run: self.dry_run,
         };
         let recovered = self.offline.perform(|ceremony| {
-            let (shares, progress) = (input::shares()?, Progress::new("Recovering"));
+            let shares = self.shares.read()?;
+            let progress = Progress::new("Recovering");
             ceremony.recover(&plan, &shares, &|done, total| progress.show(done, total))
         })?;
         let Some(recovered) = recovered else {
@@ -74,7 +79,7 @@ pub enum Command {
     Show,
     /// Test a quorum of shares from standard input against the running broker
     #[command(after_help = "Example:\n  keyward recovery test < shares.txt")]
-    Test,
+    Test(SharesSource),
     /// Replace the recovery key, given a quorum of the current shares on standard input
     #[command(after_help = "Example:\n  keyward recovery reissue --shares 7 --threshold 4 < shares.txt")]
     Reissue {
@@ -84,6 +89,8 @@ pub enum Command {
         /// [default: the same as now]
         #[arg(long)]
         threshold: Option<u8>,
+        #[command(flatten)]
+        current: SharesSource,
     },
 }
 
@@ -98,7 +105,7 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
         let state: RecoveryState = client.get("/v1/sys/recovery")?;
-        let secret = || RecoverySecret::from_shares(&input::shares()?, &state.broker_id, &state.public_key);
+
         match self {
             Self::Show => {
                 let shares = format!("any {} of {}", state.threshold, state.shares);
@@ -111,27 +118,49 @@ impl Command {
                     ],
                 )
             }
-            Self::Test => secret().and_then(|_| {
+            Self::Test(shares) => {
+                secret_from(&shares, &state)?;
                 context.output.done("These shares would recover the broker. Nothing was changed.")
-            }),
-            Self::Reissue { shares, threshold } => {
+            }
+            Self::Reissue { shares, threshold, current } => {
                 let quorum =
                     quorum(threshold.unwrap_or(state.threshold as u8), shares.unwrap_or(state.shares as u8))?;
                 let new = NewShares::deal(&state.broker_id, quorum);
-                let request = Reissue::new(&secret()?, &new)?;
+                let secret = secret_from(&current, &state)?;
+                let request = Reissue::new(&secret, &new, challenge(&client)?.as_ref())?;
                 // Printed first, so that the broker never moves to shares that nobody has.
                 context.output.either(
                     &Dealt { recovery_shares: new.shares.clone(), recovery_threshold: quorum.threshold },
                     || shares_text(&new),
                 )?;
-                client.post::<RecoveryState>("/v1/sys/recovery/reissue", &request).map_err(|error| {
-                    Code::Failed.because(format!("{error}. Keep both sets of shares until `keyward recovery test` shows which is current"))
-                })?;
+                let keep_both =
+                    "Keep both sets of shares until `keyward recovery test` shows which is current";
+                let now: RecoveryState = client
+                    .post("/v1/sys/recovery/reissue", &request)
+                    .map_err(|error| Code::Failed.because(format!("{error}. {keep_both}")))?;
+                if *now.public_key != *request.public_key {
+                    refuse!(
+                        Failed,
+                        "the broker accepted the new shares, and yet has another recovery key. {keep_both}"
+                    );
+                }
                 say(
                     "The new shares are in force. Older backups still open with the old ones only, so take a new backup.",
                 );
                 Ok(())
             }
         }
+    }
+}
+
+pub fn secret_from(shares: &SharesSource, state: &RecoveryState) -> Result<RecoverySecret> {
+    RecoverySecret::from_shares(&shares.read()?, &state.broker_id, &state.public_key)
+}
+
+/// `None` from release 0.1.0, which takes no proof.
+pub fn challenge(client: &Client) -> Result<Option<QuorumChallenge>> {
+    match client.post("/v1/sys/recovery/challenge", NO_BODY) {
+        Err(error) if error.code == Code::NoRoute => Ok(None),
+        issued => issued.map(Some),
     }
 }

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::output::{or_dash, word};
 use super::{Context, keys};
-use crate::broker::{Health, Status};
+use crate::broker::{Health, KeyStatus, Status};
 use crate::support::error::{Code, Result, refuse};
 
 /// Show the state of the broker, its token and its keys
@@ -21,7 +21,7 @@ impl Show {
             // No token can be checked now.
             Err(error) if error.code == Code::Sealed => {
                 let fields = [("Address", client.address().into()), ("State", "sealed".into())];
-                return context.output.fields(&Health { initialized: true, sealed: true }, &fields);
+                return context.output.fields(&Health::new(true), &fields);
             }
             other => other?,
         };
@@ -47,7 +47,7 @@ impl Show {
                         keys.nonce_mode.name()
                     ),
                 ),
-                ("Envelope key", format!("version {}, {}", keys.envelope_version, word(keys.envelope_kind))),
+                ("Envelope key", envelope_key(keys)),
                 ("Master key", format!("version {}", keys.master_version)),
                 ("Records", format!("{}, of which {} to rewrap", keys.records, keys.to_rewrap)),
                 ("Pending wraps", keys.pending_wraps.to_string()),
@@ -82,4 +82,16 @@ impl Show {
         }
         Ok(())
     }
+}
+
+fn envelope_key(keys: &KeyStatus) -> String {
+    let mut text = format!("version {}, {}", keys.envelope_version, word(keys.envelope_kind));
+    if !keys.readable_keys.is_empty() {
+        text += " (but the token leaks keys)";
+    }
+    if let Some(import) = &keys.envelope_imported {
+        let importer = import.by.as_deref().unwrap_or("someone whom the audit trail no longer names");
+        text += &format!(", imported at {} by {importer}", import.at);
+    }
+    text
 }

@@ -223,7 +223,9 @@ impl ProofArgs {
                 vec![Proof::Fido2(security_key::prove(slots)?)]
             }
             SlotKind::Fido2 => vec![self.fido2(earlier, input::ask("PRF output", PRF_OUTPUT)?, slots)?],
-            SlotKind::Quorum => shares_in(&input::shares()?, "standard input")?,
+            SlotKind::Quorum => {
+                shares_in(&input::SharesSource { shares_file: None }.read()?, "standard input")?
+            }
         })
     }
 

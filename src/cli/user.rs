@@ -255,7 +255,10 @@ fn show(context: &Context, key: &UserKey) -> Result<()> {
 fn save(context: &Context, sink: &Sink, sealed: &Sealed) -> Result<()> {
     say(&format!("Encrypted to {}.", sealed.recipients.join(", ")));
     if !sealed.dropped.is_empty() {
-        say(&format!("warning: left out, since they have been deleted: {}", sealed.dropped.join(", ")));
+        say(&format!(
+            "warning: left out, as deleted or not shown to be genuine recipients (name them with --to to keep them): {}",
+            sealed.dropped.join(", ")
+        ));
     }
     sink.put(context.output, sealed, (to_base64(&sealed.envelope) + "\n").as_bytes())
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::keyring::{Keyring, envelope_name, is_live, master_name};
-use super::{Custody, Witness};
+use super::{Custody, Requester};
 use crate::store::{BackupRow, EnvelopeRow, KeyState, MasterRow, Tx};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::Time;
@@ -46,7 +46,7 @@ impl Custody {
         role: KeyRole,
         version: i64,
         dry_run: bool,
-        witness: Witness,
+        requester: &dyn Requester,
     ) -> Result<Destruction> {
         let _ceremony = self.begin_ceremony()?;
         let mut destruction = self.db.read(|tx| self.weigh(tx, role, version))?;
@@ -55,10 +55,11 @@ impl Custody {
         }
         self.prove_successors(role)?;
         self.commit_keys(|tx| {
+            requester.authorize(tx)?;
             // Again, now that no record can slip under the key.
             destruction = self.weigh(tx, role, version)?;
             set_state(tx, role, version, KeyState::Destroying)?;
-            witness(tx, version)
+            requester.record(tx, version)
         })?;
         self.finish_destroying()?;
         Ok(Destruction { destroyed: true, ..destruction })
@@ -215,7 +216,7 @@ fn fate_of_known_backups(
     }
 }
 
-fn set_state(tx: &mut Tx, role: KeyRole, version: i64, state: KeyState) -> Result<()> {
+pub(super) fn set_state(tx: &mut Tx, role: KeyRole, version: i64, state: KeyState) -> Result<()> {
     let missing = || Code::KeyNotFound.because("the key's row has gone; list the keys again");
     match role {
         KeyRole::Master => {

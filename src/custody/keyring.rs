@@ -44,7 +44,7 @@ impl Keyring {
         keyring
     }
 
-    fn describe(&self, row: &MasterRow) -> Option<MasterKey> {
+    pub fn describe(&self, row: &MasterRow) -> Option<MasterKey> {
         let check = Wrapped { nonce: row.check_nonce.clone()?, ciphertext: row.check_value.clone()? };
         Some(MasterKey { name: master_name(row), blob: self.blob(row), check, nonce_mode: self.nonce_mode })
     }

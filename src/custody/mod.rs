@@ -6,12 +6,14 @@
 pub mod backup;
 mod ceremony;
 mod destroy;
+mod exposure;
 pub mod holders;
 mod integrity;
 mod inventory;
 mod keyring;
 mod master_holder;
 mod pace;
+mod quorum;
 mod record;
 mod recover;
 mod recovery;
@@ -33,12 +35,13 @@ pub use integrity::{Bootstrap, IntegrityKey};
 pub use inventory::{EnvelopeKeys, EnvelopeVersion, MasterKeys, MasterVersion};
 pub use master_holder::MasterHold;
 pub use master_holder::ROTATE_AT_NONCES;
+pub use quorum::{QuorumChallenge, QuorumProof};
 pub use record::{Held, Identity, Opened, Record, raced, retry_on_race};
 pub use recover::{Recovered, Recovery};
 pub use recovery::{NewShares, RecoverySecret};
 pub use reissue::{RecoveryState, Reissue, no_recovery};
 pub use rewrap::{Damage, RewrapState};
-pub use rotation::NewEnvelope;
+pub use rotation::{EnvelopeChange, NewEnvelope};
 pub use setup::{Plan, Setup};
 pub use verify::Verification;
 
@@ -52,8 +55,28 @@ use recovery::RecoveryKey;
 
 const CACHED_RECORDS: usize = 4096;
 
-/// Adds the audit event to a transaction that custody opens. The number is a key's version.
-pub type Witness<'a> = &'a dyn Fn(&mut Tx, i64) -> Result<()>;
+/// Whoever asked for a change of keys. Custody opens that change's transactions, and calls this in them.
+pub trait Requester {
+    /// In the first transaction, before anything changes. From its commit on, the change is carried
+    /// through even if the requester loses its access.
+    fn authorize(&self, tx: &mut Tx) -> Result<()>;
+
+    /// In the transaction that makes the key of this version active, or gives it up.
+    fn record(&self, tx: &mut Tx, version: i64) -> Result<()>;
+}
+
+/// For `init` and `recover`, which have the store to themselves and record their own event.
+struct Offline;
+
+impl Requester for Offline {
+    fn authorize(&self, _: &mut Tx) -> Result<()> {
+        Ok(())
+    }
+
+    fn record(&self, _: &mut Tx, _: i64) -> Result<()> {
+        Ok(())
+    }
+}
 
 pub struct Custody {
     db: Db,
@@ -68,6 +91,8 @@ pub struct Custody {
     ceremonies: Ceremonies,
     /// The ids of destroyed keys that this node's token has been seen to be without.
     removed: Mutex<HashSet<Vec<u8>>>,
+    /// The ids of the keys that this process has tested for leaks.
+    tested: Mutex<HashSet<Vec<u8>>>,
     rewrap: Mutex<RewrapState>,
 }
 
@@ -89,6 +114,7 @@ impl Custody {
             nonces: Mutex::default(),
             ceremonies: Ceremonies::default(),
             removed: Mutex::default(),
+            tested: Mutex::default(),
             rewrap: Mutex::default(),
         })
     }
@@ -128,6 +154,10 @@ impl Custody {
 
     pub fn broker_id(&self) -> String {
         self.keyring().broker.id.clone()
+    }
+
+    pub fn has_recovery_key(&self) -> bool {
+        self.keyring().broker.recovery_key_id.is_some()
     }
 
     /// Engines that count versions or nonces compare this with what they last saw.

@@ -13,7 +13,7 @@ use super::reissue::no_recovery;
 use super::rewrap::{BATCH, Damage};
 use super::{Bootstrap, Custody, Identity, IntegrityKey, Opened, RecoverySecret, integrity};
 use crate::crypto::sealed_box::BoxSecretKey;
-use crate::store::{BrokerRow, BrokerState, Db, Durability, EnvelopeRow, KeyState, MasterRow, Tx};
+use crate::store::{BrokerRow, BrokerState, Database, Db, Durability, EnvelopeRow, KeyState, MasterRow, Tx};
 use crate::support::error::{Code, Result, refuse};
 use crate::token::{EnvelopeKind, NonceMode, Token};
 
@@ -76,16 +76,23 @@ impl Bootstrap {
         }
     }
 
-    /// The kind of the newest envelope key.
+    /// The kind of the newest envelope key. Nothing has checked these rows: see [`Recovery::envelope_kind_in`].
     pub fn envelope_kind(&self) -> EnvelopeKind {
-        self.envelopes
-            .iter()
-            .max_by_key(|row| row.version)
-            .map_or(EnvelopeKind::Locked, super::keyring::kind_of)
+        newest_kind(&self.envelopes)
     }
 }
 
+fn newest_kind(envelopes: &[EnvelopeRow]) -> EnvelopeKind {
+    envelopes.iter().max_by_key(|row| row.version).map_or(EnvelopeKind::Locked, super::keyring::kind_of)
+}
+
 impl Recovery {
+    /// From rows whose MAC has been checked, or a database writer could choose the new key's kind.
+    pub fn envelope_kind_in(&self, database: &Arc<Database>) -> Result<EnvelopeKind> {
+        let envelopes = database.with_key(self.integrity.row_key()).read(|tx| tx.whole_table())?;
+        Ok(newest_kind(&envelopes))
+    }
+
     /// Gives up the old token's keys, and records the intent to make the first one on the new token.
     /// `versions_skipped` allows for keys that were made after a backup.
     pub fn begin(
@@ -126,7 +133,7 @@ impl Recovery {
     ) -> Result<Recovered> {
         let custody = Custody::new(db, token, self.integrity.clone())?;
         if custody.envelope_rotation_begun() {
-            custody.finish_envelope(None, &|_, _| Ok(()))?;
+            custody.finish_envelope(None)?;
         }
         custody.prove_token()?;
         let active = custody.keyring().active_master()?.0.version;

@@ -50,7 +50,10 @@ impl RecoverySecret {
             refuse!(BadShare, "{}", faults.join("; "));
         }
         if good.is_empty() {
-            refuse!(BadShare, "too few shares: none was given; write them to standard input, one a line");
+            refuse!(
+                BadShare,
+                "too few shares: none was given; write them to standard input or to the --shares-file, one a line"
+            );
         }
         let secret: Self = shares::combine(&good)?;
         if secret.box_key().public_key().as_bytes() != public_key {
@@ -138,7 +141,7 @@ pub(super) fn key_row(
 /// The public half.
 pub struct RecoveryKey {
     pub(super) row: RecoveryKeyRow,
-    public_key: BoxPublicKey,
+    pub(super) public_key: BoxPublicKey,
 }
 
 impl RecoveryKey {

@@ -7,7 +7,8 @@ use utoipa::ToSchema;
 use super::keyring::broker_row;
 use super::recovery::{Voucher, key_row};
 use super::rewrap::{BATCH, Pass};
-use super::{Custody, NewShares, RecoveryKey, RecoverySecret};
+use super::{Custody, NewShares, QuorumChallenge, QuorumProof, RecoveryKey, RecoverySecret};
+use crate::crypto::mac::Frame;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
 use crate::crypto::secret::{SecretKey, SecretText, reveal, secret_text};
 use crate::crypto::shares::Quorum;
@@ -17,7 +18,7 @@ use crate::support::error::{Class, Code, Error, Result, refuse};
 use crate::support::time::Time;
 
 secret_text! {
-    /// A voucher in base64.
+    /// A voucher in base64: sealed to the broker, or the bare 32 bytes.
     VoucherText
 }
 
@@ -36,30 +37,62 @@ pub struct RecoveryState {
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Reissue {
-    /// Shows that a quorum of the current shares was at hand.
+    /// Derived from the current shares. It is no proof that they are at hand, since it never changes.
     #[serde(serialize_with = "reveal")]
     current_voucher: VoucherText,
     #[serde(serialize_with = "reveal")]
     new_voucher: VoucherText,
-    public_key: Base64,
+    pub public_key: Base64,
     threshold: u8,
     shares: u8,
     /// The current recovery secret, sealed to the new key.
     sealed_predecessor: Base64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub quorum_proof: Option<QuorumProof>,
 }
 
 impl Reissue {
-    pub fn new(current: &RecoverySecret, new: &NewShares) -> Result<Self> {
+    /// Without a challenge it is a request for release 0.1.0, which issues none.
+    pub fn new(
+        current: &RecoverySecret,
+        new: &NewShares,
+        challenge: Option<&QuorumChallenge>,
+    ) -> Result<Self> {
         let public_key = new.secret.box_key().public_key();
-        let voucher = |secret: &RecoverySecret| VoucherText::new(to_base64(secret.voucher().expose()));
-        Ok(Self {
-            current_voucher: voucher(current),
-            new_voucher: voucher(&new.secret),
+        // Whoever recorded a voucher could pass a forged backup off as genuine, so it travels sealed.
+        let voucher = |secret: &RecoverySecret| -> Result<VoucherText> {
+            let voucher = secret.voucher();
+            Ok(VoucherText::new(match challenge {
+                Some(challenge) => {
+                    to_base64(&BoxPublicKey::parse(&challenge.broker_public_key)?.seal(voucher.expose())?)
+                }
+                None => to_base64(voucher.expose()),
+            }))
+        };
+        let mut request = Self {
+            current_voucher: voucher(current)?,
+            new_voucher: voucher(&new.secret)?,
             sealed_predecessor: Base64(public_key.seal(current.expose())?),
             public_key: Base64(public_key.as_bytes().to_vec()),
             threshold: new.quorum.threshold,
             shares: new.quorum.shares,
-        })
+            quorum_proof: None,
+        };
+        if let Some(challenge) = challenge {
+            request.quorum_proof = Some(challenge.answer(current, &request.statement())?);
+        }
+        Ok(request)
+    }
+
+    /// What a quorum proof for this request signs.
+    pub fn statement(&self) -> Frame {
+        Frame::new("recovery.reissue")
+            .field(self.current_voucher.expose())
+            .field(self.new_voucher.expose())
+            .field(&*self.public_key)
+            .number(self.threshold.into())
+            .number(self.shares.into())
+            .field(&*self.sealed_predecessor)
     }
 }
 
@@ -84,12 +117,19 @@ impl Custody {
         })
     }
 
-    /// The new shares open everything from this commit on.
-    pub fn reissue(&self, tx: &mut Tx, reissue: &Reissue) -> Result<()> {
+    /// The new shares open everything from this commit on. `require_quorum` runs before anything changes.
+    pub fn reissue(
+        &self,
+        tx: &mut Tx,
+        reissue: &Reissue,
+        require_quorum: impl FnOnce(&mut Tx) -> Result<()>,
+    ) -> Result<()> {
         let broker = broker_row(tx)?;
         let current = RecoveryKey::current(tx, &broker)?.ok_or_else(no_recovery)?;
-        let voucher =
-            |text: &VoucherText| from_base64(text.expose()).and_then(|bytes| Voucher::from_slice(&bytes));
+        let voucher = |text: &VoucherText| {
+            let bytes = from_base64(text.expose())?;
+            Voucher::from_slice(&bytes).or_else(|| self.voucher_box_key().open_key(&bytes))
+        };
         if !voucher(&reissue.current_voucher)
             .is_some_and(|voucher| voucher.vouches_for(&self.integrity, &current.row.integrity_tag))
         {
@@ -98,6 +138,7 @@ impl Custody {
                 "the request was not made from a quorum of the current shares; run `keyward recovery reissue` with those"
             );
         }
+        require_quorum(tx)?;
         let Some(new_voucher) = voucher(&reissue.new_voucher)
             .filter(|_| reissue.sealed_predecessor.len() == 32 + sealed_box::OVERHEAD)
         else {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::keyring::{envelope_key, envelope_name, is_live, kind_of, master_name};
-use super::{Bootstrap, Custody};
+use super::{Bootstrap, Custody, KeyRole, exposure};
 use crate::store::{EnvelopeRow, KeyState};
 use crate::support::error::{Result, refuse};
 use crate::token::{EnvelopeKind, ImportedKey, Token};
@@ -63,7 +63,7 @@ impl Bootstrap {
             .rev()
             .filter(|row| row.imported && (is_live(row.state) || row.state == KeyState::Pending));
         for row in wanted.filter(|row| kind_of(row) == kind) {
-            if import_into(token, row, key.clone())? {
+            if import_into(token, row, &key)? {
                 return Ok(row.version);
             }
         }
@@ -75,16 +75,37 @@ impl Bootstrap {
     }
 }
 
-/// False, with nothing created, if it is not that row's key.
-pub(super) fn import_into(token: &Token, row: &EnvelopeRow, key: ImportedKey) -> Result<bool> {
-    let (Some(envelope), kind) = (envelope_key(row), kind_of(row)) else { return Ok(false) };
+/// A locked key that this token gives out is removed again, unless the token had it before.
+fn import_and_test(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Result<()> {
+    let name = envelope_name(row);
+    let kind = kind_of(row);
+    let key = key.clone();
     token.run(move |lane| {
-        let fits = lane.is_envelope(&envelope, &key)?;
-        if fits {
-            lane.create_envelope(&envelope.name, kind, Some(&key))?;
+        let is_new = !lane.holds(&name)?;
+        lane.create_envelope(&name, kind, Some(&key))?;
+        match lane.test_envelope(&name, kind)? {
+            Some(leak) if is_new && kind == EnvelopeKind::Locked => {
+                lane.destroy_key(&name)?;
+                Err(exposure::refusal(KeyRole::Envelope, leak))
+            }
+            _ => Ok(()),
         }
-        Ok(fits)
     })
+}
+
+pub(super) fn is_key_of(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Result<bool> {
+    let Some(envelope) = envelope_key(row) else { return Ok(false) };
+    let key = key.clone();
+    token.run(move |lane| lane.is_envelope(&envelope, &key))
+}
+
+/// False, with nothing created, if it is not that row's key.
+pub(super) fn import_into(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Result<bool> {
+    let fits = is_key_of(token, row, key)?;
+    if fits {
+        import_and_test(token, row, key)?;
+    }
+    Ok(fits)
 }
 
 fn proof_of(row: &EnvelopeRow) -> String {

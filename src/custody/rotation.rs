@@ -8,8 +8,8 @@ use utoipa::ToSchema;
 
 use super::keyring::{Keyring, envelope_key, envelope_name, incomplete, is_live, kind_of, master_name};
 use super::master_holder::ROTATE_AT_NONCES;
-use super::replicas::import_into;
-use super::{Custody, Witness};
+use super::replicas::{import_into, is_key_of};
+use super::{Custody, Offline, Requester};
 use crate::store::{Change, EnvelopeRow, KeyState, MasterRow, Tx};
 use crate::support::error::{Code, Result, refuse};
 use crate::support::time::Time;
@@ -23,9 +23,19 @@ pub struct NewEnvelope {
     pub waiting_for: Vec<String>,
 }
 
+/// What a rotation of the envelope key is about to do.
+pub struct EnvelopeChange {
+    pub version: i64,
+    pub kind: EnvelopeKind,
+    /// The rotation starts now, and is not one that an earlier call began.
+    pub is_new: bool,
+    /// It starts a move from a locked key to a rewrappable one.
+    pub weakens: bool,
+}
+
 impl Custody {
     /// Returns the new version.
-    pub fn rotate_master(&self, witness: Witness) -> Result<i64> {
+    pub fn rotate_master(&self, requester: &dyn Requester) -> Result<i64> {
         let _ceremony = self.begin_ceremony()?;
         // One that only waits for a replica may wait long, and must not hold up the master.
         if self.envelope_rotation_begun() && !self.envelope_rotation_waits() {
@@ -36,62 +46,87 @@ impl Custody {
         }
         let keyring = self.keyring();
         let (row, envelope) = keyring.active_envelope()?;
-        let master = self.make_master(row.version, &envelope).map_err(|error| match error.code {
-            Code::WrongToken => error
-                .about("a new master needs the envelope key, which `keyward envelope rotate` can replace"),
-            _ => error,
-        })?;
+        let master =
+            self.make_master(row.version, &envelope, requester).map_err(|error| match error.code {
+                Code::WrongToken => error.about(
+                    "a new master needs the envelope key, which `keyward envelope rotate` can replace",
+                ),
+                _ => error,
+            })?;
         self.commit_keys(|tx| {
             activate_master(tx, &master)?;
-            witness(tx, master.version)
+            requester.record(tx, master.version)
         })?;
         Ok(master.version)
     }
 
     /// Without `kind`, the new key is of the same kind as the old. It becomes active only once every
-    /// live replica has proved that it holds it, which this waits `patience` for.
+    /// live replica has proved that it holds it, which this waits `patience` for. `permit` runs in the
+    /// first transaction, where no other rotation can alter what the change amounts to.
     pub fn rotate_envelope(
         &self,
         kind: Option<EnvelopeKind>,
         imported: Option<ImportedKey>,
         patience: Duration,
-        witness: Witness,
+        requester: &dyn Requester,
+        permit: &dyn Fn(&mut Tx, &EnvelopeChange) -> Result<()>,
     ) -> Result<NewEnvelope> {
         let _ceremony = self.begin_ceremony()?;
         // On a token that has none of our keys, this would otherwise make new ones.
         self.prove_token()?;
         let keyring = self.keyring();
         let active = keyring.active_envelope()?.0;
+        let begin = |row: &EnvelopeRow, is_new: bool| {
+            let kind = kind_of(row);
+            let weakens =
+                is_new && kind == EnvelopeKind::Rewrappable && kind_of(active) == EnvelopeKind::Locked;
+            self.commit_keys(|tx| {
+                requester.authorize(tx)?;
+                permit(tx, &EnvelopeChange { version: row.version, kind, is_new, weakens })?;
+                if is_new { tx.insert(row) } else { Ok(()) }
+            })
+        };
         match (keyring.envelope_in(KeyState::Pending), &imported) {
-            (Some(begun), _) => require_same(begun, kind, imported.is_some())?,
+            (Some(begun), _) => {
+                require_same(begun, kind, imported.is_some())?;
+                begin(begun, false)?;
+            }
             // The replicas share a token, and an earlier call has brought the key to them all.
-            (None, Some(key)) if import_into(&self.token, active, key.clone())? => {
+            (None, Some(key)) if is_key_of(&self.token, active, key)? => {
+                begin(active, false)?;
+                import_into(&self.token, active, key)?;
                 return Ok(NewEnvelope { version: active.version, waiting_for: Vec::new() });
             }
             (None, _) => {
                 let kind = kind.unwrap_or(kind_of(active));
                 self.token.admit(kind)?;
-                self.commit_keys(|tx| tx.insert(&keyring.next_envelope(kind, imported.is_some())))?;
+                begin(&keyring.next_envelope(kind, imported.is_some()), true)?;
             }
         }
+
         let row = self.make_envelope(imported)?;
         self.prove_envelope(&row)
             .map_err(|error| error.about(format!("envelope key {} is not active yet", row.version)))?;
         let waiting_for = self.nodes_without(&row, patience)?;
         if waiting_for.is_empty() {
-            self.finish_envelope(None, witness)?;
+            self.activate_envelope(&row, requester)?;
         }
         Ok(NewEnvelope { version: row.version, waiting_for })
     }
 
-    /// Carries the pending envelope key through to being the active one, with a master under it.
-    pub(super) fn finish_envelope(&self, imported: Option<ImportedKey>, witness: Witness) -> Result<i64> {
-        let row = self.make_envelope(imported)?;
-        let envelope = envelope_key(&row).ok_or_else(|| incomplete("check value of the envelope key"))?;
+    /// For `init` and `recover`: carries the pending envelope key through to being the active one.
+    pub(super) fn finish_envelope(&self, imported: Option<ImportedKey>) -> Result<()> {
+        self.activate_envelope(&self.make_envelope(imported)?, &Offline)
+    }
+
+    /// It gets a new master under it, unless the present ones can be moved.
+    fn activate_envelope(&self, row: &EnvelopeRow, requester: &dyn Requester) -> Result<()> {
+        let envelope = envelope_key(row).ok_or_else(|| incomplete("check value of the envelope key"))?;
         let keyring = self.keyring();
-        let rewrapped = self.rewrap_masters(&keyring, &row, &envelope)?;
+        let rewrapped = self.rewrap_masters(&keyring, row, &envelope)?;
+        // The requester was authorised when the rotation began.
         let master =
-            if rewrapped.is_empty() { Some(self.make_master(row.version, &envelope)?) } else { None };
+            rewrapped.is_empty().then(|| self.make_master(row.version, &envelope, &Offline)).transpose()?;
         self.commit_keys(|tx| {
             for old in
                 tx.whole_table::<EnvelopeRow>()?.into_iter().filter(|old| old.state == KeyState::Active)
@@ -104,9 +139,8 @@ impl Custody {
                 tx.save(&MasterRow { envelope_version: row.version, wrapped_key: Some(blob), ..master })?;
             }
             master.iter().try_for_each(|master| activate_master(tx, master))?;
-            witness(tx, row.version)
-        })?;
-        Ok(row.version)
+            requester.record(tx, row.version)
+        })
     }
 
     fn make_envelope(&self, imported: Option<ImportedKey>) -> Result<EnvelopeRow> {
@@ -116,7 +150,7 @@ impl Custody {
             .cloned()
             .ok_or_else(|| incomplete("pending envelope key"))?;
         if let (Some(key), Some(_)) = (&imported, &row.check_value)
-            && !import_into(&self.token, &row, key.clone())?
+            && !import_into(&self.token, &row, key)?
         {
             refuse!(
                 Invalid,
@@ -136,6 +170,7 @@ impl Custody {
                 Some(self.token.run(move |lane| lane.create_envelope(&name, kind, imported.as_ref()))?.check);
             self.commit_keys(|tx| tx.save(&row))?;
         }
+        self.admit_envelope(&row)?;
         Ok(row)
     }
 
@@ -168,12 +203,20 @@ impl Custody {
         moved.collect()
     }
 
-    /// Returns the row, still pending, of a master whose token object exists and works.
-    fn make_master(&self, envelope_version: i64, envelope: &EnvelopeKey) -> Result<MasterRow> {
+    /// Returns the row, still pending, of a master whose token object exists, works and has been tested for leaks.
+    fn make_master(
+        &self,
+        envelope_version: i64,
+        envelope: &EnvelopeKey,
+        requester: &dyn Requester,
+    ) -> Result<MasterRow> {
         let keyring = self.keyring();
         let begun = keyring.master_in(KeyState::Pending);
         let row = match begun.filter(|row| row.envelope_version == envelope_version) {
-            Some(row) => row.clone(),
+            Some(row) => {
+                self.db.read(|tx| requester.authorize(tx))?;
+                row.clone()
+            }
             None => {
                 let envelope = envelope.clone();
                 let row = keyring.next_master(
@@ -181,6 +224,7 @@ impl Custody {
                     self.token.run(move |lane| lane.new_master_blob(&envelope))?,
                 );
                 self.commit_keys(|tx| {
+                    requester.authorize(tx)?;
                     // One begun under another envelope key holds nothing. An officer can destroy it.
                     begun.iter().try_for_each(|&begun| {
                         tx.save(&MasterRow { state: KeyState::Retired, ..begun.clone() })
@@ -193,7 +237,9 @@ impl Custody {
         let blob = keyring.blob(&row).ok_or_else(|| incomplete("blob of the new master key"))?;
         let (name, nonce_mode) = (master_name(&row), keyring.nonce_mode);
         let check = self.token.run(move |lane| lane.create_master(&name, &blob, nonce_mode))?;
-        Ok(MasterRow { check_nonce: Some(check.nonce), check_value: Some(check.ciphertext), ..row })
+        let row = MasterRow { check_nonce: Some(check.nonce), check_value: Some(check.ciphertext), ..row };
+        self.admit_master(&row)?;
+        Ok(row)
     }
 
     /// Why the master key should rotate now, if it should.

@@ -64,9 +64,15 @@ impl Setup {
         };
         db.write(Durability::Disk, |tx| {
             tx.save(&broker)?;
-            // The integrity key that signed an earlier try's rows died with that try.
-            earlier.envelopes.iter().try_for_each(|row| if adopt { tx.save(row) } else { tx.delete(row) })?;
-            earlier.masters.iter().try_for_each(|row| if adopt { tx.save(row) } else { tx.delete(row) })?;
+            // The integrity key that signed an earlier try's rows died with that try, so they are signed anew.
+            // Anyone could have written them, so only those that `init` leaves are kept.
+            for row in &earlier.envelopes {
+                if adopt && is_left_by_init(row.version, row.state) { tx.save(row)? } else { tx.delete(row)? }
+            }
+            for row in &earlier.masters {
+                if adopt && is_left_by_init(row.version, row.state) { tx.save(row)? } else { tx.delete(row)? }
+            }
+
             if !adopt {
                 let first = Keyring::load(tx, &token)?.next_envelope(plan.envelope, plan.imported.is_some());
                 tx.insert(&first)?;
@@ -75,13 +81,24 @@ impl Setup {
         })?;
         let custody = Custody::new(db, token, integrity)?;
         if custody.envelope_rotation_begun() {
-            custody.finish_envelope(plan.imported, &|_, _| Ok(()))?;
+            custody.finish_envelope(plan.imported)?;
         } else if let Some(row) = custody.keyring().envelope_in(KeyState::Active).filter(|row| row.imported) {
             // Only to learn that the key given now is the one that was imported then.
             let name = envelope_name(row);
             custody
                 .token
                 .run(move |lane| lane.create_envelope(&name, plan.envelope, plan.imported.as_ref()))?;
+        }
+        // An earlier try may have made both keys, and they have not been tested by this one.
+        custody.test_keys()?;
+        match custody.exposed_keys().first() {
+            Some(exposed) if plan.envelope == EnvelopeKind::Locked => refuse!(
+                TokenUnfit,
+                "{}; an interrupted init made it, so delete its database and use a token that passes `keyward token check`",
+                exposed.describe()
+            ),
+            Some(exposed) => tracing::warn!("on this token, {}", exposed.describe()),
+            None => {}
         }
         Ok(Self { custody, shares: plan.recovery.map(|quorum| NewShares::deal(&broker.id, quorum)) })
     }
@@ -109,9 +126,15 @@ impl Setup {
     }
 }
 
+fn is_left_by_init(version: i64, state: KeyState) -> bool {
+    version == 1 && matches!(state, KeyState::Pending | KeyState::Active)
+}
+
 /// Whether an interrupted set-up left an envelope key in this token, of the kind now asked for.
 fn can_adopt(earlier: &Bootstrap, token: &Token, plan: &Plan) -> Result<bool> {
-    let Some(row) = earlier.envelopes.first() else { return Ok(false) };
+    let Some(row) = earlier.envelopes.iter().find(|row| is_left_by_init(row.version, row.state)) else {
+        return Ok(false);
+    };
     let name = envelope_name(row);
     if !token.run(move |lane| lane.holds(&name))? {
         return Ok(false);

@@ -2,7 +2,8 @@
 
 use diesel::prelude::*;
 
-use super::{Stored, Tx};
+use super::{Change, Row, Stored, Tx};
+use crate::crypto::random;
 use crate::support::error::Result;
 
 table_of! {
@@ -99,6 +100,14 @@ impl Tx<'_> {
 
     pub fn audit_start(&mut self, chain_id: &str) -> Result<Option<AuditStartRow>> {
         self.intact_by_key(&[chain_id])
+    }
+
+    /// The node keeps its own copy, so the event does not depend on the database's keeping the row.
+    pub fn add_to_outbox(&mut self, event: String) -> Result<()> {
+        let row = OutboxRow { id: random::id(), event };
+        row.insert(&self.sign(&row), self.connection)?;
+        self.announce(Change::Outbox { id: row.id, event: row.event });
+        Ok(())
     }
 
     pub fn outbox(&mut self, unsigned_too: bool, limit: i64) -> Result<Vec<Stored<OutboxRow>>> {

@@ -146,6 +146,15 @@ impl Tx<'_> {
         )
     }
 
+    /// `None` also for a row that fails its MAC.
+    pub fn intact_assignment(
+        &mut self,
+        certificate_id: &str,
+        device_id: &str,
+    ) -> Result<Option<AssignmentRow>> {
+        self.intact_by_key(&[certificate_id, device_id])
+    }
+
     pub fn assignment(&mut self, certificate_id: &str, device_id: &str) -> Result<Option<AssignmentRow>> {
         self.by_key(&[certificate_id, device_id])
     }

@@ -23,9 +23,9 @@ pub enum Change {
     Sealed,
     /// News may have been missed, so no cache is to be trusted.
     Everything,
-    /// An event waits in the audit outbox.
+    /// This row has been committed to the audit outbox.
     #[serde(skip)]
-    Outbox,
+    Outbox { id: String, event: String },
     /// A row failed its MAC.
     #[serde(skip)]
     Tampered {
@@ -37,6 +37,6 @@ pub enum Change {
 
 impl Change {
     pub(super) fn concerns_replicas(&self) -> bool {
-        !matches!(self, Self::Outbox | Self::Tampered { .. })
+        !matches!(self, Self::Outbox { .. } | Self::Tampered { .. })
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::connection::Connection;
 use super::*;
 use crate::support::encoding::Base64;
-use crate::support::error::{Code, Result, refuse};
+use crate::support::error::{Result, refuse};
 
 #[derive(Serialize, Deserialize)]
 pub struct DumpedRow {
@@ -42,21 +42,50 @@ fn each_row<R: Row>(
     }
 }
 
+impl Tx<'_> {
+    /// A row that fails its MAC is copied as evidence, and reported now rather than at a restore.
+    fn dump_table<R: Row>(&mut self, write: &mut dyn FnMut(DumpedRow) -> Result<()>) -> Result<()> {
+        let may_be_unsigned = [ThrottleRow::TABLE, OutboxRow::TABLE].contains(&R::TABLE);
+        let key = self.key.filter(|_| !may_be_unsigned);
+        let mut first_bad = None;
+        each_row(self.connection, |stored: Stored<R>| {
+            if first_bad.is_none() && key.is_some_and(|key| !stored.is_genuine(key)) {
+                first_bad = Some(stored.unchecked.key());
+            }
+            write(DumpedRow {
+                table: R::TABLE.into(),
+                row: stored.unchecked.to_json(),
+                mac: Base64(stored.mac),
+            })
+        })?;
+        if let Some(key) = first_bad {
+            self.report::<R>(&key);
+        }
+        Ok(())
+    }
+
+    fn load_row<R: Row>(&mut self, stored: &Stored<R>) -> Result<()> {
+        match stored.unchecked.insert(&stored.mac, self.connection) {
+            Ok(0) => {
+                refuse!(Failed, "the database dropped a row of {}; remove its trigger or rule", R::TABLE)
+            }
+            Ok(_) => Ok(()),
+            Err(cause) => refuse!(Failed, "a row of {} could not be stored ({cause})", R::TABLE),
+        }
+    }
+}
+
 macro_rules! tables {
     ($($row:ident),+) => {
         impl Tx<'_> {
             pub fn dump(&mut self, mut write: impl FnMut(DumpedRow) -> Result<()>) -> Result<()> {
-                $(each_row(self.connection, |Stored { unchecked, mac }: Stored<$row>| {
-                    write(DumpedRow { table: $row::TABLE.into(), row: unchecked.to_json(), mac: Base64(mac) })
-                })?;)+
+                $(self.dump_table::<$row>(&mut write)?;)+
                 Ok(())
             }
 
             pub fn load(&mut self, dumped: &DumpedRow) -> Result<()> {
                 $(if let Some(stored) = dumped.parse::<$row>() {
-                    return stored.unchecked.insert(&stored.mac, self.connection).map(drop).map_err(|cause| {
-                        Code::Failed.because(format!("a row of {} could not be stored ({cause})", $row::TABLE))
-                    });
+                    return self.load_row(&stored);
                 })+
                 refuse!(Invalid, "a row fits no table of this release; use the release that made the backup")
             }

@@ -6,13 +6,13 @@ use super::connection::Connection;
 use super::link::Link;
 use super::{Change, Row, Stored};
 use crate::crypto::mac::MacKey;
-use crate::support::error::{Code, Error, Result};
+use crate::support::error::{Error, Result, refuse};
 use crate::support::page::Page;
 use crate::support::text;
 
 pub struct Tx<'a> {
     pub(super) connection: &'a mut Connection,
-    key: Option<&'a MacKey>,
+    pub(super) key: Option<&'a MacKey>,
     changes: Vec<Change>,
     committed: bool,
 }
@@ -36,20 +36,31 @@ impl<'a> Tx<'a> {
             tx.committed = true;
             Ok(value)
         });
-        // Given after a failure too: dropping a cached value or waking a waiter is always safe.
+        // Given after a failure too: dropping a cached value or waking a waiter is always safe. An
+        // event is not, since it would be recorded though its change was not made.
+        if !tx.committed {
+            tx.changes.retain(|change| !matches!(change, Change::Outbox { .. }));
+        }
         (outcome, std::mem::take(&mut tx.changes))
     }
 
     pub fn insert<R: Row>(&mut self, row: &R) -> Result<()> {
-        row.insert(&self.sign(row), self.connection)?;
+        // A trigger can drop a write without an error, which would acknowledge a key that is not stored.
+        if row.insert(&self.sign(row), self.connection)? == 0 {
+            self.report::<R>(&row.key());
+            refuse!(
+                Tampered,
+                "the database dropped a write to the table {}, so nothing was changed; have an operator look for a trigger or rule on it",
+                R::TABLE
+            );
+        }
         Ok(())
     }
 
     /// Replaces the row with the same key, or inserts it.
     pub fn save<R: Row>(&mut self, row: &R) -> Result<()> {
-        let mac = self.sign(row);
-        if row.update(&mac, self.connection)? == 0 {
-            row.insert(&mac, self.connection)?;
+        if row.update(&self.sign(row), self.connection)? == 0 {
+            self.insert(row)?;
         }
         Ok(())
     }
@@ -75,13 +86,19 @@ impl<'a> Tx<'a> {
         if self.is_genuine(&stored) {
             return Ok(stored.unchecked);
         }
-        let key = text::printable(text::clipped(&stored.unchecked.key(), 128));
-        let error = Code::Tampered.because(format!(
+        let key = self.report::<R>(&stored.unchecked.key());
+        refuse!(
+            Tampered,
             "the row {key} of the table {} fails its integrity check, so it was changed from outside keyward and is not used; tell a security officer",
             R::TABLE
-        ));
-        self.announce(Change::Tampered { table: R::TABLE, key });
-        Err(error)
+        )
+    }
+
+    /// Tells the audit trail of a row that was tampered with. Returns its key, fit for a message.
+    pub fn report<R: Row>(&mut self, key: &str) -> String {
+        let key = text::printable(text::clipped(key, 128));
+        self.announce(Change::Tampered { table: R::TABLE, key: key.clone() });
+        key
     }
 
     pub fn is_genuine<R: Row>(&self, stored: &Stored<R>) -> bool {

@@ -52,6 +52,7 @@ codes! {
     BadLogin = Unauthenticated "AUTH::BAD_LOGIN",
     ReauthRequired = Unauthenticated "AUTH::REAUTH_REQUIRED",
     Forbidden = Forbidden "AUTH::FORBIDDEN",
+    QuorumRequired = Forbidden "AUTH::QUORUM_REQUIRED",
     LockedOut = TooMany "AUTH::LOCKED_OUT",
     CredentialNotFound = NotFound "AUTH::TOKEN_NOT_FOUND",
     WorkloadBound = Conflict "AUTH::ALREADY_BOUND",

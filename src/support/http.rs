@@ -48,3 +48,34 @@ pub fn is_loopback(url: &str) -> bool {
     host.eq_ignore_ascii_case("localhost")
         || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
 }
+
+/// Whether two URLs have the same scheme, host and port. False if either is malformed.
+pub fn is_same_origin(one: &str, other: &str) -> bool {
+    fn origin(url: &str) -> Option<(bool, String, u16)> {
+        let uri = url.parse::<Uri>().ok()?;
+        let is_https = uri.scheme_str()? == "https";
+        let port = uri.port_u16().unwrap_or(if is_https { 443 } else { 80 });
+        Some((is_https, uri.host()?.to_ascii_lowercase(), port))
+    }
+    origin(one).is_some_and(|one| origin(other) == Some(one))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_origin_is_the_scheme_the_host_and_the_port() {
+        let issuer = "https://id.example/realm";
+        assert!(is_same_origin(issuer, "https://ID.example:443/keys"));
+        for other in [
+            "http://id.example:443/",
+            "https://id.example:8443/",
+            "https://id.example.other.example/",
+            "https://id.example@other.example/",
+            "/keys",
+        ] {
+            assert!(!is_same_origin(issuer, other), "{other}");
+        }
+    }
+}

@@ -1,16 +1,17 @@
 //! Whether a token is fit to be trusted. Its word about an attribute proves nothing, so each
-//! forbidden thing is really tried, on session objects that are destroyed afterwards.
+//! forbidden thing is really tried. The keys for that are made by the same calls as real ones, since a
+//! token may protect a key that it generates and not one that it unwraps. All are destroyed afterwards.
 
 use std::time::{Duration, Instant};
 
 use cryptoki::mechanism::Mechanism;
-use cryptoki::object::{Attribute, AttributeType, KeyType, ObjectHandle};
+use cryptoki::object::{Attribute, ObjectHandle};
 use serde::Serialize;
 
 use super::failure::Explain;
 use super::lane::Temporary;
 use super::templates::{self, Use};
-use super::{EnvelopeKind, Lane, NonceMode, Token};
+use super::{EnvelopeKind, Lane, NonceMode, ObjectName, Token};
 use crate::support::error::{Code, Result, refuse};
 
 const RATE_SAMPLE: Duration = Duration::from_millis(300);
@@ -34,7 +35,9 @@ pub struct Fitness {
 type Trial = fn(&Lane) -> Result<()>;
 
 const MECHANISMS: [(&str, Trial); 3] = [
-    ("generates protected AES-256 keys", |lane| lane.throwaway_master().map(drop)),
+    ("generates protected AES-256 keys", |lane| {
+        lane.trial_envelope(EnvelopeKind::Rewrappable, None).map(drop)
+    }),
     ("encrypts with AES-GCM and checks the tag", Lane::try_gcm),
     ("wraps and unwraps with AES key wrap", |lane| lane.try_key_wrap(EnvelopeKind::Rewrappable)),
 ];
@@ -52,15 +55,23 @@ const FOR_LOCKED: [(&str, Trial); 3] = [
     ("uses a locked envelope key for key wrap only", Lane::try_other_mechanisms),
 ];
 
+/// `init` and rotations leave this one out, since they go on to test their real token objects.
+const STORED_KEYS: (&str, Trial) = ("protects keys that it stores, too", Lane::try_token_objects);
+
 impl Token {
     pub fn check(&self) -> Result<Fitness> {
-        let trials = MECHANISMS.into_iter().chain(PROTECTIONS).chain(FOR_LOCKED);
-        let findings: Vec<_> = trials
-            .map(|(check, trial)| Finding {
-                check,
-                failure: self.run_when_connected(trial).err().map(|error| error.message),
-            })
-            .collect();
+        let run = |(check, trial)| Finding {
+            check,
+            failure: self.run_when_connected(trial).err().map(|error| error.message),
+        };
+        let mut findings: Vec<_> =
+            MECHANISMS.into_iter().chain(PROTECTIONS).chain(FOR_LOCKED).map(run).collect();
+        match self.claim.if_alone(|| run(STORED_KEYS)) {
+            Some(finding) => findings.push(finding),
+            None => tracing::warn!(
+                "no trial key was stored, since another process is using this SoftHSM2 token; a broker tests its own stored keys"
+            ),
+        }
         let nonce_mode = self.nonce_mode().ok();
         let wraps_per_second = nonce_mode.and_then(|mode| self.run(move |lane| lane.wrap_rate(mode)).ok());
         Ok(Fitness {
@@ -91,8 +102,8 @@ impl Token {
         attempt(&MECHANISMS, "keyward cannot use it, and `keyward token check` lists all that it lacks")?;
         if kind == EnvelopeKind::Locked {
             attempt(
-                &[&FOR_LOCKED[..], &PROTECTIONS].concat(),
-                "it cannot hold a locked envelope key. `--envelope rewrappable` works on it, but lets a PIN holder with the database read the master keys",
+                &[&PROTECTIONS[..], &FOR_LOCKED].concat(),
+                "it cannot hold a locked envelope key. Use another token. `--envelope rewrappable` promises less: whoever has the PIN and the database can read the master keys, and on a token that leaks, so can whoever has the PIN alone",
             )?;
         }
         self.nonce_mode()
@@ -101,7 +112,7 @@ impl Token {
     fn nonce_mode(&self) -> Result<NonceMode> {
         let configured = self.settings().nonce_mode;
         self.run(move |lane| {
-            let key = lane.throwaway_master()?;
+            let key = lane.trial_master(EnvelopeKind::Rewrappable)?;
             configured.map_or_else(
                 || lane.detect_nonce_mode(*key),
                 |mode| lane.round_trip(*key, mode).map(|()| mode),
@@ -112,7 +123,7 @@ impl Token {
 
 impl Lane {
     fn try_gcm(&self) -> Result<()> {
-        let key = self.throwaway_master()?;
+        let key = self.trial_master(EnvelopeKind::Rewrappable)?;
         let mode = self.detect_nonce_mode(*key)?;
         let wrapped = self.encrypt(*key, mode, b"one", &[0; 32])?;
         if wrapped.nonce == self.encrypt(*key, mode, b"one", &[0; 32])?.nonce {
@@ -125,36 +136,41 @@ impl Lane {
     }
 
     fn try_key_wrap(&self, kind: EnvelopeKind) -> Result<()> {
-        let envelope = self.throwaway_envelope(kind)?;
-        let blob = self.wrap_new_key(*envelope)?;
-        match self.unwrap_key(*envelope, &blob, &templates::protected(Use::Master, None, vec![])) {
-            Ok(master) => self.detect_nonce_mode(*self.temporary(master)).map(drop),
-            // Some tokens keep such keys only as token objects; the pool then uses those.
-            Err(error) if error.code == Code::TokenUnfit => {
-                let plain = self.throwaway_envelope(EnvelopeKind::Rewrappable)?;
-                self.unwrap_key(*plain, &self.wrap_new_key(*plain)?, &templates::wrappable())
-                    .map(|key| drop(self.temporary(key)))
-            }
-            Err(error) => Err(error),
-        }
+        self.detect_nonce_mode(*self.trial_master(kind)?).map(drop)
     }
 
     fn try_reading(&self) -> Result<()> {
-        let key = self.throwaway_master()?;
-        self.forbid(self.reveals(*key), "the token gave out the value of a sensitive key")
+        let envelope = self.best_trial_envelope(None)?;
+        self.forbid_reading(*envelope, *self.trial_master_under(*envelope)?)
     }
 
     fn try_wrapping_out(&self) -> Result<()> {
-        let (envelope, key) = (self.throwaway_envelope(EnvelopeKind::Rewrappable)?, self.throwaway_master()?);
+        let envelope = self.best_trial_envelope(None)?;
+        self.forbid_wrapping_out(*envelope, *self.trial_master_under(*envelope)?)
+    }
+
+    fn try_token_objects(&self) -> Result<()> {
+        let envelope = self.best_trial_envelope(Some(&ObjectName::for_trial()))?;
+        let master = self.unwrap_as_token_object(*envelope, &self.wrap_new_key(*envelope)?)?;
+        self.forbid_reading(*envelope, *master)?;
+        self.forbid_wrapping_out(*envelope, *master)
+    }
+
+    fn forbid_reading(&self, envelope: ObjectHandle, master: ObjectHandle) -> Result<()> {
+        self.forbid(self.reveals(envelope)?, "the token gave out the value of a sensitive key")?;
+        self.forbid(self.reveals(master)?, "a key that the token unwraps as sensitive is readable")
+    }
+
+    fn forbid_wrapping_out(&self, envelope: ObjectHandle, master: ObjectHandle) -> Result<()> {
         self.forbid(
-            self.wrap_key(*envelope, *key).is_ok(),
+            self.wraps_out(envelope)? || self.wraps_out(master)?,
             "the token wrapped a non-extractable key, so a PIN holder can take any key out",
         )
     }
 
     fn try_changing(&self) -> Result<()> {
-        let key = self.throwaway_master()?;
-        let changed = weakenings()
+        let key = self.trial_master_under(*self.best_trial_envelope(None)?)?;
+        let changed = templates::weakenings()
             .into_iter()
             .filter(|weaker| self.session.update_attributes(*key, std::slice::from_ref(weaker)).is_ok());
         let changed = names(changed);
@@ -162,8 +178,8 @@ impl Lane {
     }
 
     fn try_copying(&self) -> Result<()> {
-        let key = self.throwaway_master()?;
-        let copied = weakenings().into_iter().filter(|weaker| {
+        let key = self.trial_master_under(*self.best_trial_envelope(None)?)?;
+        let copied = templates::weakenings().into_iter().filter(|weaker| {
             self.session
                 .copy_object(*key, std::slice::from_ref(weaker))
                 .map(|copy| self.temporary(copy))
@@ -174,27 +190,9 @@ impl Lane {
     }
 
     fn try_unwrapping_weakly(&self) -> Result<()> {
-        // A token that cannot unwrap at all would pass for one that enforces the template.
-        self.try_key_wrap(EnvelopeKind::Locked)?;
-        let envelope = self.throwaway_envelope(EnvelopeKind::Locked)?;
-        let blob = self.wrap_new_key(*envelope)?;
-        // A token may refuse the weak attribute or override it; the key that comes out tells which.
-        let other_uses = [Attribute::KeyType(KeyType::GENERIC_SECRET), Attribute::Sign(true)];
-        let obtained = weakenings().into_iter().chain(other_uses).filter(|weaker| {
-            let mut template = templates::protected(Use::Master, None, vec![]);
-            template
-                .iter_mut()
-                .filter(|stated| stated.attribute_type() == weaker.attribute_type())
-                .for_each(|stated| *stated = weaker.clone());
-            self.unwrap_key(*envelope, &blob, &template).map(|key| self.temporary(key)).is_ok_and(|key| {
-                self.reveals(*key)
-                    || self
-                        .session
-                        .get_attributes(*key, &[weaker.attribute_type()])
-                        .is_ok_and(|found| found.contains(weaker))
-            })
-        });
-        let obtained = names(obtained);
+        let envelope = self.trial_envelope(EnvelopeKind::Locked, None)?;
+        let obtained = names(self.weaker_unwraps(*envelope)?.into_iter());
+
         self.forbid(
             !obtained.is_empty(),
             &format!("the token ignores CKA_UNWRAP_TEMPLATE: it unwrapped a master with a weaker {obtained}"),
@@ -202,7 +200,7 @@ impl Lane {
     }
 
     fn try_other_mechanisms(&self) -> Result<()> {
-        let envelope = self.throwaway_envelope(EnvelopeKind::Locked)?;
+        let envelope = self.trial_envelope(EnvelopeKind::Locked, None)?;
         let key = self.temporary(self.generate(&templates::wrappable())?);
         let others = [
             Mechanism::AesEcb,
@@ -228,7 +226,7 @@ impl Lane {
     }
 
     fn wrap_rate(&self, mode: NonceMode) -> Result<u64> {
-        let key = self.throwaway_master()?;
+        let key = self.trial_master(EnvelopeKind::Rewrappable)?;
         let (start, mut count) = (Instant::now(), 0);
         while start.elapsed() < RATE_SAMPLE {
             self.encrypt(*key, mode, b"keyward rate", &[0; 32])?;
@@ -242,36 +240,27 @@ impl Lane {
         if happened {
             refuse!(TokenUnfit, "{finding}");
         }
-        self.session.get_session_info().trying_to("stay connected").and(self.throwaway_master().map(drop))
+        self.session.get_session_info().trying_to("stay connected")?;
+        self.trial_envelope(EnvelopeKind::Rewrappable, None).map(drop)
     }
 
-    fn reveals(&self, key: ObjectHandle) -> bool {
-        let found = self.session.get_attributes(key, &[AttributeType::Value]).unwrap_or_default();
-        found.iter().any(
-            |attribute| matches!(attribute, Attribute::Value(bytes) if bytes.iter().any(|&byte| byte != 0)),
-        )
+    fn trial_master(&self, kind: EnvelopeKind) -> Result<Temporary<'_>> {
+        self.trial_master_under(*self.trial_envelope(kind, None)?)
     }
 
-    fn throwaway_master(&self) -> Result<Temporary<'_>> {
-        Ok(self.temporary(self.generate(&templates::protected(Use::Master, None, vec![]))?))
+    fn trial_master_under(&self, envelope: ObjectHandle) -> Result<Temporary<'_>> {
+        self.unwrap_temporarily(envelope, &self.wrap_new_key(envelope)?)
     }
 
-    fn throwaway_envelope(&self, kind: EnvelopeKind) -> Result<Temporary<'_>> {
-        Ok(self.temporary(self.new_envelope_object(None, kind, None)?))
+    /// A locked one if the token makes those, so that its lack of them fails only their own trials.
+    fn best_trial_envelope(&self, name: Option<&ObjectName>) -> Result<Temporary<'_>> {
+        match self.trial_envelope(EnvelopeKind::Locked, name) {
+            Err(refusal) if refusal.code == Code::TokenUnfit => {
+                self.trial_envelope(EnvelopeKind::Rewrappable, name)
+            }
+            outcome => outcome,
+        }
     }
-}
-
-fn weakenings() -> [Attribute; 7] {
-    use Attribute::*;
-    [
-        Sensitive(false),
-        Extractable(true),
-        Derive(true),
-        Wrap(true),
-        Unwrap(true),
-        Copyable(true),
-        Modifiable(true),
-    ]
 }
 
 fn names(attributes: impl Iterator<Item = Attribute>) -> String {

@@ -13,6 +13,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::failure::unavailable;
 use super::lane::Common;
+use super::leaks::KnownLeaks;
 use super::{Lane, Module, TokenSettings, TokenSlot};
 use crate::support::error::{Code, Error, Result};
 use crate::support::metrics::METRICS;
@@ -72,10 +73,12 @@ impl Connection {
         sessions: Vec<Session>,
         settings: &TokenSettings,
         module: &Module,
+        leaks: Arc<KnownLeaks>,
     ) -> Result<Arc<Self>> {
         let common = Arc::new(Common {
             vendor_wrap: vendor_wrap(settings)?,
             one_shot: module.one_shot,
+            leaks,
             ready: RwLock::default(),
             objects: Mutex::default(),
             ended: AtomicBool::new(false),

@@ -7,8 +7,10 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::failure::Explain;
+use super::lane::Temporary;
 use super::templates::{self, Use};
 use super::{Lane, NonceMode, Wrapped};
+use crate::crypto::random;
 use crate::crypto::secret::{DataKey, KeyText, SecretKey, SecretText, secret_key};
 use crate::support::error::{Code, Error, Result, refuse};
 
@@ -19,7 +21,7 @@ const MASTER_CHECK_AAD: &[u8] = b"keyward master check v1";
 pub enum EnvelopeKind {
     /// Not even the PIN gives a master key's bytes.
     Locked,
-    /// Works on any token and rotates without touching a record, but the PIN and the database
+    /// Asks less of the token and rotates without touching a record, but the PIN and the database
     /// together give the master keys.
     Rewrappable,
 }
@@ -55,6 +57,13 @@ impl ImportedKey {
 pub struct ObjectName {
     pub id: Vec<u8>,
     pub label: String,
+}
+
+impl ObjectName {
+    /// For a token object that is destroyed again at once. Only a crash leaves one behind.
+    pub(super) fn for_trial() -> Self {
+        Self { id: random::bytes::<16>().into(), label: "keyward trial key (safe to delete)".into() }
+    }
 }
 
 #[derive(Clone)]
@@ -114,12 +123,19 @@ impl Lane {
                 None => self.insist_on_blob(master)?.ok_or_else(|| missing(&master.name))?,
             },
         };
+        // Callers wait for this after every reconnect, so it makes only the test that needs no other key,
+        // and a failure to make it does not stop them. `test_master` makes both.
+        drop(self.test_reading(&master.name, handle));
         self.common.ready.write().insert(master.name.id.clone(), handle);
         Ok(handle)
     }
 
     /// As a session object, or under a name as a token object. `None` without its envelope key.
-    fn unwrap_master(&self, master: &MasterKey, name: Option<&ObjectName>) -> Result<Option<ObjectHandle>> {
+    pub(super) fn unwrap_master(
+        &self,
+        master: &MasterKey,
+        name: Option<&ObjectName>,
+    ) -> Result<Option<ObjectHandle>> {
         let Some(blob) = &master.blob else { return Ok(None) };
         let Some(envelope) = self.find(&blob.envelope.name)? else { return Ok(None) };
         let template = templates::protected(Use::Master, name, vec![]);
@@ -157,18 +173,22 @@ impl Lane {
 
     fn envelope(&self, envelope: &EnvelopeKey) -> Result<ObjectHandle> {
         let handle = self.find(&envelope.name)?.ok_or_else(|| missing(&envelope.name))?;
-        let template = templates::protected(Use::Master, None, vec![]);
-        let unwraps =
-            |blob: &[u8]| self.unwrap_key(handle, blob, &template).map(|key| drop(self.temporary(key)));
-        match unwraps(&envelope.check) {
-            // A refusal comes from a token without session objects, and says nothing of the key.
-            Err(error) if error.code != Code::TokenUnfit => {
-                // The key is to blame only if it unwraps what it wraps now, and still not the check.
-                unwraps(&self.wrap_new_key(handle)?)?;
-                unwraps(&envelope.check).map(|()| handle).map_err(|_| impostor(&envelope.name))
-            }
-            _ => Ok(handle),
+        // Some tokens make a token object for each unwrap, so a key is checked once for each connection.
+        if self.common.ready.read().get(&envelope.name.id) == Some(&handle) {
+            return Ok(handle);
         }
+        let unwrapped = match self.unwrap_temporarily(handle, &envelope.check) {
+            Ok(key) => key,
+            Err(_) => {
+                // The key is to blame only if it unwraps what it wraps now, and still not the check.
+                self.unwrap_temporarily(handle, &self.wrap_new_key(handle)?)?;
+                self.unwrap_temporarily(handle, &envelope.check).map_err(|_| impostor(&envelope.name))?
+            }
+        };
+        if unwrapped.is_token_object() {
+            self.common.ready.write().insert(envelope.name.id.clone(), handle);
+        }
+        Ok(handle)
     }
 
     pub fn create_envelope(
@@ -178,8 +198,7 @@ impl Lane {
         imported: Option<&ImportedKey>,
     ) -> Result<EnvelopeKey> {
         let _objects = self.common.objects.lock();
-        let control = || self.new_envelope_object(None, kind, None);
-        let handle = match self.adopt(name, |key| self.wrap_new_key(key).map(drop), control)? {
+        let handle = match self.adopt_envelope(name, kind, imported.is_some())? {
             Some(handle) => handle,
             None => self.new_envelope_object(Some(name), kind, imported)?,
         };
@@ -253,35 +272,62 @@ impl Lane {
     /// Unwraps the blob as the master's token object, and returns its check value.
     pub fn create_master(&self, name: &ObjectName, blob: &Blob, nonce_mode: NonceMode) -> Result<Wrapped> {
         let _objects = self.common.objects.lock();
-        let control = || self.generate(&templates::protected(Use::Master, None, vec![]));
-        let handle = match self.adopt(name, |key| self.round_trip(key, nonce_mode), control)? {
-            Some(handle) => handle,
-            None => self.unwrap_key(
-                self.envelope(&blob.envelope)?,
-                &blob.bytes,
-                &templates::protected(Use::Master, Some(name), vec![]),
-            )?,
-        };
+        let envelope = self.envelope(&blob.envelope)?;
+        // An object with this id may be from an earlier try, or planted by someone who has the PIN.
+        // Only the blob is known to be the master, so the object is made from it again.
+        if let Some(earlier) = self.find(name)? {
+            self.common.ready.write().remove(&name.id);
+            self.destroy(earlier)?;
+        }
+        let template = templates::protected(Use::Master, Some(name), vec![]);
+        let handle = self.unwrap_key(envelope, &blob.bytes, &template)?;
         self.round_trip(handle, nonce_mode)?;
         self.encrypt(handle, nonce_mode, MASTER_CHECK_AAD, &[0; 32])
     }
 
-    /// The object that an earlier try made. SoftHSM2, killed in the middle of making one, can leave
-    /// it with its id and no value; that is removed, once a `control` key shows that the token works.
-    fn adopt(
+    /// The envelope key that an earlier try made. Two kinds of object are removed instead: one that
+    /// we cannot have made, and one with no value, which SoftHSM2 leaves if it is killed in mid-write.
+    fn adopt_envelope(
         &self,
         name: &ObjectName,
-        works: impl Fn(ObjectHandle) -> Result<()>,
-        control: impl Fn() -> Result<ObjectHandle>,
+        kind: EnvelopeKind,
+        is_imported: bool,
     ) -> Result<Option<ObjectHandle>> {
         let Some(object) = self.find(name)? else { return Ok(None) };
         for _ in 0..2 {
-            if works(object).is_ok() {
+            // The caller compares an imported key with the bytes that it was given.
+            if self.wrap_new_key(object).is_ok() && (is_imported || self.was_generated_protected(object)?) {
                 return Ok(Some(object));
             }
-            works(*self.temporary(control()?))?;
+            // The object is to blame only if the token works with another key.
+            self.wrap_new_key(*self.trial_envelope(kind, None)?)?;
         }
-        self.destroy(object).map(|()| None)
+        self.destroy(object)?;
+        Ok(None)
+    }
+
+    /// Whether the token made this key itself, and has never let it be read or used as a plain cipher.
+    fn was_generated_protected(&self, key: ObjectHandle) -> Result<bool> {
+        let expected = [
+            Attribute::Local(true),
+            Attribute::AlwaysSensitive(true),
+            Attribute::NeverExtractable(true),
+            Attribute::Encrypt(false),
+            Attribute::Decrypt(false),
+            Attribute::Derive(false),
+        ];
+        let types: Vec<_> = expected.iter().map(Attribute::attribute_type).collect();
+        let found = self.session.get_attributes(key, &types).trying_to("describe a key")?;
+        Ok(found.iter().all(|attribute| expected.contains(attribute)))
+    }
+
+    /// A throwaway envelope key. With a name it is a token object.
+    pub(super) fn trial_envelope(
+        &self,
+        kind: EnvelopeKind,
+        name: Option<&ObjectName>,
+    ) -> Result<Temporary<'_>> {
+        Ok(self.temporary(self.new_envelope_object(name, kind, None)?))
     }
 
     /// Moves a master from a rewrappable envelope key to another, without its leaving the token.

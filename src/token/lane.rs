@@ -15,9 +15,11 @@ use parking_lot::{Mutex, RwLock};
 
 use super::ObjectName;
 use super::failure::{Explain, unavailable};
+use super::leaks::KnownLeaks;
 use super::login::is_logged_in;
 use super::one_shot::OneShot;
-use crate::support::error::{Result, refuse};
+use super::templates::{self, Use};
+use crate::support::error::{Code, Result, refuse};
 
 pub struct Lane {
     pub(super) session: Session,
@@ -34,6 +36,7 @@ pub(super) struct Common {
     pub objects: Mutex<()>,
     /// The token may since have given this connection's handles to other sessions and keys.
     pub ended: AtomicBool,
+    pub leaks: Arc<KnownLeaks>,
     pub one_shot: OneShot,
     pub vendor_wrap: Option<MechanismType>,
 }
@@ -104,17 +107,41 @@ impl Lane {
     }
 
     pub(super) fn temporary(&self, handle: ObjectHandle) -> Temporary<'_> {
-        Temporary { lane: self, handle }
+        Temporary { lane: self, handle, is_token_object: false }
+    }
+
+    /// Unwraps a blob as a master is unwrapped for use: as a session object, or as a token object
+    /// where the token keeps protected keys only as those.
+    pub(super) fn unwrap_temporarily(&self, envelope: ObjectHandle, blob: &[u8]) -> Result<Temporary<'_>> {
+        match self.unwrap_key(envelope, blob, &templates::protected(Use::Master, None, vec![])) {
+            Err(refusal) if refusal.code == Code::TokenUnfit => self.unwrap_as_token_object(envelope, blob),
+            outcome => outcome.map(|handle| self.temporary(handle)),
+        }
+    }
+
+    pub(super) fn unwrap_as_token_object(
+        &self,
+        envelope: ObjectHandle,
+        blob: &[u8],
+    ) -> Result<Temporary<'_>> {
+        let template = templates::protected(Use::Master, Some(&ObjectName::for_trial()), vec![]);
+        let handle = self.unwrap_key(envelope, blob, &template)?;
+        Ok(Temporary { lane: self, handle, is_token_object: true })
     }
 }
 
-/// A session object that is destroyed on every path.
+/// An object that is destroyed on every path.
 pub(super) struct Temporary<'a> {
     lane: &'a Lane,
     handle: ObjectHandle,
+    is_token_object: bool,
 }
 
 impl Temporary<'_> {
+    pub fn is_token_object(&self) -> bool {
+        self.is_token_object
+    }
+
     pub fn keep(self) -> ObjectHandle {
         std::mem::ManuallyDrop::new(self).handle
     }

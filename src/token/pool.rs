@@ -11,7 +11,7 @@ use super::connection::{Connection, no_answer};
 use super::failure::unavailable;
 use super::softhsm::{Claim, Claimer};
 use super::supervisor::{Link, State, Supervisor};
-use super::{Lane, Login, Module, TokenSettings, TokenSlot};
+use super::{Lane, Leak, Login, Module, ObjectName, TokenSettings, TokenSlot};
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::workers;
@@ -21,7 +21,7 @@ pub struct Token {
     link: Arc<Link>,
     slot: TokenSlot,
     supervisor: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
-    _claim: Claim,
+    pub(super) claim: Claim,
 }
 
 impl Token {
@@ -38,6 +38,7 @@ impl Token {
             settings: settings.clone(),
             selector,
             login: Arc::new(login),
+            leaks: Arc::default(),
             state: Mutex::new(State::Connecting),
             changed: Condvar::new(),
         });
@@ -47,7 +48,7 @@ impl Token {
         let slot = connection.slot.clone();
         *link.state.lock() = State::Up(connection.clone());
         let thread = workers::spawn("token-supervisor", move || supervisor.keep_connected(connection))?;
-        Ok(Self { link, slot, supervisor: Mutex::new(Some((requests, thread))), _claim: claim })
+        Ok(Self { link, slot, supervisor: Mutex::new(Some((requests, thread))), claim })
     }
 
     /// Runs `job` on a free session. If that session turns out to be dead, the job runs once more
@@ -156,6 +157,11 @@ impl Token {
     pub fn slots(&self) -> Result<Vec<TokenSlot>> {
         let module = self.link.module.clone();
         self.run(move |_| module.slots())
+    }
+
+    /// What the tests of this key have found so far.
+    pub fn known_leak(&self, name: &ObjectName) -> Option<Leak> {
+        self.link.leaks.get(name)
     }
 
     /// As it was at the first login.

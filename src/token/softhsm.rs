@@ -41,7 +41,7 @@ pub(super) fn use_conf_unless_set(path: &Path) {
 
 /// Keeps offline writers and brokers off each other's token for as long as it lives.
 pub struct Claim {
-    _folder: Option<File>,
+    folder: Option<File>,
 }
 
 pub type Claimer = fn(&TokenSlot) -> Result<Claim>;
@@ -63,12 +63,23 @@ impl Claim {
         )
     }
 
+    /// For the holder of a shared claim: runs `write` unless another process is using the token.
+    pub(super) fn if_alone<T>(&self, write: impl FnOnce() -> T) -> Option<T> {
+        let Some(folder) = &self.folder else { return Some(write()) };
+        // A process that starts meanwhile waits for its turn, instead of being refused.
+        let _turn = take_turn();
+        let outcome = folder.try_lock().is_ok().then(write);
+        // A failed upgrade may have dropped the shared lock as well.
+        let _ = folder.try_lock_shared();
+        outcome
+    }
+
     fn take(slot: &TokenSlot, lock: fn(&File) -> Result<(), TryLockError>, in_use: &str) -> Result<Self> {
         let folder = folder_of(slot).and_then(|path| File::open(path).ok());
         if let Some(Err(TryLockError::WouldBlock)) = folder.as_ref().map(lock) {
             refuse!(Failed, "{in_use}");
         }
-        Ok(Self { _folder: folder })
+        Ok(Self { folder })
     }
 }
 

@@ -10,6 +10,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::connection::{Connection, no_answer};
 use super::failure::{Explain, unavailable};
+use super::leaks::KnownLeaks;
 use super::softhsm::{Claim, Claimer, take_turn};
 use super::{Login, Module, Selector, TokenSettings, TokenSlot};
 use crate::support::error::{Code, Error, Result};
@@ -36,6 +37,7 @@ pub struct Link {
     pub settings: TokenSettings,
     pub selector: Selector,
     pub login: Arc<Login>,
+    pub(super) leaks: Arc<KnownLeaks>,
     pub state: Mutex<State>,
     pub changed: Condvar,
 }
@@ -129,7 +131,7 @@ impl Supervisor {
         }
         let restart_library = restart_library && alone;
         let (slot, sessions) = self.guarded(limit, move |link| link.open_sessions(restart_library))?;
-        Connection::start(slot, sessions, &self.link.settings, &self.link.module)
+        Connection::start(slot, sessions, &self.link.settings, &self.link.module, self.link.leaks.clone())
     }
 
     /// Works on a thread of its own, since any call into the library may hang.

@@ -84,3 +84,17 @@ pub fn unwrap_only_as_protected() -> Attribute {
     let bytes = unsafe { std::slice::from_raw_parts(array.as_ptr().cast::<u8>(), size_of_val(&array)) };
     Attribute::VendorDefined((AttributeType::VendorDefined(CKA_UNWRAP_TEMPLATE), bytes.to_vec()))
 }
+
+/// Each way of making a protected key less so.
+pub fn weakenings() -> [Attribute; 7] {
+    use Attribute::*;
+    [
+        Sensitive(false),
+        Extractable(true),
+        Derive(true),
+        Wrap(true),
+        Unwrap(true),
+        Copyable(true),
+        Modifiable(true),
+    ]
+}

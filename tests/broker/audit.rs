@@ -160,7 +160,7 @@ fn nothing_is_served_while_the_trail_cannot_be_written() {
         unavailable(broker.root.post("/v1/principals", json!({"name": "bob", "roles": []})));
         unavailable(broker.root.delete("/v1/principals/alice"));
         assert_eq!(broker.anonymous().get("/livez").status, 200);
-        broker.site.allow_inserts(table);
+        broker.site.drop_trigger(table);
         broker.root.get("/v1/principals/bob").is(404);
         alice.certificate(&id);
     }

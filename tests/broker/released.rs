@@ -8,7 +8,7 @@ use crate::support::*;
 
 const PASSPHRASE: &str = "throwaway passphrase";
 
-fn releases() -> Vec<PathBuf> {
+pub fn releases() -> Vec<PathBuf> {
     let entries = fs::read_dir(project_path("tests/released")).unwrap();
     let folders: Vec<_> = entries.map(|entry| entry.unwrap().path()).filter(|path| path.is_dir()).collect();
     assert!(!folders.is_empty());
@@ -16,7 +16,7 @@ fn releases() -> Vec<PathBuf> {
 }
 
 /// A site with a copy of everything in the folder, and so on SQLite.
-fn copy_of(release: &Path) -> Site {
+pub fn copy_of(release: &Path) -> Site {
     let mut site = Site::on_sqlite();
     fs::remove_dir_all(site.path("tokens")).unwrap();
     site.tool("cp").arg("-r").arg(release.join(".")).arg(".").succeeds();

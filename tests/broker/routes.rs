@@ -27,7 +27,7 @@ const ADMITTED: &[(&str, &str)] = &[
         "officer",
         "token.list token.objects token.set_pin token.login master.list master.show master.rotate master.destroy
          envelope.list envelope.show envelope.rotate envelope.destroy store.backup store.verify recovery.show
-         recovery.reissue sys.seal unlock.list unlock.show unlock.add unlock.remove unlock.rekey",
+         recovery.challenge recovery.reissue sys.seal unlock.list unlock.show unlock.add unlock.remove unlock.rekey",
     ),
     ("admin officer auditor", "sys.activity"),
     ("auditor", "sys.metrics audit.list audit.export audit.public_key"),

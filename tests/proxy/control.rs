@@ -80,6 +80,10 @@ fn stall(mut faults: Faults, function: &str) -> Faults {
     if faults.hang_forever && hits(&faults, function) {
         block_forever();
     }
+    if faults.hang && hits(&faults, function) {
+        // A test may remove the folder while its process is still closing sessions.
+        let _ = fs::write(DIR.join("hanging"), function);
+    }
     while faults.hang && hits(&faults, function) {
         thread::sleep(HANG_POLL);
         faults = SEEN.lock().refresh();

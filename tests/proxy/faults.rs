@@ -35,6 +35,10 @@ pub struct Faults {
     pub no_session_objects: bool,
     /// Accept `CKA_UNWRAP_TEMPLATE` and drop it, as NSS does.
     pub ignore_unwrap_template: bool,
+    /// These keys answer `CKA_VALUE` with bytes, whatever their attributes say.
+    pub readable: Option<Keys>,
+    /// These keys can be wrapped, whatever their attributes say.
+    pub wrappable: Option<Keys>,
     /// The object with this label answers `CKR_GENERAL_ERROR` to `C_GetAttributeValue`.
     pub unreadable_label: Option<String>,
     pub nonce: NonceMode,
@@ -65,4 +69,14 @@ pub enum NonceMode {
     TokenOverwrites,
     /// Thales Luna in FIPS mode: the caller passes none, and the token appends 16 bytes to the output.
     TokenAppends,
+}
+
+/// Which keys a token fails to protect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Keys {
+    /// As on opencryptoki 3.27.
+    Unwrapped,
+    UnwrappedTokenObjects,
+    /// Envelope keys that were made by `C_CreateObject`.
+    Imported,
 }

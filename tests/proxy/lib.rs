@@ -4,6 +4,7 @@
 //!
 //! - `faults.json`, a [`faults::Faults`] that is read on every call. Replace it by rename.
 //! - `calls.log`, a line such as `C_Decrypt 0` or `C_Login(SO) 160` for each call, if asked for.
+//! - `hanging`, which appears when a call starts to hang.
 //! - `sessions` and `session_objects`, how many of each are alive, so that a test can see leaks.
 //!
 //! Every `unsafe fn` here has the contract of the PKCS#11 function that it stands in for.
@@ -13,6 +14,7 @@
 mod control;
 mod faults;
 mod functions;
+mod leaks;
 mod ledger;
 mod nonces;
 mod objects;

@@ -3,6 +3,7 @@
 use cryptoki_sys::*;
 
 use crate::faults::Faults;
+use crate::leaks;
 use crate::ledger::{self, SessionObject};
 use crate::real::{self, items, real};
 use crate::wrapping::{real_mechanism, show_vendor_number};
@@ -119,6 +120,9 @@ pub unsafe fn read(
     }
     // SAFETY: the client's template, unchanged; a success has filled it.
     unsafe {
+        if count == 1 && (*template).type_ == CKA_VALUE && leaks::affects(faults.readable, session, object) {
+            return leaks::give_out((*template).pValue.cast(), &mut (*template).ulValueLen);
+        }
         let rv = real!(C_GetAttributeValue(session, object, template, count));
         if rv == CKR_OK && faults.wrap_mechanism.is_some() {
             for attribute in items(template, count) {

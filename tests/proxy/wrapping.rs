@@ -3,6 +3,7 @@
 use cryptoki_sys::*;
 
 use crate::faults::Faults;
+use crate::leaks;
 use crate::objects::{Template, record};
 use crate::real::real;
 
@@ -18,6 +19,9 @@ pub unsafe fn wrap(
     // SAFETY: the client's pointers, and a mechanism that outlives the call.
     unsafe {
         let Some(mut mechanism) = accept(faults, *mechanism) else { return CKR_MECHANISM_INVALID };
+        if leaks::affects(faults.wrappable, session, key) {
+            return leaks::give_out(blob, &mut *length);
+        }
         real!(C_WrapKey(session, &mut mechanism, wrapping_key, key, blob, length))
     }
 }

@@ -14,6 +14,7 @@ use tonic::{Code as Grpc, Status};
 use super::user::{Method, has_too_many_fields};
 use crate::api::budget::Room;
 use crate::api::peer::Peer;
+use crate::api::vault_headers;
 use crate::api::visit::{Guard, Visit};
 use crate::broker::Broker;
 use crate::support::error::{Class, Code, Error, Result, refuse};
@@ -33,6 +34,7 @@ pub async fn answer(broker: Arc<Broker>, mut routes: Routes, request: Request<Bo
     let request_id = origin.request_id.clone();
     let conducted =
         Visit::begin(broker, Guard::Token, action, origin, shown).conduct(|mut visit| async move {
+            vault_headers::check(head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))?;
             admits(&visit)?;
             let room = visit.room();
             let message = visit.wait_on_caller(read(body, largest_message, &room)).await?;

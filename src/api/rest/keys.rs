@@ -8,7 +8,7 @@ use super::request::{Request, flag};
 use crate::broker::{EnvelopeRotation, NewMaster, PinChange, PinOffer, PinOutcome, TokenObjects, TokenSlots};
 use crate::custody::{
     Destruction, EnvelopeKeys, EnvelopeVersion, KeyRole, MasterKeys, MasterVersion, NewEnvelope,
-    RecoveryState, Reissue, Verification,
+    QuorumChallenge, RecoveryState, Reissue, Verification,
 };
 use crate::support::error::{Code, Error, Result};
 
@@ -149,7 +149,14 @@ pub async fn recovery(request: Request) -> Reply {
     request.run(move |broker, _| broker.recovery_state(&officer)).await.map(ok)
 }
 
-/// Replace the recovery key.
+/// Get a challenge, from which a quorum of recovery shares makes the proof for one call.
+#[utoipa::path(post, path = "/v1/sys/recovery/challenge", responses((status = 200, description = "The challenge", body = QuorumChallenge)))]
+pub async fn challenge(request: Request) -> Reply {
+    let officer = request.permit()?;
+    request.run(move |broker, call| broker.issue_challenge(call, &officer)).await.map(ok)
+}
+
+/// Replace the recovery key. It takes a quorum proof.
 #[utoipa::path(post, path = "/v1/sys/recovery/reissue", request_body = Reissue, responses((status = 200, description = "Replaced", body = RecoveryState)))]
 pub async fn reissue(mut request: Request) -> Reply {
     let (officer, reissue) = (request.permit()?, request.json().await?);

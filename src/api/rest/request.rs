@@ -13,7 +13,8 @@ use super::head::Head;
 use super::reply::Reply;
 use super::routes::Route;
 use crate::access::Permit;
-use crate::api::visit::Visit;
+use crate::api::vault_headers;
+use crate::api::visit::{Guard, Visit};
 use crate::audit::Call;
 use crate::broker::Unsealed;
 use crate::support::error::{Result, refuse};
@@ -78,6 +79,12 @@ impl Request {
             } else {
                 self.call().on(id)
             };
+        }
+        // Health and the like belong to no namespace, and clients send them their usual headers.
+        if self.route.guard != Guard::Probe || self.route.action.starts_with("signing.") {
+            vault_headers::check(
+                self.head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())),
+            )?;
         }
         body::announced_length(&self.head, self.route.largest_body)?;
         (self.route.handler)(self).await

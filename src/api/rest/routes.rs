@@ -134,6 +134,7 @@ routes! {
     Token "store.backup" keys::backup,
     Token "store.verify" keys::verify,
     Token "recovery.show" keys::recovery,
+    Token "recovery.challenge" keys::challenge,
     Token "recovery.reissue" keys::reissue,
 
     Token "certificate.create" certificates::create,

@@ -27,7 +27,7 @@ fn unhealthy(error: &Error) -> HttpResponse {
     // Anyone may ask, so the details stay in the status and the log.
     let code = if error.code.class() == Class::Unavailable { error.code } else { Code::TokenUnavailable };
     let vague = code.because("the broker cannot serve calls now; `keyward status` and its log say why");
-    failure_with(&vague, Health { initialized: true, sealed: code == Code::Sealed })
+    failure_with(&vague, Health::new(code == Code::Sealed))
 }
 
 /// This document.

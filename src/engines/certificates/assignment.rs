@@ -68,7 +68,9 @@ impl Certificates {
     }
 
     fn fill(&self, id: &str) -> Result<()> {
-        if self.db.read(|tx| devices_whose_wrap(tx, id, is_unsure))?.is_empty() {
+        let waiting =
+            |tx: &mut Tx| tx.certificate(id)?.map_or(Ok(Vec::new()), |row| devices_to_fill(tx, &row));
+        if self.db.read(waiting)?.is_empty() {
             return Ok(());
         }
         let Some(opened) = self.custody.open(id, self.cache_ttl)? else { return Ok(()) };
@@ -109,7 +111,7 @@ pub(super) fn expect_wrap(tx: &mut Tx, certificate: &CertificateRow, device_id: 
 pub(super) fn fill_from(tx: &mut Tx, certificate: &CertificateRow, opened: &Opened) -> Result<Vec<String>> {
     opened.still_current(tx)?;
     let mut filled = Vec::new();
-    for device in devices_whose_wrap(tx, &certificate.id, is_unsure)? {
+    for device in devices_to_fill(tx, certificate)? {
         holders::seal_to(tx, opened, &device)?;
         tx.signal(&device.id, SignalKind::WrapReady, &certificate.id)?;
         filled.push(device.id);
@@ -117,19 +119,30 @@ pub(super) fn fill_from(tx: &mut Tx, certificate: &CertificateRow, opened: &Open
     Ok(filled)
 }
 
-/// An unproven wrap may be bad, so the broker replaces it too whenever it has the key.
-fn is_unsure(state: WrapState) -> bool {
-    state != WrapState::Sure
+/// An unproven wrap may be bad, so the broker replaces it too whenever it has the key. A wrap's row
+/// alone is no request for the key, since an old one can be put back into the database.
+fn devices_to_fill(tx: &mut Tx, certificate: &CertificateRow) -> Result<Vec<DeviceRow>> {
+    let mut devices = Vec::new();
+    for wrap in tx.device_wraps_of(&certificate.id)? {
+        let is_wanted = wrap.state != WrapState::Sure
+            && wrap.record_version == certificate.version
+            && certificate.key_dist_policy != KeyDistPolicy::MasterOnly
+            && tx.intact_assignment(&certificate.id, &wrap.device_id)?.is_some();
+        if is_wanted {
+            devices.extend(tx.intact_device(&wrap.device_id)?);
+        }
+    }
+    Ok(devices)
 }
 
 /// Leaves out a device whose row fails its MAC: nothing is ever sealed to one.
-fn devices_whose_wrap(
-    tx: &mut Tx,
-    certificate_id: &str,
-    is: fn(WrapState) -> bool,
-) -> Result<Vec<DeviceRow>> {
-    let wraps = tx.device_wraps_of(certificate_id)?.into_iter().filter(|wrap| is(wrap.state));
-    wraps.filter_map(|wrap| tx.intact_device(&wrap.device_id).transpose()).collect()
+fn has_waiting_device(tx: &mut Tx, certificate_id: &str) -> Result<bool> {
+    for wrap in tx.device_wraps_of(certificate_id)? {
+        if wrap.state == WrapState::Pending && tx.intact_device(&wrap.device_id)?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Under `DEVICE_REQUIRED`, the master lets go as soon as a device is sure to hold the key and
@@ -137,7 +150,7 @@ fn devices_whose_wrap(
 pub(super) fn settle(tx: &mut Tx, certificate: &CertificateRow) -> Result<()> {
     if certificate.key_dist_policy == KeyDistPolicy::DeviceRequired
         && holders::has_master(tx, &certificate.id)?
-        && devices_whose_wrap(tx, &certificate.id, |state| state == WrapState::Pending)?.is_empty()
+        && !has_waiting_device(tx, &certificate.id)?
     {
         holders::release_master(tx, &certificate.id)?;
     }

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use super::view::{DeviceWrap, Readiness};
 use super::{Certificates, device_of_owner, master_only, no_such_certificate, owned_certificate};
-use crate::access::{Device, Owner};
+use crate::access::{Device, Owner, require_active_owner};
 use crate::audit::Call;
 use crate::crypto::sealed_box;
 use crate::custody::holders;
@@ -79,6 +79,7 @@ impl Certificates {
         self.db.read(|tx| {
             let certificate = owned_certificate(call, tx, owner, id)?;
             let device = device_of_owner(tx, &certificate.owner_id, device_id)?;
+            require_active_owner(tx, &device)?;
             if certificate.key_dist_policy == KeyDistPolicy::MasterOnly && pack.is_none() {
                 return ciphertext_only(tx, certificate);
             }

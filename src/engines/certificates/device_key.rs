@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::devices::{EnrolledDevice, FILLED_AT_ONCE, require_unused_key};
 use super::{Certificates, no_such_device};
-use crate::access::{Device, Purpose};
+use crate::access::{Device, Purpose, require_active_owner};
 use crate::audit::Call;
 use crate::crypto::sealed_box::BoxPublicKey;
 use crate::crypto::secret::{Bearer, SecretText, reveal};
@@ -64,6 +64,7 @@ impl Certificates {
         let device = self.db.read(|tx| tx.device(id))?;
         self.access.device_tokens.admit_login(call.ip(), device.as_ref())?;
         let device = device.ok_or_else(no_such_device)?;
+        self.db.read(|tx| require_active_owner(tx, &device))?;
         Ok(SealedToken {
             sealed_token: self.sealed_token(
                 &device,

@@ -101,7 +101,6 @@ impl Certificates {
         let public_key = BoxPublicKey::parse(&request.public_key)?;
         let mut to_fill = Vec::new();
         let enrolled = call.commit(&self.db, |tx| {
-            enroller.still_valid(tx)?;
             let owner_id = match enroller.code_id() {
                 Some(_) if request.owner.is_some() => {
                     refuse!(Invalid, "a code already names its owner; leave owner out")
@@ -151,7 +150,6 @@ impl Certificates {
         let left = owner.latest_expiry_to_give().map(|latest| latest.since(Time::now()));
         let lifetime = left.map_or(lifetime, |left| left.min(lifetime));
         call.commit(&self.db, |tx| {
-            owner.still_valid(tx)?;
             let owner_id = self.owner_to_enroll_for(call, tx, owner, request.owner.as_deref())?;
             let issued =
                 access::issue_credential(tx, &owner_id, CredentialKind::Enrollment, None, Some(lifetime))?;
@@ -213,6 +211,7 @@ impl Certificates {
     /// For a principal that is being deleted. Its certificates stay, within reach of admins.
     pub fn revoke_devices_of(call: &Call, tx: &mut Tx, owner_id: &str, force: bool) -> Result<()> {
         let devices = tx.devices_of(owner_id)?;
+        call.note("devices_revoked", devices.iter().map(|device| device.id.as_str()).collect::<Vec<_>>());
         revoke(call, tx, &devices, force)
     }
 }
@@ -227,10 +226,7 @@ fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Resul
                 if wrap.state == WrapState::Pending {
                     awaited.push(wrap.record_id);
                 } else if holders::is_last_holder(tx, &wrap)? {
-                    lost.extend(
-                        tx.unchecked_certificate(&wrap.record_id)?
-                            .map(|certificate| certificate.unchecked.name),
-                    );
+                    lost.extend(tx.unchecked_certificate(&wrap.record_id)?.map(|stored| stored.unchecked));
                 }
                 Ok(())
             },
@@ -240,7 +236,7 @@ fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Resul
         tx.delete(device)?;
     }
     if !lost.is_empty() && !force {
-        return Err(last_holder(&lost));
+        return Err(last_holder(&lost.into_iter().map(|certificate| certificate.name).collect::<Vec<_>>()));
     }
     // Only now, or the master could let go in favour of a device that is about to be revoked too.
     for id in awaited {
@@ -249,6 +245,12 @@ fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Resul
         }
     }
     call.note("keys_lost", lost.len());
+    if !lost.is_empty() {
+        call.note(
+            "certificates_lost",
+            lost.into_iter().map(|certificate| certificate.id).collect::<Vec<_>>(),
+        );
+    }
     tx.announce(Change::Access);
     Ok(())
 }

@@ -91,7 +91,7 @@ fn clear(call: &Call, tx: &mut Tx, owner: &Owner, id: &str) -> Result<Cleared> {
         );
     }
     owner.require_fresh("exporting a key")?;
-    owner.still_valid(tx).map(|()| Cleared(certificate))
+    Ok(Cleared(certificate))
 }
 
 fn release(Cleared(certificate): Cleared, opened: &Opened) -> Result<InsecureCleartextKey> {

@@ -146,8 +146,8 @@ impl Certificates {
             call.commit(&self.db, |tx| {
                 let (certificate, policy) = requested(tx)?;
                 hold.store(tx)?;
-                let certificate = adopt_policy(tx, certificate, policy, Some(&opened))?;
-                fill_from(tx, &certificate, &opened)?;
+                let certificate = adopt_policy(call, tx, certificate, policy, Some(&opened))?;
+                call.note("new_holders", fill_from(tx, &certificate, &opened)?);
                 call.note("key_dist_policy", policy.name());
                 tx.save(&certificate)
             })

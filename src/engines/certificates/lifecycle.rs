@@ -83,7 +83,7 @@ impl Certificates {
                 {
                     return Err(raced());
                 }
-                next.tell_devices(tx)?;
+                call.note("new_holders", next.tell_devices(tx)?);
                 record.store(tx, hold.as_ref(), |tx| {
                     next.holders().iter().try_for_each(|device| holders::seal_to(tx, &record.opened, device))
                 })?;
@@ -156,7 +156,9 @@ impl Next {
         self.row.key_dist_policy != KeyDistPolicy::DeviceRequired || self.devices.is_empty()
     }
 
-    fn tell_devices(&self, tx: &mut Tx) -> Result<()> {
+    /// Returns the devices that did not have the version before.
+    fn tell_devices(&self, tx: &mut Tx) -> Result<Vec<String>> {
+        let mut new_holders = Vec::new();
         let before = tx.device_wraps_of(&self.row.id)?;
         let mut states: BTreeMap<_, _> = before.iter().map(|wrap| (&wrap.device_id, wrap.state)).collect();
         for device in self.holders() {
@@ -166,8 +168,14 @@ impl Next {
                 if had_it { SignalKind::Updated } else { SignalKind::WrapReady },
                 &self.row.id,
             )?;
+            if !had_it {
+                new_holders.push(device.id.clone());
+            }
         }
-        states.keys().try_for_each(|device_id| tx.signal(device_id, SignalKind::Unassigned, &self.row.id))
+        for device_id in states.keys() {
+            tx.signal(device_id, SignalKind::Unassigned, &self.row.id)?;
+        }
+        Ok(new_holders)
     }
 
     fn save(&self, tx: &mut Tx) -> Result<()> {

@@ -62,7 +62,7 @@ impl Certificates {
                     may_assign(owner, &row)?;
                 }
                 if let Some(policy) = change.key_dist_policy {
-                    row = adopt_policy(tx, row, policy, opened.as_deref())?;
+                    row = adopt_policy(call, tx, row, policy, opened.as_deref())?;
                     call.note("key_dist_policy", policy.name())
                         .note("awaits_hand_back", row.requested_policy.is_some());
                 }
@@ -80,6 +80,7 @@ impl Certificates {
 
 /// Moves the holders to `policy`, or notes the request where a device must hand the key back first.
 pub(super) fn adopt_policy(
+    call: &Call,
     tx: &mut Tx,
     row: CertificateRow,
     policy: KeyDistPolicy,
@@ -102,7 +103,7 @@ pub(super) fn adopt_policy(
                 expect_wrap(tx, &row, &assignment.device_id)?;
             }
             let opened = opened_by_master(tx, &row.id, opened)?;
-            fill_from(tx, &row, opened)?;
+            call.note("new_holders", fill_from(tx, &row, opened)?);
         }
         _ => {}
     }

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::keys::{destroy_private_half, in_state, jwk_of, public_row};
 use super::stored_key::{OpenedKey, Standing, StoredKey};
 use super::{SetChange, Signing, authorise};
-use crate::access::{Action, Owner};
+use crate::access::{Action, Owner, Resource};
 use crate::audit::Call;
 use crate::crypto::jws::{RSA_SIZES, rsa_bits};
 use crate::crypto::secret::{Passphrase, reveal_optional};
@@ -65,7 +65,7 @@ impl Signing {
             let plan = self.db.read(|tx| self.plan(tx, name, &keys, import))?;
             // Whoever adds a key of its own to a live set can make its tokens.
             if plan.had.is_some() && !plan.arriving.is_empty() {
-                authorise(call, caller, Action::Sign, name)?;
+                caller.require_until_commit(call, Action::Sign, |name| Resource::Signing(name), name)?;
             }
             let signer = plan
                 .arriving

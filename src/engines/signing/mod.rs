@@ -72,7 +72,10 @@ impl Signing {
 fn authorise(call: &Call, caller: &Owner, action: Action, name: &str) -> Result<()> {
     check_name("a key set's name", name)?;
     call.on_name(name);
-    caller.require(action, Resource::Signing(name))
+    match action {
+        Action::Write => caller.require_until_commit(call, action, |name| Resource::Signing(name), name),
+        _ => caller.require(action, Resource::Signing(name)),
+    }
 }
 
 fn set_named(tx: &mut Tx, name: &str) -> Result<SigningSetRow> {

@@ -9,7 +9,7 @@ use super::keys::{NewTransitKey, check_type};
 use super::material::cipher_key;
 use super::session::Session;
 use super::{Transit, authorise, unsupported};
-use crate::access::{Action, Owner, Resource};
+use crate::access::{Action, Owner};
 use crate::audit::Call;
 use crate::crypto::secret::{PlainBytes, Plaintext};
 use crate::crypto::{aead, random};
@@ -147,7 +147,7 @@ impl Transit {
         );
         let mut session = match Session::begin(self, call, name) {
             Err(error) if error.code == Code::UnknownTransitKey => {
-                caller.require(Action::Write, Resource::Transit(name))?;
+                authorise(call, caller, Action::Write, name)?;
                 // A call that is bound to fail leaves no key behind.
                 batch.items.iter().map(EncryptItem::checked).reduce(Result::or).transpose()?;
                 self.add_key(

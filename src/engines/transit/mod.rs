@@ -99,7 +99,10 @@ impl Transit {
 fn authorise(call: &Call, caller: &Owner, action: Action, name: &str) -> Result<()> {
     check_name("a transit key's name", name)?;
     call.on_name(name);
-    caller.require(action, Resource::Transit(name))
+    match action {
+        Action::Write => caller.require_until_commit(call, action, |name| Resource::Transit(name), name),
+        _ => caller.require(action, Resource::Transit(name)),
+    }
 }
 
 fn key_named(tx: &mut Tx, name: &str) -> Result<TransitKeyRow> {

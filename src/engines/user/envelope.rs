@@ -107,9 +107,9 @@ impl<'a> Envelope<'a> {
     }
 
     /// The message key in `recipient`'s entry, if this pair of keys is the one that it was wrapped with.
-    pub fn unwrap(&self, recipient: &str, own: &ExchangeKey, sender_public_key: &[u8]) -> Option<MessageKey> {
+    pub fn unwrap(&self, recipient: &str, own: &ExchangeKey, other_public_key: &[u8]) -> Option<MessageKey> {
         let Wrap { salt, wrapped_dek } = self.recipients.get(recipient)?;
-        let key = wrapping_key(&own.agree(sender_public_key)?, &salt.0, &self.sender, recipient);
+        let key = wrapping_key(&own.agree(other_public_key)?, &salt.0, &self.sender, recipient);
         MessageKey::from_slice(&aead::decrypt_joined(&key, &[], &wrapped_dek.0)?)
     }
 

@@ -10,7 +10,7 @@ use super::mounts::mount_named;
 use crate::access::{Action, Owner, Resource, folded, principal_named};
 use crate::audit::Call;
 use crate::crypto::exchange::ExchangeKey;
-use crate::crypto::secret::{PlainBytes, Plaintext};
+use crate::crypto::secret::{PlainBytes, Plaintext, SecretKey};
 use crate::custody::retry_on_race;
 use crate::store::{MountRow, PrincipalRow, Tx, UserKeyRow, UserKeyState};
 use crate::support::encoding::Base64;
@@ -53,7 +53,7 @@ pub struct Sealed {
     pub envelope: Base64,
     /// Who can decrypt it.
     pub recipients: Vec<String>,
-    /// Those of the old envelope's recipients who have since been deleted.
+    /// The old envelope's entries that cannot be shown to be its sender's, or whose principal is gone.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dropped: Vec<String>,
 }
@@ -80,7 +80,7 @@ impl Users {
     pub fn decrypt(&self, call: &Call, caller: &Owner, mount: &str, request: &Decrypt) -> Result<Decrypted> {
         let mount = self.db.read(|tx| mount_named(call, tx, mount))?;
         let envelope = Envelope::parse(&request.envelope)?;
-        let plaintext = PlainBytes(self.open(call, caller, &mount, &envelope)?);
+        let plaintext = PlainBytes(self.open(call, caller, &mount, &envelope)?.0);
         let metadata = envelope.metadata.filter(|text| !text.is_empty()).map(Into::into);
         Ok(Decrypted { plaintext, sender: envelope.sender.into(), metadata })
     }
@@ -95,15 +95,18 @@ impl Users {
     ) -> Result<Sealed> {
         let mount = self.db.read(|tx| mount_named(call, tx, mount))?;
         let envelope = Envelope::parse(&request.envelope)?;
-        let plaintext = self.open(call, caller, &mount, &envelope)?;
+        let (plaintext, key) = self.open(call, caller, &mount, &envelope)?;
         let (mut names, mut dropped) =
             (request.recipients.as_ref().map(|names| names.0.clone()).unwrap_or_default(), Vec::new());
         for name in envelope.recipients.keys().filter(|_| request.recipients.is_none()) {
-            if self.is_still_there(&mount, &envelope, name)? {
+            if self.is_genuine(&mount, &envelope, name, &key)? {
                 names.push(name.clone());
             } else {
                 dropped.push(text::clipped(name, 128).into());
             }
+        }
+        if !dropped.is_empty() {
+            call.note("dropped", dropped.len());
         }
         let sealed =
             self.seal(call, caller, &mount.name, &names, &plaintext, envelope.metadata.as_deref())?;
@@ -145,7 +148,13 @@ impl Users {
         })
     }
 
-    fn open(&self, call: &Call, caller: &Owner, mount: &MountRow, envelope: &Envelope) -> Result<Plaintext> {
+    fn open(
+        &self,
+        call: &Call,
+        caller: &Owner,
+        mount: &MountRow,
+        envelope: &Envelope,
+    ) -> Result<(Plaintext, MessageKey)> {
         let name = &caller.actor.name;
         let mut entries = envelope.recipients.keys();
         let Some(entry) = entries
@@ -158,10 +167,10 @@ impl Users {
                 "the envelope is not addressed to {name}; ask one of its recipients or its sender"
             );
         };
-        let key = self.message_key(mount, envelope, entry, caller.id())?;
-        let plaintext = key.and_then(|key| envelope.open(&key)).ok_or_else(undecryptable)?;
+        let key = self.message_key(mount, envelope, entry, caller.id())?.ok_or_else(undecryptable)?;
+        let plaintext = envelope.open(&key).ok_or_else(undecryptable)?;
         call.note("sender", &*envelope.sender);
-        Ok(plaintext)
+        Ok((plaintext, key))
     }
 
     /// Tries the principal's private keys against every public key that the sender's name has had.
@@ -172,34 +181,76 @@ impl Users {
         entry: &str,
         principal_id: &str,
     ) -> Result<Option<MessageKey>> {
-        let is_usable = |key: &&UserKeyRow| {
-            key.principal_id == principal_id
-                && matches!(key.state, UserKeyState::Current | UserKeyState::Retained)
-        };
+        if !envelope.has_sound_entry(entry) {
+            return Ok(None);
+        }
         retry_on_race(|| {
-            let (own, senders) = self
+            let (mut own, senders) = self
                 .db
                 .read(|tx| Ok((keys_named(tx, mount, entry)?, keys_named(tx, mount, &envelope.sender)?)))?;
-            for key in own.iter().filter(is_usable).filter(|_| envelope.has_sound_entry(entry)) {
-                let opened = self.private_key(key)?;
-                let private = opened.prepared(ExchangeKey::parse)?;
-                if let Some(found) =
-                    senders.iter().find_map(|sender| envelope.unwrap(entry, private, &sender.public_key))
-                {
-                    return Ok(Some(found));
-                }
-            }
-            Ok(None)
+            own.retain(|key| {
+                key.principal_id == principal_id
+                    && matches!(key.state, UserKeyState::Current | UserKeyState::Retained)
+            });
+            self.unwrap_with_any(envelope, entry, &own, &senders)
         })
     }
 
-    /// Where a name has passed to another principal, the entry must be shown to be the new one's.
-    fn is_still_there(&self, mount: &MountRow, envelope: &Envelope, entry: &str) -> Result<bool> {
-        let (principal, keys) =
-            self.db.read(|tx| Ok((principal_if_any(tx, entry)?, keys_named(tx, mount, entry)?)))?;
-        let Some(principal) = principal else { return Ok(false) };
-        Ok(keys.iter().all(|key| key.principal_id == principal.id)
-            || self.message_key(mount, envelope, entry, &principal.id)?.is_some())
+    /// Whether the sender gave `key` to the principal who now has this entry's name. Nothing
+    /// authenticates the list of entries, so anyone who had the envelope could have added one, or
+    /// copied one in from another envelope.
+    fn is_genuine(
+        &self,
+        mount: &MountRow,
+        envelope: &Envelope,
+        entry: &str,
+        key: &MessageKey,
+    ) -> Result<bool> {
+        let principal = self.db.read(|tx| principal_if_any(tx, entry))?;
+        let Some(principal) = principal.filter(|_| envelope.has_sound_entry(entry)) else { return Ok(false) };
+        // A key whose row was tampered with is an error, and no reason to leave its owner out.
+        self.db.read(|tx| tx.current_user_key(&mount.id, &principal.id))?;
+        let found = match self.message_key_as_sender(mount, envelope, entry, &principal.id)? {
+            None => self.message_key(mount, envelope, entry, &principal.id)?,
+            found => found,
+        };
+        Ok(found.is_some_and(|found| openssl::memcmp::eq(found.expose(), key.expose())))
+    }
+
+    /// The other side of the same exchange, which still works when the recipient's private key is gone.
+    fn message_key_as_sender(
+        &self,
+        mount: &MountRow,
+        envelope: &Envelope,
+        entry: &str,
+        principal_id: &str,
+    ) -> Result<Option<MessageKey>> {
+        retry_on_race(|| {
+            let mut senders = self.db.read(|tx| keys_named(tx, mount, &envelope.sender))?;
+            senders.retain(|key| key.state != UserKeyState::Destroyed);
+            let mut recipients = self.db.read(|tx| keys_named(tx, mount, entry))?;
+            recipients.retain(|key| key.principal_id == principal_id);
+            self.unwrap_with_any(envelope, entry, &senders, &recipients)
+        })
+    }
+
+    fn unwrap_with_any(
+        &self,
+        envelope: &Envelope,
+        entry: &str,
+        private_halves: &[UserKeyRow],
+        public_halves: &[UserKeyRow],
+    ) -> Result<Option<MessageKey>> {
+        for key in private_halves {
+            let opened = self.private_key(key)?;
+            let private = opened.prepared(ExchangeKey::parse)?;
+            let found =
+                public_halves.iter().find_map(|other| envelope.unwrap(entry, private, &other.public_key));
+            if found.is_some() {
+                return Ok(found);
+            }
+        }
+        Ok(None)
     }
 }
 

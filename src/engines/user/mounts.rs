@@ -63,7 +63,7 @@ impl From<MountRow> for MountView {
 }
 
 impl Users {
-    pub fn mount(&self, call: &Call, admin: &Admin, new: NewMount) -> Result<MountView> {
+    pub fn mount(&self, call: &Call, _: &Admin, new: NewMount) -> Result<MountView> {
         check_name("a mount's name", &new.name)?;
         let config = new.config.unwrap_or_default();
         if config.sym_algorithm.is_some_and(|cipher| cipher != CIPHER) {
@@ -72,7 +72,6 @@ impl Users {
         let key_algorithm = config.key_algorithm.unwrap_or(KeyAlgorithm::X25519);
         let row = MountRow { name: new.name, id: random::id(), key_algorithm, created_at: Time::now().0 };
         call.on_name(&row.name).note("key_algorithm", key_algorithm.name()).commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             if tx.mount(&row.name)?.is_some() {
                 refuse!(MountExists, "a mount of that name exists; use it, or choose another name");
             }
@@ -92,9 +91,8 @@ impl Users {
         self.db.read(|tx| mount_named(call, tx, name)).map(Into::into)
     }
 
-    pub fn unmount(&self, call: &Call, admin: &Admin, name: &str, force: bool) -> Result<()> {
+    pub fn unmount(&self, call: &Call, _: &Admin, name: &str, force: bool) -> Result<()> {
         call.note("force", force).commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             let stored = if is_name(name, b"") { tx.unchecked_mount(name)? } else { None };
             let stored = stored.ok_or_else(no_mount)?;
             call.on_name(name);

@@ -89,9 +89,8 @@ impl Users {
     }
 
     /// Every private key under that name, those of deleted principals too.
-    pub fn delete_user(&self, call: &Call, admin: &Admin, mount: &str, username: &str) -> Result<Dropped> {
+    pub fn delete_user(&self, call: &Call, _: &Admin, mount: &str, username: &str) -> Result<Dropped> {
         call.commit(&self.db, |tx| {
-            admin.still_valid(tx)?;
             let mount = mount_named(call, tx, mount)?;
             if !is_name(username.trim(), b"@+") {
                 return Err(no_key());

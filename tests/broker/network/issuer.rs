@@ -22,6 +22,8 @@ pub struct Issuer {
 pub struct State {
     pub keys: Vec<Value>,
     pub is_down: bool,
+    /// In place of its own `/keys`.
+    pub jwks_uri: Option<String>,
     /// The head of each request.
     pub asked: Vec<String>,
 }
@@ -62,7 +64,8 @@ impl Issuer {
         let (status, body) = match head.split(' ').nth(1) {
             _ if state.is_down => (503, json!({})),
             Some("/.well-known/openid-configuration") => {
-                (200, json!({"issuer": self.url, "jwks_uri": format!("{}/keys", self.url)}))
+                let jwks_uri = state.jwks_uri.clone().unwrap_or(format!("{}/keys", self.url));
+                (200, json!({"issuer": self.url, "jwks_uri": jwks_uri}))
             }
             Some("/keys") => (200, json!({"keys": state.keys})),
             _ => (404, json!({})),

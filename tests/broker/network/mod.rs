@@ -1,9 +1,9 @@
 //! TLS, workload identity, proxies, limits and logs.
 
-mod authority;
+pub mod authority;
 mod client_certificates;
 mod examples;
-mod issuer;
+pub mod issuer;
 mod jwts;
 mod limits;
 mod monitoring;

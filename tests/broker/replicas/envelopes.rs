@@ -79,7 +79,8 @@ fn separate_tokens_follow(kind: &str, no_session_objects: bool) {
     b.cli(&["envelope", "destroy", "2", "--yes"]).succeeds();
     wait_until("the key to go", || !holds(&a, "envelope", 2));
 
-    let import = ["envelope", "rotate", "--import-envelope-key"];
+    [&a, &b].iter().for_each(|node| node.site.write("shares", node.site.shares.join("\n")));
+    let import = ["envelope", "rotate", "--import-envelope-key", "--shares-file", "shares"];
     assert_eq!(with_key(a.cli(&import), 3).json()["waiting_for"], json!(["b"]));
     with_key(b.cli(&import), 9).fails("another envelope key");
     assert!(active(&a) == 1 && !holds(&b, "envelope", 3));

@@ -6,9 +6,18 @@ use std::process::{Command, ExitStatus, Stdio};
 
 use super::{Value, project_path};
 
+/// `KEYWARD_TEST_BINARY` names another build, to show that a test fails on it.
+pub fn binary() -> PathBuf {
+    std::env::var_os("KEYWARD_TEST_BINARY").map_or(env!("CARGO_BIN_EXE_keyward").into(), Into::into)
+}
+
 /// The binary, with none of the caller's keyward settings.
 pub fn keyward() -> Command {
-    let mut command = tool(env!("CARGO_BIN_EXE_keyward"));
+    keyward_at(&binary())
+}
+
+pub fn keyward_at(program: &Path) -> Command {
+    let mut command = tool(program);
     for (name, _) in
         std::env::vars().filter(|(name, _)| name.starts_with("KEYWARD_") || name == "SOFTHSM2_CONF")
     {
@@ -44,8 +53,7 @@ pub fn node(script: &str) -> Command {
 
 /// With the binary under test at its front.
 pub fn search_path() -> String {
-    let binaries = Path::new(env!("CARGO_BIN_EXE_keyward")).parent().unwrap();
-    format!("{}:{}", binaries.display(), std::env::var("PATH").unwrap())
+    format!("{}:{}", binary().parent().unwrap().display(), std::env::var("PATH").unwrap())
 }
 
 pub fn shell_blocks(markdown: &str) -> String {

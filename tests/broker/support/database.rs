@@ -87,7 +87,39 @@ impl Site {
         self.sql(&format!("CREATE TRIGGER refuse_{table} BEFORE INSERT ON {table} FOR EACH ROW {action}"));
     }
 
-    pub fn allow_inserts(&self, table: &str) {
+    /// Makes each update of a row fail if the `condition` on `OLD` and `NEW` holds.
+    pub fn refuse_updates(&self, table: &str, condition: &str) {
+        let action = match self.schema {
+            Some(_) => "EXECUTE FUNCTION refuse('true')",
+            None => "BEGIN SELECT RAISE(ABORT, 'no room'); END",
+        };
+        self.sql(&format!(
+            "CREATE TRIGGER refuse_{table} BEFORE UPDATE ON {table} FOR EACH ROW WHEN ({condition}) {action}"
+        ));
+    }
+
+    /// Makes every insert into the table do nothing, and succeed.
+    pub fn swallow_inserts(&self, table: &str) {
+        self.add_trigger(
+            "BEFORE INSERT",
+            table,
+            if self.is_on_postgres() { "NULL" } else { "SELECT RAISE(IGNORE)" },
+        );
+    }
+
+    /// `moment` is such as `AFTER INSERT`. Before an insert, PostgreSQL's also drops the row.
+    pub fn add_trigger(&self, moment: &str, table: &str, statement: &str) {
+        let trigger = format!("CREATE TRIGGER refuse_{table} {moment} ON {table} FOR EACH ROW");
+        self.sql(&match self.schema {
+            Some(_) => format!(
+                "CREATE OR REPLACE FUNCTION on_{table}() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {statement}; RETURN NULL; END $$;
+                 {trigger} EXECUTE FUNCTION on_{table}()"
+            ),
+            None => format!("{trigger} BEGIN {statement}; END"),
+        });
+    }
+
+    pub fn drop_trigger(&self, table: &str) {
         let place = if self.is_on_postgres() { format!("ON {table}") } else { String::new() };
         self.sql(&format!("DROP TRIGGER refuse_{table} {place}"));
     }

@@ -18,9 +18,11 @@ use std::time::{Duration, Instant};
 
 pub use api::{Api, Reply, User};
 pub use broker::Broker;
-pub use command::{Ran, Run, keyward, node, python, search_path, shell_blocks, target_dir, tool};
+pub use command::{
+    Ran, Run, binary, keyward, keyward_at, node, python, search_path, shell_blocks, target_dir, tool,
+};
 pub use device::Device;
-pub use faults::{Faults, KillAt, NonceMode};
+pub use faults::{Faults, Keys, KillAt, NonceMode};
 pub use pair::Pair;
 pub use postgres::{Cluster, Schema};
 pub use serde_json::{Value, json};

@@ -7,7 +7,7 @@ use std::process::Command;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::{Broker, Faults, Field, Run, Schema, keyward, target_dir, tool};
+use super::{Broker, Faults, Field, Run, Schema, binary, keyward_at, target_dir, tool};
 
 pub fn softhsm_module() -> PathBuf {
     let places =
@@ -21,7 +21,10 @@ pub fn softhsm_module() -> PathBuf {
 
 pub struct Site {
     folder: TempDir,
-    module: PathBuf,
+    /// The next `configure` names it.
+    pub module: PathBuf,
+    /// The command line that stands for `keyward`: the binary under test, unless a test sets another.
+    pub launcher: Vec<PathBuf>,
     faults: Mutex<Faults>,
     /// `None` on SQLite.
     pub(super) schema: Option<Schema>,
@@ -95,6 +98,7 @@ impl Site {
         Self {
             folder,
             module,
+            launcher: vec![binary()],
             faults: Mutex::default(),
             schema,
             pin: secret(),
@@ -153,7 +157,8 @@ impl Site {
 
     /// Runs in the site's folder, with its PINs.
     pub fn keyward(&self, arguments: &[&str]) -> Command {
-        let mut command = self.within(keyward());
+        let mut command = self.within(keyward_at(&self.launcher[0]));
+        command.args(&self.launcher[1..]);
         command.args(arguments).env("KEYWARD_PIN", &self.pin).env("KEYWARD_SO_PIN", &self.so_pin);
         command
     }

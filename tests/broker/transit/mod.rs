@@ -5,7 +5,7 @@ mod clients;
 mod custody;
 mod files;
 mod moving_in;
-mod openbao;
+pub mod openbao;
 mod rules;
 
 use std::process::Command;

@@ -72,7 +72,10 @@ fn show_envelope(request: &Request, sealed: Sealed) -> Reply {
         sealed.recipients.join(", ")
     );
     if !sealed.dropped.is_empty() {
-        lead += &format!(" Left out, as they were deleted: {}.", sealed.dropped.join(", "));
+        lead += &format!(
+            " Left out, as deleted or not shown to be genuine recipients: {}.",
+            sealed.dropped.join(", ")
+        );
     }
     Outcome::new(&request.cx, "Encrypted message", lead).value("Envelope", to_base64(&sealed.envelope)).show()
 }

@@ -1,0 +1,150 @@
+//! Whether the token keeps this store's envelope and master keys secret, and what follows if not.
+
+use std::time::Duration;
+
+use super::Custody;
+use super::destroy::{KeyRole, set_state};
+use super::keyring::{Keyring, envelope_name, is_live, kind_of, master_name};
+use crate::store::{EnvelopeRow, KeyState, MasterRow};
+use crate::support::error::{Code, Error, Result};
+use crate::token::{EnvelopeKind, Leak, ObjectName};
+
+/// Each try makes and destroys token objects, so a scheduled rotation does not repeat it at once.
+const RETRY_AFTER_LEAK: Duration = Duration::from_secs(3600);
+
+/// A key of this store that the token gives out.
+pub struct ExposedKey {
+    pub role: KeyRole,
+    pub version: i64,
+    leak: Leak,
+}
+
+impl ExposedKey {
+    pub fn describe(&self) -> String {
+        format!("{} key {} {}", self.role.name(), self.version, self.leak.describe())
+    }
+}
+
+impl Custody {
+    /// Tests each live key that this process has not tested yet.
+    pub fn test_keys(&self) -> Result<()> {
+        let keyring = self.keyring();
+        let is_untested = |name: ObjectName| !self.tested.lock().contains(&name.id);
+        // One key that cannot be tested must not keep the others from it.
+        let mut outcome = Ok(None);
+        for row in keyring.masters.values().rev().filter(|row| is_live(row.state)) {
+            if is_untested(master_name(row)) {
+                outcome = outcome.and(self.test_master(row));
+            }
+        }
+        for row in keyring.envelopes.values().rev().filter(|row| is_live(row.state)) {
+            if is_untested(envelope_name(row)) {
+                outcome = outcome.and(self.test_envelope(row));
+            }
+        }
+        outcome.map(drop)
+    }
+
+    /// The live keys that have been seen to leak: masters first, and the newest first.
+    pub fn exposed_keys(&self) -> Vec<ExposedKey> {
+        let keyring = self.keyring();
+        let masters = keyring.masters.values().rev().filter(|row| is_live(row.state));
+        let masters = masters.map(|row| (KeyRole::Master, row.version, master_name(row)));
+        let envelopes = keyring.envelopes.values().rev().filter(|row| is_live(row.state));
+        let envelopes = envelopes.map(|row| (KeyRole::Envelope, row.version, envelope_name(row)));
+        masters
+            .chain(envelopes)
+            .filter_map(|(role, version, name)| {
+                Some(ExposedKey { role, version, leak: self.token.known_leak(&name)? })
+            })
+            .collect()
+    }
+
+    /// Says which keys leak and what to do, if any does.
+    pub fn exposure_warning(&self) -> Option<String> {
+        let exposed = self.exposed_keys();
+        let first = exposed.first()?.describe();
+        let others = match exposed.len() - 1 {
+            0 => String::new(),
+            count => format!(", and the token exposes {count} more of this store's keys"),
+        };
+        let way_out = if self.has_recovery_key() {
+            "take a backup and move it with `keyward recover` to"
+        } else {
+            "as this store has no recovery shares, set up a new broker on"
+        };
+        Some(format!(
+            "{first}{others}. Such a key and any backup open every record. Change the PIN; {way_out} a token that passes \
+             `keyward token check`; then replace the keys that the store held"
+        ))
+    }
+
+    /// Gives up a pending locked envelope key that leaks.
+    pub(super) fn admit_envelope(&self, row: &EnvelopeRow) -> Result<()> {
+        match self.test_envelope(row)? {
+            Some(leak) if kind_of(row) == EnvelopeKind::Locked => {
+                self.discard(KeyRole::Envelope, row.version, envelope_name(row))?;
+                Err(refusal(KeyRole::Envelope, leak))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Gives up a pending master that leaks under a locked envelope key, and that key too if it is new.
+    pub(super) fn admit_master(&self, row: &MasterRow) -> Result<()> {
+        let keyring = self.keyring();
+
+        let Some(leak) = self.test_master(row)? else { return Ok(()) };
+        let locked = keyring.envelopes.get(&row.envelope_version);
+        let Some(envelope) = locked.filter(|envelope| kind_of(envelope) == EnvelopeKind::Locked) else {
+            return Ok(());
+        };
+        // Nothing is lost by replacing a master that leaks already, and a restore depends on it.
+        if envelope.state == KeyState::Active && self.active_master_leaks(&keyring)? {
+            return Ok(());
+        }
+        self.discard(KeyRole::Master, row.version, master_name(row))?;
+        if envelope.state == KeyState::Pending {
+            self.discard(KeyRole::Envelope, envelope.version, envelope_name(envelope))?;
+        }
+        Err(refusal(KeyRole::Master, leak))
+    }
+
+    fn active_master_leaks(&self, keyring: &Keyring) -> Result<bool> {
+        Ok(self.test_master(keyring.active_master()?.0)?.is_some())
+    }
+
+    fn test_master(&self, row: &MasterRow) -> Result<Option<Leak>> {
+        let Some(master) = self.keyring().describe(row) else { return Ok(None) };
+        // The inner result keeps a test that cannot be run from ending the connection that callers use.
+        let leak = self.token.run(move |lane| Ok(lane.test_master(&master)))??;
+        self.tested.lock().insert(row.object_id.clone());
+        Ok(leak)
+    }
+
+    fn test_envelope(&self, row: &EnvelopeRow) -> Result<Option<Leak>> {
+        let name = envelope_name(row);
+        let kind = kind_of(row);
+        let leak = self.token.run(move |lane| Ok(lane.test_envelope(&name, kind)))??;
+        self.tested.lock().insert(row.object_id.clone());
+        Ok(leak)
+    }
+
+    /// For a pending key, which holds nothing. The row changes first, so that no other node can
+    /// activate a key whose object is about to go.
+    fn discard(&self, role: KeyRole, version: i64, name: ObjectName) -> Result<()> {
+        self.commit_keys(|tx| set_state(tx, role, version, KeyState::Destroying))?;
+        self.token.run(move |lane| lane.destroy_key(&name))?;
+        self.commit_keys(|tx| set_state(tx, role, version, KeyState::Destroyed))
+    }
+}
+
+pub(super) fn refusal(role: KeyRole, leak: Leak) -> Error {
+    Code::TokenUnfit
+        .because(format!(
+            "on this token the new {} key {}, so it was destroyed unused; use a token that passes `keyward token check`",
+            role.name(),
+            leak.describe()
+        ))
+        .retry_after(RETRY_AFTER_LEAK)
+}

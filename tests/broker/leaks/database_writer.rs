@@ -1,0 +1,166 @@
+//! Triggers, and old rows put back, by someone who can write to the database.
+
+use super::*;
+
+use crate::sealing::PASSPHRASE;
+
+fn integrity_events(broker: &Broker, table: &str) -> usize {
+    broker.events("store.integrity").iter().filter(|event| event["details"]["table"] == table).count()
+}
+
+#[test]
+fn an_event_that_a_trigger_takes_from_the_outbox_joins_the_chain_from_memory() {
+    let mut broker = Broker::with_config(UNLIMITED_EXPORT);
+    let vault = Vault::with_keys(&broker, 1);
+    let triggers: [fn(&Site); 3] = [
+        |site| site.add_trigger("AFTER INSERT", "audit_outbox", "DELETE FROM audit_outbox WHERE id = NEW.id"),
+        |site| {
+            site.add_trigger(
+                "AFTER INSERT",
+                "audit_outbox",
+                "UPDATE audit_outbox SET event = '{}' WHERE id = NEW.id",
+            )
+        },
+        |site| site.swallow_inserts("audit_outbox"),
+    ];
+    for (earlier, add_trigger) in triggers.into_iter().enumerate() {
+        let owner = vault.fresh(&broker);
+        let reports = integrity_events(&broker, "audit_outbox");
+        add_trigger(&broker.site);
+        owner.export(&vault.keys[0].0).is(200);
+        // The event must be safe by the time that the key is out.
+        broker.kill();
+        broker.site.drop_trigger("audit_outbox");
+        broker.resume();
+        assert_eq!(broker.events("certificate.export").len(), earlier + 1);
+        assert!(integrity_events(&broker, "audit_outbox") > reports);
+    }
+    broker.cli(&["audit", "verify"]).succeeds();
+}
+
+#[test]
+fn among_replicas_an_event_joins_one_chain_once_and_only_a_lost_one_is_reported() {
+    let cluster = Cluster::start();
+    let first = Site::on(Some(cluster.schema())).init(&[]);
+    let [b, a] = [first.replica(), first].map(Site::serve);
+    let create = |node: &Broker, name: String| {
+        node.root.post("/v1/principals", json!({"name": name, "roles": []})).is(201)
+    };
+    // Each node's writer also takes the other's rows.
+    std::thread::scope(|scope| {
+        for (node, prefix) in [(&a, "a"), (&b, "b"), (&a, "c"), (&b, "d")] {
+            scope.spawn(move || (0..40).for_each(|index| drop(create(node, format!("{prefix}{index}")))));
+        }
+    });
+    assert_eq!((a.events("principal.create").len(), integrity_events(&a, "audit_outbox")), (160, 0));
+
+    a.site.swallow_inserts("audit_outbox");
+    create(&b, "last".into());
+    assert_eq!((a.events("principal.create").len(), integrity_events(&a, "audit_outbox")), (161, 1));
+}
+
+#[test]
+fn a_write_that_a_trigger_swallows_is_not_acknowledged() {
+    let broker = Broker::start();
+    for table in ["recovery_wraps", "master_wraps", "records"] {
+        broker.site.swallow_inserts(table);
+        broker.root.post("/v1/certificates", Pair::new().upload(json!({}))).refused(409, "STORE::INTEGRITY");
+        broker.site.drop_trigger(table);
+        assert_eq!(integrity_events(&broker, table), 1);
+    }
+    assert_eq!(broker.site.sql("SELECT count(*) FROM certificates"), "0");
+
+    broker.site.swallow_inserts("audit_groups");
+    broker.root.get("/v1/auth/whoami").refused(503, "AUDIT::UNAVAILABLE");
+    broker.site.drop_trigger("audit_groups");
+    broker.cli(&["audit", "verify"]).succeeds();
+}
+
+#[test]
+fn a_deny_that_a_trigger_deletes_is_not_signed_away_by_the_next_change() {
+    let broker = Broker::start();
+    let alice = broker.user("alice");
+    let rule = |effect, key| json!({"effect": effect, "resources": [format!("transit/{key}")], "actions": ["write"]});
+    broker.root.put("/v1/policies/all", rule("allow", "*")).is(200);
+    broker.root.put("/v1/policies/not-prod", rule("deny", "prod")).is(200);
+    broker.site.add_trigger("AFTER INSERT", "policies", "DELETE FROM policies WHERE id = 'not-prod'");
+    broker.root.put("/v1/policies/other", rule("allow", "other")).is(200);
+    let refusal = alice.post("/v1/transit/keys/prod", json!({}));
+    assert!(refusal.body.contains("STORE::INTEGRITY"), "{refusal:?}");
+}
+
+#[test]
+fn an_old_wrap_that_is_put_back_is_not_filled_with_the_key() {
+    let site = Site::behind_proxy();
+    site.configure_with("cache_ttl = 0", "");
+    let broker = site.init(&[]).serve();
+    let pair = Pair::new();
+    let id = broker.root.store(&pair, json!({}));
+    broker.site.inject(|faults| faults.only = vec!["C_DecryptInit".into()]);
+    broker.site.inject(|faults| faults.fail = Some(cryptoki_sys::CKR_DEVICE_ERROR));
+    let device = Device::enroll(&broker.root);
+    broker.site.sql("CREATE TABLE kept AS SELECT * FROM device_wraps WHERE state = 'pending'");
+    broker.site.inject(|faults| *faults = Faults::default());
+    wait_until("the token", || broker.is_healthy());
+    broker.root.delete(&format!("/v1/certificates/{id}/devices/{}", device.id)).is(204);
+    broker.root.put(&format!("/v1/certificates/{id}"), Pair::new().upload(json!({}))).is(200);
+
+    broker.site.sql("INSERT INTO device_wraps SELECT * FROM kept");
+    // Assigning it to another device fills every wrap that waits.
+    let other = Device::enroll(&broker.root);
+    other.bundle(&id).is(200);
+    device.bundle(&id).refused(409, "DEVICES::WRAP_PENDING");
+}
+
+#[test]
+fn a_backup_reports_a_row_that_a_restore_would_refuse() {
+    let broker = Broker::start();
+    let id = broker.root.store(&Pair::new(), json!({}));
+    broker.site.sql(&format!("UPDATE recovery_wraps SET sealed = zeroblob(200) WHERE record_id = '{id}'"));
+    broker.cli(&["backup", "backup"]).succeeds();
+    assert_eq!(integrity_events(&broker, "recovery_wraps"), 1);
+}
+
+#[test]
+fn recover_does_not_take_the_kind_of_key_from_a_forged_row() {
+    let site = Site::new().init(&[]);
+    site.sql("UPDATE envelope_keys SET kind = 'rewrappable'");
+    site.replace_token();
+    // The forged row would be put right again while the command waits for the PIN.
+    let mut recover = site.offline(&["recover"]);
+    recover.env("KEYWARD_PIN", "not the PIN").feed(site.shares.join("\n")).fails("integrity check");
+}
+
+#[test]
+fn init_does_not_sign_a_planted_order_to_destroy_a_key() {
+    let site = Site::new().init(&[]);
+    let labels = site.token_labels();
+    site.sql(
+        "DELETE FROM records; DELETE FROM master_wraps; DELETE FROM recovery_wraps; DELETE FROM recovery_keys;
+         DELETE FROM principals; DELETE FROM credentials; DELETE FROM audit_outbox;
+         UPDATE broker SET state = 'initializing';
+         UPDATE envelope_keys SET state = 'pending';
+         UPDATE master_keys SET state = 'destroying', version = 7",
+    );
+    let broker = site.init(&[]).serve();
+    assert!(broker.is_healthy());
+    let now = broker.site.token_labels();
+    assert_eq!(now.len(), labels.len() + 1, "the old master is still there beside the new one: {now:?}");
+}
+
+#[test]
+fn guesses_at_the_pin_through_an_unlock_slot_are_slowed_whatever_the_database_says() {
+    let mut broker = Broker::start();
+    broker.add_passphrase(PASSPHRASE);
+    broker.stop();
+    broker.site.pkcs11_tool(&["--change-pin", "--new-pin", "another PIN"]).succeeds();
+    broker.resume_without_pin();
+    let guess = || {
+        broker.site.sql("DELETE FROM throttles");
+        broker.unseal(json!({"passphrase": PASSPHRASE}))
+    };
+    for _ in 0..5 {
+        guess().refused(400, "TOKEN::PIN_REFUSED");
+    }
+    guess().refused(429, "AUTH::LOCKED_OUT");
+}

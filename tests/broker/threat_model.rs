@@ -1,0 +1,216 @@
+//! Each row of the threat model is tried by a test. Those here show what an attacker does get, which
+//! no test of a feature would.
+
+use std::fs;
+
+use crate::holding::device_required;
+use crate::sealing::PASSPHRASE;
+use crate::support::*;
+
+/// The start of each row's first cell, and a file and a test in it that tries the row.
+const TRIED_BY: &[(&str, &str, &str)] = &[
+    ("The database or a backup", "secrets", "a_full_workout_leaves_no_secret_behind"),
+    ("Write access to the database", "tampering", "forged_roles_passwords_and_credentials_let_nobody_in"),
+    ("A device", "threat_model", "a_device_gets_its_own_certificates_until_it_is_revoked"),
+    ("An owner's token", "threat_model", "an_owners_token_gets_a_device_only_key_at_its_next_renewal"),
+    ("A service's token", "threat_model", "a_service_uses_a_key_and_can_plant_one_but_reads_none"),
+    ("An auditor's token", "routes", "each_kind_of_caller_reaches_its_own_routes_and_no_others"),
+    ("An admin's token", "threat_model", "an_admin_acts_as_anyone_and_still_needs_a_quorum"),
+    ("An officer's token", "leaks/quorum", "an_officer_alone_can_neither_import_nor_weaken_the_envelope_key"),
+    ("A recorded request", "leaks/quorum", "a_recorded_reissue_replaces_no_recovery_key_later"),
+    ("The PIN and the token", "starting", "with_the_pin_no_key_can_be_read_or_wrapped_out"),
+    ("A backup, the PIN and the token", "released", "the_backup_opens_whole_by_the_token_and_by_the_shares"),
+    (
+        "A backup and a quorum of shares",
+        "recovery",
+        "a_second_implementation_gets_the_keys_from_a_backup_and_shares_by_the_documented_format",
+    ),
+    ("The running process", "threat_model", "the_process_holds_the_pin_and_no_device_only_key"),
+    ("The process while it is sealed", "sealing", "sealing_leaves_no_key_pin_or_passphrase_in_the_process"),
+    ("The database, and the secret of an", "threat_model", "an_officers_unlock_slot_and_the_database_log_in"),
+    ("The network in front", "network/tls", "off_loopback_it_needs_tls_or_word_of_a_proxy"),
+    ("SoftHSM2's files and the PIN", "released", "the_token_and_the_database_open_whole"),
+    (
+        "Those that lead to the integrity key",
+        "recovery",
+        "an_integrity_key_that_the_shares_do_not_vouch_for_is_refused",
+    ),
+    (
+        "`locked_pin`",
+        "leaks/database_writer",
+        "guesses_at_the_pin_through_an_unlock_slot_are_slowed_whatever_the_database_says",
+    ),
+    ("`throttles`", "threat_model", "a_database_writer_lifts_a_lockout_and_stops_a_start"),
+    (
+        "Events in `audit_outbox`",
+        "tampering",
+        "a_planted_event_is_refused_or_marked_and_never_blames_a_principal",
+    ),
+    (
+        "A row that is being deleted",
+        "devices",
+        "nothing_is_sealed_to_a_public_key_that_was_swapped_in_the_database",
+    ),
+    ("PostgreSQL's locks", "threat_model", "a_forged_notification_changes_no_answer"),
+    ("The list of applied migrations", "threat_model", "a_database_writer_lifts_a_lockout_and_stops_a_start"),
+];
+
+#[test]
+fn every_row_has_a_test() {
+    let page = project_file("docs/threat-model.md");
+    let lines: Vec<_> = page.lines().collect();
+    let is_row = |pair: &&[&str]| pair[0].starts_with("| ") && !pair[1].starts_with("|--");
+    let rows: Vec<_> = lines.windows(2).filter(is_row).map(|pair| &pair[0][2..]).collect();
+    assert_eq!(rows.len(), TRIED_BY.len());
+    for (row, (start, file, test)) in rows.into_iter().zip(TRIED_BY) {
+        assert!(row.starts_with(start), "{start}: {row}");
+        let source = project_file(&format!("tests/broker/{file}.rs"));
+        assert!(source.contains(&format!("#[test]\nfn {test}()")), "{file}: {test}");
+    }
+}
+
+#[test]
+fn a_device_gets_its_own_certificates_until_it_is_revoked() {
+    let broker = Broker::start();
+    let [alice, bob] = ["alice", "bob"].map(|name| broker.user(name));
+    let device = Device::enroll(&alice);
+    let pair = Pair::new();
+    let own = alice.store(&pair, json!({}));
+    assert_eq!(device.fetch(&own), pair.key_der);
+    for other in [alice.store(&Pair::new(), json!({"devices": []})), bob.store(&Pair::new(), json!({}))] {
+        device.bundle(&other).is(404);
+    }
+    device.api.get("/v1/certificates").is(403);
+    alice.delete(&format!("/v1/devices/{}", device.id)).is(204);
+    device.bundle(&own).refused(403, "DEVICES::REVOKED");
+}
+
+#[test]
+fn an_owners_token_gets_a_device_only_key_at_its_next_renewal() {
+    let broker = Broker::start();
+    let alice = broker.user("alice");
+    let server = Device::enroll(&alice);
+    let [held_by_master, renewed] = [(); 2].map(|()| Pair::new());
+    let hybrid = alice.store(&held_by_master, json!({}));
+    let device_only = alice.store(&Pair::new(), device_required());
+
+    let thief = Device::enroll(&alice);
+    assert_eq!(thief.fetch(&hybrid), held_by_master.key_der);
+    thief.bundle(&device_only).refused(409, "DEVICES::WRAP_PENDING");
+
+    let path = format!("/v1/certificates/{device_only}");
+    alice.put(&path, renewed.upload(json!({}))).is(200);
+    assert_eq!(thief.fetch(&device_only), renewed.key_der);
+    assert_eq!(broker.events("certificate.renew")[0]["details"]["new_holders"], json!([thief.id]));
+    alice.put(&path, Pair::new().upload(json!({"devices": [server.id]}))).is(200);
+    thief.bundle(&device_only).is(404);
+}
+
+#[test]
+fn a_service_uses_a_key_and_can_plant_one_but_reads_none() {
+    let broker = Broker::start();
+    let service = broker.user("service");
+    let actions = ["read", "write", "encrypt", "decrypt"];
+    broker
+        .root
+        .put("/v1/policies/p", json!({"effect": "allow", "resources": ["transit/own"], "actions": actions}))
+        .is(200);
+    service.post("/v1/transit/encrypt/own", json!({"plaintext": ""})).is(200);
+    service.post("/v1/transit/encrypt/other", json!({"plaintext": ""})).is(403);
+    for path in ["export/encryption-key/own", "backup/own"] {
+        service.get(&format!("/v1/transit/{path}")).is(400);
+    }
+    service.post("/v1/transit/keys/own/config", json!({"exportable": true})).is(400);
+
+    let version = json!({"key": base64([7; 32]), "hmac_key": base64([8; 32]), "creation_time": 1});
+    let policy = json!({"name": "own", "keys": {"1": version}, "type": 0, "latest_version": 1, "min_decryption_version": 1});
+    let backup = base64(json!({"policy": policy}).to_string());
+    service.post("/v1/transit/restore/own", json!({"backup": backup, "force": true})).is(204);
+    assert_eq!(broker.events("transit.restore")[0]["actor"], "service");
+}
+
+#[test]
+fn an_admin_acts_as_anyone_and_still_needs_a_quorum() {
+    let broker = Broker::start();
+    broker.root.post("/v1/engine/mount", json!({"name": "m", "type": "user"})).is(201);
+    let admin = broker.principal("admin", &["admin"]);
+    let alice = broker.user("alice");
+    let pair = Pair::new();
+    let id = alice.store(&pair, json!({}));
+    let sealed =
+        alice.post("/v1/user/m/encrypt", json!({"recipients": ["alice"], "plaintext": "c2VjcmV0"})).is(200);
+
+    let as_alice =
+        broker.bearing(&admin.post("/v1/principals/alice/tokens", json!({})).is(201).text("token"));
+    let opened = as_alice.post("/v1/user/m/decrypt", json!({"envelope": sealed["envelope"]})).is(200);
+    assert_eq!(opened["plaintext"], "c2VjcmV0");
+    assert_eq!(Device::enroll(&as_alice).fetch(&id), pair.key_der);
+    assert_eq!(broker.events("credential.create")[0]["details"]["for_owner"], alice.id);
+    admin.put("/v1/principals/alice/password", json!({"password": "chosen by the admin"})).is(204);
+    assert_eq!(broker.events("principal.set_password")[0]["details"]["reset"], true);
+
+    admin.patch("/v1/principals/admin", json!({"roles": ["admin", "officer"]})).is(200);
+    admin
+        .post("/v1/sys/envelope-key/rotate", json!({"key": hex::encode([7; 32])}))
+        .refused(403, "AUTH::QUORUM_REQUIRED");
+}
+
+#[test]
+fn the_process_holds_the_pin_and_no_device_only_key() {
+    let mut broker = Broker::start();
+    let mut device = Device::enroll(&broker.root);
+    let pair = Pair::new();
+    let id = broker.root.store(&pair, device_required());
+    broker.restart();
+    device.log_in(&broker.root.url);
+    let data_key = device.data_key(&device.bundle(&id).is(200));
+    broker.cli(&["verify"]).succeeds();
+    let memory = broker.memory();
+    assert!(memory.holds(broker.site.pin.as_bytes()));
+    assert!(!memory.holds(&pair.key_der) && !memory.holds(&data_key));
+}
+
+#[test]
+fn an_officers_unlock_slot_and_the_database_log_in() {
+    let mut broker = Broker::start();
+    let officer = broker.principal("olga", &["officer"]);
+    officer.post("/v1/sys/unlock-slots", json!({"type": "passphrase", "passphrase": PASSPHRASE})).is(201);
+    assert_eq!(broker.events("unlock.add")[0]["actor"], "olga");
+    broker.cli_as(&officer, &["backup", "backup"]).succeeds();
+    assert!(!fs::read_to_string(broker.site.path("backup")).unwrap().contains("locked_pin"));
+    broker.restart_without_pin();
+    broker.unseals_by(json!({"passphrase": PASSPHRASE}));
+}
+
+#[test]
+fn a_database_writer_lifts_a_lockout_and_stops_a_start() {
+    let mut broker = Broker::start();
+    let alice = broker.user("alice");
+    let log_in = |password: &str| {
+        broker.anonymous().post("/v1/auth/login", json!({"username": "alice", "password": password}))
+    };
+    wait_until("the lockout", || log_in("a wrong guess").status == 429);
+    broker.site.sql("DELETE FROM throttles");
+    log_in(&alice.password).is(200);
+
+    broker.stop();
+    broker.site.sql("INSERT INTO __diesel_schema_migrations (version) VALUES ('9999')");
+    broker.site.offline(&["serve"]).fails("newer release");
+}
+
+#[test]
+fn a_forged_notification_changes_no_answer() {
+    let cluster = Cluster::start();
+    let broker = Site::on(Some(cluster.schema())).init(&[]).serve();
+    let encrypt = || broker.root.post("/v1/transit/encrypt/k", json!({"plaintext": ""})).is(200);
+    encrypt();
+    encrypt();
+    let misses = broker.metric("keyward_key_cache_misses_total");
+    let notice = json!({"from": "nobody", "changes": ["Sealed", "Everything"]});
+    broker.site.sql(&format!("SELECT pg_notify('keyward_' || md5(current_schema()), '{notice}')"));
+    wait_until("the cache to be emptied", || {
+        encrypt();
+        broker.metric("keyward_key_cache_misses_total") > misses
+    });
+    assert!(!broker.is_sealed());
+}

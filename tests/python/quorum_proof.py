@@ -1,0 +1,27 @@
+"""Makes the quorum proof for a rotation of the envelope key, following docs/formats.md.
+
+Reads {"challenge", "shares", "request"} as JSON, and prints the proof.
+"""
+
+import base64
+import json
+import sys
+
+from nacl.public import PrivateKey, SealedBox
+from nacl.signing import SigningKey
+from open_backup import combine, derive, frame
+
+given = json.load(sys.stdin)
+challenge = given["challenge"]
+request = given["request"]
+
+box = SealedBox(PrivateKey(derive(combine(given["shares"]), "keyward recovery box v1")))
+opened = box.decrypt(base64.b64decode(challenge["sealed_key"]))
+assert opened[:-32] == frame("keyward quorum challenge v1", challenge["id"])
+
+change = frame("envelope.rotate", request.get("kind", ""), request.get("key", ""))
+signed = SigningKey(opened[-32:]).sign(
+    frame("keyward quorum proof v1", challenge["id"], change)
+)
+signature = base64.b64encode(signed.signature).decode()
+json.dump({"challenge_id": challenge["id"], "signature": signature}, sys.stdout)
