@@ -79,7 +79,8 @@ pub fn print_token_rate(module: &str, and_wrap: bool) {
         let mut wrapped = Vec::new();
         gcm(&mut |mechanism| wrapped = first.encrypt(mechanism, key, &[1; 32]).expect("a wrap"));
         Ok(rate_on(SESSIONS, || {
-            let (session, wrapped) = (library.open_rw_session(slot).expect("a session"), &wrapped);
+            let session = library.open_rw_session(slot).expect("a session");
+            let wrapped = &wrapped;
             move || {
                 gcm(&mut |mechanism| {
                     let data_key = session.decrypt(mechanism, key, wrapped).expect("an unwrap");
@@ -112,7 +113,9 @@ pub fn rs256_rate() -> f64 {
 fn rate_on<F: FnMut()>(threads: usize, prepare: impl Fn() -> F + Sync) -> f64 {
     let round = Duration::from_secs(seconds() as u64) / 2;
     let count = || {
-        let (mut operation, start, mut done) = (prepare(), Instant::now(), 0.0);
+        let mut operation = prepare();
+        let start = Instant::now();
+        let mut done = 0.0;
         while start.elapsed() < round {
             operation();
             done += 1.0;

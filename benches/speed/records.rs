@@ -19,11 +19,11 @@ const VERSIONS_PER_KEY: usize = 1000;
 
 pub fn bundles(report: &mut Report) {
     let certificates = 100_000 / setting("BENCH_SHRINK", 1);
-    let (floor, mut small, mut large) = (Server::http_floor(), Server::keyward(), Server::keyward());
-    let (few, many) = (
-        fill_with_certificates(&mut small, certificates / 10),
-        fill_with_certificates(&mut large, certificates),
-    );
+    let floor = Server::http_floor();
+    let mut small = Server::keyward();
+    let mut large = Server::keyward();
+    let few = fill_with_certificates(&mut small, certificates / 10);
+    let many = fill_with_certificates(&mut large, certificates);
     let fetch = |server, bundles: &[_]| {
         Load::get_among(&format!("Bundle fetch, among {}", bundles.len()), server, bundles, "/enc_data_key")
     };
@@ -116,7 +116,8 @@ pub fn rewrap(report: &mut Report) {
         (count as f64 / start.elapsed().as_secs_f64(), broker.megabytes("VmHWM"))
     };
     let keys = records / VERSIONS_PER_KEY;
-    let ((_, memory_for_a_tenth), (rate, memory)) = (idle_rewrap(0..keys / 10), idle_rewrap(keys / 10..keys));
+    let (_, memory_for_a_tenth) = idle_rewrap(0..keys / 10);
+    let (rate, memory) = idle_rewrap(keys / 10..keys);
     let floor = floors::token_rate(&broker, true);
     report.rate(&format!("Rewrap of {records} records, idle"), rate);
     report.rate("Token floor: unwrap and wrap", floor);
@@ -132,7 +133,8 @@ pub fn rewrap(report: &mut Report) {
     let run = || medians(&(0..rounds()).map(|_| encrypt.run(seconds())).collect::<Vec<_>>());
     let before = run();
     broker.set_up("/v1/sys/master-keys/rotate", &Value::Null);
-    let (start, during) = (Instant::now(), run());
+    let start = Instant::now();
+    let during = run();
     let left = backlog(&broker);
     assert!(left > 0.0, "the rewrap ended before the load did");
     report.load("Encrypt, before a rewrap", before);
@@ -155,7 +157,8 @@ fn backlog(broker: &Server) -> f64 {
 
 /// Counting a million records takes time from the rewrap, so this asks seldom until the end is near.
 fn wait_for_rewrap(broker: &Server) {
-    let (start, total) = (Instant::now(), backlog(broker));
+    let start = Instant::now();
+    let total = backlog(broker);
     loop {
         let left = backlog(broker);
         if left == 0.0 {
@@ -178,7 +181,8 @@ fn in_parallel<T: Send>(indexes: Range<usize>, work: impl Fn(usize) -> T + Sync)
     const THREADS: usize = 3;
     let start = Instant::now();
     let results: Vec<T> = thread::scope(|scope| {
-        let (indexes, work) = (&indexes, &work);
+        let indexes = &indexes;
+        let work = &work;
         let share = move |first| indexes.clone().skip(first).step_by(THREADS).map(work).collect::<Vec<_>>();
         let threads: Vec<_> = (0..THREADS).map(|first| scope.spawn(move || share(first))).collect();
         threads.into_iter().flat_map(|each| each.join().expect("no call fails")).collect()

@@ -42,8 +42,8 @@ pub fn run(report: &mut Report) {
     let warm = medians(&(0..rounds()).map(|_| load.run_on(1, 1)).collect::<Vec<_>>());
     report.ratio("A warm RS256 signature, over HTTP", warm.median_ms, " ms", Under(1.0));
     report.ratio("A bare RSA-2048 signature", 1000.0 / floors::rs256_rate(), " ms", Target::None);
-    let (hits, misses) =
-        (broker.metric("keyward_key_cache_hits_total"), broker.metric("keyward_key_cache_misses_total"));
+    let hits = broker.metric("keyward_key_cache_hits_total");
+    let misses = broker.metric("keyward_key_cache_misses_total");
     report.ratio(
         "Key cache hits, from the start through those",
         100.0 * hits / (hits + misses),

@@ -24,7 +24,8 @@ pub fn transit<'a>(name: &str, server: &'a Server, cached: bool, size: usize) ->
         &format!("/v1/transit/keys/{key}"),
         &if cached { json!({}) } else { json!({"cache_ttl": 0}) },
     );
-    let (encrypt, decrypt) = (format!("/v1/transit/encrypt/{key}"), format!("/v1/transit/decrypt/{key}"));
+    let encrypt = format!("/v1/transit/encrypt/{key}");
+    let decrypt = format!("/v1/transit/decrypt/{key}");
     let plain = json!({"plaintext": random_base64(size)});
     let sealed = json!({"ciphertext": text(&server.post(&encrypt, &plain), "/data/ciphertext")});
     assert_eq!(server.post(&decrypt, &sealed)["data"]["plaintext"], plain["plaintext"]);
@@ -45,7 +46,9 @@ fn measure_all(report: &mut Report, loads: &[&Load]) -> Vec<Figures> {
 }
 
 pub fn small_calls(report: &mut Report) {
-    let (floor, broker, bao) = (Server::http_floor(), Server::keyward(), Server::openbao());
+    let floor = Server::http_floor();
+    let broker = Server::keyward();
+    let bao = Server::openbao();
     let by_openssl = Server::keyward_with(|command, _| {
         command.env("KEYWARD_AES", "openssl");
     });
@@ -75,15 +78,19 @@ pub fn small_calls(report: &mut Report) {
         transit("PostgreSQL, `cache_ttl` 0", &on_postgres, false, KIB),
     ];
     let figures = measure_all(report, &others.iter().chain(pairs.as_flattened()).collect::<Vec<_>>());
-    let (floor, jwt, bao_sign, by_pair) =
-        (figures[0].rate, figures[1].rate, figures[2].rate, figures[3..].as_chunks::<2>().0);
-    let (token, es256) = (floors::token_rate(&broker, false), floors::es256_rate());
+    let floor = figures[0].rate;
+    let jwt = figures[1].rate;
+    let bao_sign = figures[2].rate;
+    let by_pair = figures[3..].as_chunks::<2>().0;
+    let token = floors::token_rate(&broker, false);
+    let es256 = floors::es256_rate();
     report.rate("Token floor: unwrap", token);
     report.rate("Bare ES256 signatures", es256);
 
     for side in 0..2 {
         let row = |index: usize| (pairs[index][side].name.as_str(), by_pair[index][side]);
-        let (bao, (name, cached)) = (row(0).1, row(1));
+        let bao = row(0).1;
+        let (name, cached) = row(1);
         report.ratio(&format!("{name}, of the HTTP floor"), 100.0 * cached.rate / floor, "%", AtLeast(50.0));
         report.ratio(&format!("{name}, to OpenBao"), cached.rate / bao.rate, "×", AtLeast(12.0));
         report.ratio(&format!("{name}, p99 to OpenBao's"), cached.p99_ms / bao.p99_ms, "×", Under(1.0));
@@ -114,9 +121,10 @@ pub fn small_calls(report: &mut Report) {
 }
 
 pub fn large_calls(report: &mut Report) {
-    let (broker, bao) = (Server::keyward(), Server::openbao());
-    let ([ours, _], [theirs, _]) =
-        (transit("1 MiB", &broker, true, MIB), transit("OpenBao, 1 MiB", &bao, true, MIB));
+    let broker = Server::keyward();
+    let bao = Server::openbao();
+    let [ours, _] = transit("1 MiB", &broker, true, MIB);
+    let [theirs, _] = transit("OpenBao, 1 MiB", &bao, true, MIB);
     let [ours, theirs] = measure(report, [&ours, &theirs]);
     report.ratio("Encrypt 1 MiB, to OpenBao", ours.rate / theirs.rate, "×", AtLeast(3.0));
     let in_flight = (CONNECTIONS * MIB / 3 * 4) as f64 / 1e6;

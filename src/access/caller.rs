@@ -56,12 +56,12 @@ impl Role {
 }
 
 #[derive(Clone)]
-pub enum Identity {
+pub enum Authenticated {
     Principal(Arc<Caller>),
     Device(Device),
 }
 
-impl Identity {
+impl Authenticated {
     pub fn actor(&self) -> &Arc<Actor> {
         match self {
             Self::Principal(caller) => &caller.actor,
@@ -125,7 +125,7 @@ impl Caller {
 
     pub fn is_fresh(&self) -> bool {
         self.credential.kind == CredentialKind::Login
-            && Time::now().since(Time(self.credential.created_at)) < FRESH_FOR
+            && Time::now().since(self.credential.created_at) < FRESH_FOR
     }
 
     pub fn require_fresh(&self, doing: &str) -> Result<()> {
@@ -179,7 +179,7 @@ pub(super) fn actor_of(principal: &PrincipalRow) -> Arc<Actor> {
     Arc::new(Actor { kind: ActorKind::Principal, id: principal.id.clone(), name: principal.name.clone() })
 }
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Default, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Scope {
     /// For admins: another principal's name.
@@ -190,7 +190,7 @@ pub struct Scope {
 
 /// The only way to get one is to pass its check.
 pub trait Permit: Sized {
-    fn obtain(identity: &Identity) -> Result<Self>;
+    fn obtain(identity: &Authenticated) -> Result<Self>;
 }
 
 macro_rules! permit {
@@ -199,7 +199,7 @@ macro_rules! permit {
         pub struct $name(Arc<Caller>);
 
         impl Permit for $name {
-            fn obtain(identity: &Identity) -> Result<Self> {
+            fn obtain(identity: &Authenticated) -> Result<Self> {
                 principal_with(identity, &$roles, $codes).map(Self)
             }
         }
@@ -246,8 +246,8 @@ impl Enroller {
     }
 }
 
-fn principal_with(identity: &Identity, roles: &[Role], codes_count: bool) -> Result<Arc<Caller>> {
-    let Identity::Principal(caller) = identity else {
+fn principal_with(identity: &Authenticated, roles: &[Role], codes_count: bool) -> Result<Arc<Caller>> {
+    let Authenticated::Principal(caller) = identity else {
         refuse!(Forbidden, "a device's token works only under /v1/devices/self; use a principal's token");
     };
     if caller.credential.kind == CredentialKind::Enrollment && !codes_count {
@@ -283,10 +283,10 @@ impl Device {
 }
 
 impl Permit for Device {
-    fn obtain(identity: &Identity) -> Result<Self> {
+    fn obtain(identity: &Authenticated) -> Result<Self> {
         match identity {
-            Identity::Device(device) => Ok(device.clone()),
-            Identity::Principal(_) => refuse!(
+            Authenticated::Device(device) => Ok(device.clone()),
+            Authenticated::Principal(_) => refuse!(
                 Forbidden,
                 "this route is for devices; use the token from POST /v1/devices/{{id}}/login"
             ),

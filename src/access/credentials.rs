@@ -15,10 +15,10 @@ use crate::crypto::secret::{Bearer, SecretText, reveal};
 use crate::store::{Change, CredentialKind, CredentialRow, PrincipalRow, Tx};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::page::Page;
-use crate::support::text::{self, TOKEN_PREFIX};
+use crate::support::text::{self, API_TOKEN_PREFIX};
 use crate::support::time::{Span, Time};
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewToken {
     pub label: Option<String>,
@@ -65,15 +65,16 @@ impl From<CredentialRow> for TokenView {
             id: row.id,
             kind: row.kind,
             label: row.label,
-            created_at: Time(row.created_at),
-            expires_at: row.expires_at.map(Time),
+            created_at: row.created_at,
+            expires_at: row.expires_at,
         }
     }
 }
 
 impl Anyone {
     pub fn describe(&self) -> WhoAmI {
-        let (id, name) = (self.id().into(), self.actor.name.clone());
+        let id = self.id().into();
+        let name = self.actor.name.clone();
         WhoAmI {
             id,
             name,
@@ -168,7 +169,7 @@ impl Precondition for Caller {
 impl Caller {
     /// Otherwise a stolen token could outlive its own expiry, through one that it made.
     pub fn latest_expiry_to_give(&self) -> Option<Time> {
-        self.credential.expires_at.filter(|_| !self.is_fresh() && !self.has(Role::Admin)).map(Time)
+        self.credential.expires_at.filter(|_| !self.is_fresh() && !self.has(Role::Admin))
     }
 
     pub fn spend_credential(&self, tx: &mut Tx) -> Result<()> {
@@ -207,7 +208,8 @@ pub(super) fn store_credential(
     label: Option<String>,
     expires_at: Option<Time>,
 ) -> Result<IssuedToken> {
-    let (id, now) = (random::id(), Time::now());
+    let id = random::id();
+    let now = Time::now();
     let secret_hash = hash_of(&token).into();
     tx.insert(&CredentialRow {
         id: id.clone(),
@@ -215,8 +217,8 @@ pub(super) fn store_credential(
         principal_id: principal_id.into(),
         kind,
         label,
-        created_at: now.0,
-        expires_at: expires_at.map(|time| time.0),
+        created_at: now,
+        expires_at: expires_at,
     })?;
     Ok(IssuedToken { id, token, expires_at })
 }
@@ -224,7 +226,7 @@ pub(super) fn store_credential(
 /// Letters and digits only, so that it is one word to a shell and to a double click.
 pub fn new_bearer() -> Bearer {
     let secret = Zeroizing::new(random::bytes::<32>());
-    Bearer::new(format!("{TOKEN_PREFIX}{}", BASE32_NOPAD.encode(&*secret).to_lowercase()))
+    Bearer::new(format!("{API_TOKEN_PREFIX}{}", BASE32_NOPAD.encode(&*secret).to_lowercase()))
 }
 
 pub(super) fn holder_of(tx: &mut Tx, secret_hash: &[u8]) -> Result<(PrincipalRow, CredentialRow)> {
@@ -239,7 +241,7 @@ pub(super) fn holder_of(tx: &mut Tx, secret_hash: &[u8]) -> Result<(PrincipalRow
 }
 
 fn require_unexpired(credential: &CredentialRow) -> Result<()> {
-    if let Some(expiry) = credential.expires_at.map(Time).filter(|expiry| *expiry <= Time::now()) {
+    if let Some(expiry) = credential.expires_at.filter(|expiry| *expiry <= Time::now()) {
         refuse!(Unauthenticated, "the token expired at {expiry}; log in again, or ask for a new one");
     }
     Ok(())

@@ -88,7 +88,9 @@ impl DeviceTokens {
 
     /// Bound to the device's present key, so that rotating the key ends it.
     pub fn issue(&self, device: &DeviceRow, purpose: Purpose) -> Result<Bearer> {
-        let (mut header, mut claims, now) = (JwsHeader::new(), JwtPayload::new(), SystemTime::now());
+        let mut header = JwsHeader::new();
+        let mut claims = JwtPayload::new();
+        let now = SystemTime::now();
         header.set_token_type("JWT");
         claims.set_subject(&device.id);
         claims.set_audience(vec![purpose.audience()]);
@@ -172,7 +174,7 @@ pub fn require_active_owner(tx: &mut Tx, device: &DeviceRow) -> Result<()> {
 }
 
 fn key_has_changed() -> Error {
-    Code::Unauthenticated.because("the device's key has changed since this token was made; log in again")
+    Code::Unauthenticated.with_message("the device's key has changed since this token was made; log in again")
 }
 
 fn is_for_key_of(claims: &JwtPayload, device: &DeviceRow) -> bool {

@@ -23,7 +23,7 @@ const CLOCKS_DIFFER_BY: Duration = Duration::from_secs(30);
 const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// While an issuer is unreachable, its last keys are trusted for this long.
-const LONGEST_TRUST: Duration = Duration::from_secs(3600);
+const MAX_TRUST: Duration = Duration::from_secs(3600);
 
 /// An `[[auth.jwt]]` table of the config.
 #[derive(Clone, Deserialize)]
@@ -85,8 +85,10 @@ impl Issuers {
 
     pub fn verify(&self, token: &str) -> Result<Vouched<'_>> {
         let refused = |flaw: Flaw| {
-            Code::Unauthenticated
-                .because(format!("the JWT is refused: {}; get a new one from its issuer", flaw.in_words()))
+            Code::Unauthenticated.with_message(format!(
+                "the JWT is refused: {}; get a new one from its issuer",
+                flaw.in_words()
+            ))
         };
         let (token, claims, issuer) = self.parse(token).ok_or_else(|| refused(Flaw::Malformed))?;
         let IssuerSettings { issuer: name, audience, claim, .. } = &issuer.settings;
@@ -151,7 +153,7 @@ impl Issuers {
 impl Issuer {
     fn trusted_keys(&self) -> Result<Arc<[PublicJwk]>> {
         match &*self.keys.read() {
-            Some((keys, fetched)) if fetched.elapsed() < LONGEST_TRUST => Ok(keys.clone()),
+            Some((keys, fetched)) if fetched.elapsed() < MAX_TRUST => Ok(keys.clone()),
             _ => refuse!(
                 IssuerUnavailable,
                 "the keys of the JWT's issuer cannot be fetched; try again, and have an operator read the broker's log"
@@ -242,7 +244,7 @@ impl IssuerSettings {
             return self.get(url, self.token_file.as_deref());
         }
         self.get(url, None).map_err(|error| match self.token_file {
-            Some(_) => error.about("token_file was not sent to another origin; set jwks_url to allow that"),
+            Some(_) => error.context("token_file was not sent to another origin; set jwks_url to allow that"),
             None => error,
         })
     }
@@ -258,11 +260,11 @@ impl IssuerSettings {
             request =
                 request.header("authorization", format!("Bearer {}", Bearer::from_file(path)?.expose()));
         }
-        let failed = |cause: ureq::Error| Code::IssuerUnavailable.because(format!("{url}: {cause}"));
+        let failed = |cause: ureq::Error| Code::IssuerUnavailable.with_message(format!("{url}: {cause}"));
         let body = request
             .call()
             .and_then(|mut reply| reply.body_mut().with_config().limit(1 << 20).read_to_string());
-        json::in_file(&body.map_err(failed)?).map_err(|error: Error| error.about(url))
+        json::in_file(&body.map_err(failed)?).map_err(|error: Error| error.context(url))
     }
 }
 

@@ -14,8 +14,8 @@ use crate::crypto::secret::{Password, SecretText, reveal, reveal_optional};
 use crate::store::{Change, CredentialKind, PrincipalRow};
 use crate::support::error::{Code, Error, Result, refuse};
 
-const SHORTEST_PASSWORD: usize = 8;
-const LONGEST_PASSWORD: usize = 1024;
+const MIN_PASSWORD: usize = 8;
+const MAX_PASSWORD: usize = 1024;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -106,18 +106,17 @@ impl Access {
         }
         let hash = principal.as_ref().and_then(|principal| principal.password_hash.clone());
         self.lockout(name).attempt(&self.db, || {
-            let right = password.expose().len() <= LONGEST_PASSWORD
-                && self.pepper.verifies(password, hash.as_deref())?;
+            let right =
+                password.expose().len() <= MAX_PASSWORD && self.pepper.verifies(password, hash.as_deref())?;
             principal.filter(|_| right).ok_or_else(bad_login)
         })
     }
 
     pub(super) fn hash_new_password(&self, password: &Password) -> Result<String> {
-        if password.expose().chars().count() < SHORTEST_PASSWORD || password.expose().len() > LONGEST_PASSWORD
-        {
+        if password.expose().chars().count() < MIN_PASSWORD || password.expose().len() > MAX_PASSWORD {
             refuse!(
                 Invalid,
-                "a password has at least {SHORTEST_PASSWORD} characters and at most {LONGEST_PASSWORD} bytes; choose another"
+                "a password has at least {MIN_PASSWORD} characters and at most {MAX_PASSWORD} bytes; choose another"
             );
         }
         self.pepper.hash(password)
@@ -130,5 +129,5 @@ impl Access {
 
 fn bad_login() -> Error {
     Code::BadLogin
-        .because("the name or the password is wrong; check both, or ask an admin to set a new password")
+        .with_message("the name or the password is wrong; check both, or ask an admin to set a new password")
 }

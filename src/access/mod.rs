@@ -6,9 +6,9 @@ mod device_tokens;
 mod issuers;
 mod login;
 mod policies;
+mod presented;
 mod principals;
 mod rules;
-mod shown;
 pub mod throttle;
 mod workloads;
 
@@ -19,18 +19,19 @@ use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
 pub use caller::{
-    Admin, Anyone, Auditor, Caller, Device, Enroller, Identity, Officer, Owner, Permit, Role, Scope, Staff,
+    Admin, Anyone, Auditor, Authenticated, Caller, Device, Enroller, Officer, Owner, Permit, Role, Scope,
+    Staff,
 };
 pub use credentials::{IssuedToken, NewToken, TokenList, TokenView, WhoAmI, issue_credential, new_bearer};
 pub use device_tokens::{DeviceTokens, Purpose, require_active_owner};
 pub use login::{LoginRequest, PasswordChange};
 pub use policies::{PolicyList, PolicyView};
+pub use presented::PresentedCredential;
 pub use principals::{
     CreatedPrincipal, NewPrincipal, PrincipalChange, PrincipalList, PrincipalView, add_root, folded,
     principal_named,
 };
 pub use rules::{Action, Effect, Resource, Rule};
-pub use shown::Shown;
 pub use workloads::{ClientCertificate, Workload};
 
 use crate::crypto::mac::MacKey;
@@ -40,7 +41,7 @@ use crate::custody::IntegrityKey;
 use crate::store::{Change, Db, Durability};
 use crate::support::cache::Cache;
 use crate::support::error::{Code, Error, Result};
-use crate::support::text::TOKEN_PREFIX;
+use crate::support::text::API_TOKEN_PREFIX;
 use crate::support::time::{Span, Time};
 
 const CACHED_CALLERS: usize = 32_768;
@@ -71,7 +72,7 @@ impl Default for AuthSettings {
 }
 
 /// By the hash of what they showed, with its expiry.
-type Callers = Cache<(bool, [u8; 32]), (Identity, Option<Time>)>;
+type Callers = Cache<(bool, [u8; 32]), (Authenticated, Option<Time>)>;
 
 pub struct Access {
     db: Db,
@@ -110,35 +111,35 @@ impl Access {
     }
 
     /// The path of a repeated call: no database, no blocking.
-    pub fn recognise(&self, shown: &Shown) -> Option<Identity> {
+    pub fn cached_caller(&self, shown: &PresentedCredential) -> Option<Authenticated> {
         let (identity, expires_at) = self.callers.get(&key_of(shown))?;
         expires_at.is_none_or(|expiry| Time::now() < expiry).then_some(identity)
     }
 
-    pub fn authenticate(&self, shown: &Shown) -> Result<Identity> {
+    pub fn authenticate(&self, shown: &PresentedCredential) -> Result<Authenticated> {
         let ticket = self.callers.ticket();
         let (identity, expires_at) = self.identify(shown)?;
         self.callers.insert(ticket, key_of(shown), (identity.clone(), expires_at), CALLER_TTL);
         Ok(identity)
     }
 
-    fn identify(&self, shown: &Shown) -> Result<(Identity, Option<Time>)> {
+    fn identify(&self, shown: &PresentedCredential) -> Result<(Authenticated, Option<Time>)> {
         let (principal, credential) = match shown {
-            Shown::Certificate(certificate) => self.holder_of_certificate(certificate)?,
-            Shown::Bearer(bearer) if bearer.expose().starts_with(TOKEN_PREFIX) => {
+            PresentedCredential::Certificate(certificate) => self.holder_of_certificate(certificate)?,
+            PresentedCredential::Bearer(bearer) if bearer.expose().starts_with(API_TOKEN_PREFIX) => {
                 self.db.read(|tx| credentials::holder_of(tx, &hash_of(bearer)))?
             }
-            Shown::Bearer(bearer) if self.issuers.is_named_in(bearer.expose()) => {
+            PresentedCredential::Bearer(bearer) if self.issuers.is_named_in(bearer.expose()) => {
                 self.holder_of_jwt(bearer.expose())?
             }
-            Shown::Bearer(bearer) => {
+            PresentedCredential::Bearer(bearer) => {
                 let (device, expires_at) = self.device_tokens.device_with(&self.db, bearer)?;
-                return Ok((Identity::Device(device), Some(expires_at)));
+                return Ok((Authenticated::Device(device), Some(expires_at)));
             }
         };
-        let expires_at = credential.expires_at.map(Time);
+        let expires_at = credential.expires_at;
         Ok((
-            Identity::Principal(Arc::new(Caller::new(&principal, credential, self.all_rules()?))),
+            Authenticated::Principal(Arc::new(Caller::new(&principal, credential, self.all_rules()?))),
             expires_at,
         ))
     }
@@ -151,15 +152,15 @@ impl Access {
         self.device_tokens.sweep();
         // A day's grace, in which an expired token is still named as such and failures still count.
         let before = Time::now().minus(Duration::from_secs(86_400));
-        self.db.write(Durability::Process, |tx| tx.delete_expired_access(before.0))
+        self.db.write(Durability::Process, |tx| tx.delete_expired_access(before))
     }
 }
 
 /// The flag keeps a bearer token from ever being taken for a certificate.
-fn key_of(shown: &Shown) -> (bool, [u8; 32]) {
+fn key_of(shown: &PresentedCredential) -> (bool, [u8; 32]) {
     match shown {
-        Shown::Bearer(bearer) => (false, hash_of(bearer)),
-        Shown::Certificate(certificate) => (true, certificate.fingerprint),
+        PresentedCredential::Bearer(bearer) => (false, hash_of(bearer)),
+        PresentedCredential::Certificate(certificate) => (true, certificate.fingerprint),
     }
 }
 
@@ -170,5 +171,5 @@ fn hash_of(bearer: &Bearer) -> [u8; 32] {
 
 fn unknown_token() -> Error {
     Code::Unauthenticated
-        .because("the token is unknown or has been revoked; log in again, or ask an admin for a new one")
+        .with_message("the token is unknown or has been revoked; log in again, or ask an admin for a new one")
 }

@@ -18,7 +18,7 @@ use crate::support::time::Time;
 
 const SET: &str = "policies";
 /// Each change reads them all, to seal the set.
-const MOST_POLICIES: usize = 10_000;
+const MAX_POLICIES: usize = 10_000;
 
 /// The policies, or some of them, as they were at one moment.
 #[derive(Clone)]
@@ -86,10 +86,10 @@ impl Access {
         call.commit(&self.db, |tx| {
             let mut rows = set_to_change(tx, force)?;
             rows.retain(|old| old.id != id);
-            if rows.len() >= MOST_POLICIES {
+            if rows.len() >= MAX_POLICIES {
                 refuse!(
                     Invalid,
-                    "there are {MOST_POLICIES} policies, which is the limit; merge or delete some"
+                    "there are {MAX_POLICIES} policies, which is the limit; merge or delete some"
                 );
             }
             tx.save(&row)?;
@@ -199,7 +199,8 @@ fn drop_forged_rows(tx: &mut Tx) -> Result<()> {
 }
 
 fn intact_set(tx: &mut Tx) -> Result<Vec<PolicyRow>> {
-    let (rows, set) = (genuine_rows(tx)?, tx.policy_set(SET)?);
+    let rows = genuine_rows(tx)?;
+    let set = tx.policy_set(SET)?;
     if set.is_none_or(|set| set.digest != digest_of(&rows)) {
         tx.announce(Change::Tampered { table: PolicySetRow::TABLE, key: SET.into() });
         refuse!(
@@ -225,7 +226,7 @@ fn row_of(id: &str, rule: &Rule) -> Result<PolicyRow> {
     Ok(PolicyRow {
         id: id.into(),
         rule: serde_json::to_string(rule).map_err(Error::internal)?,
-        updated_at: Time::now().0,
+        updated_at: Time::now(),
     })
 }
 
@@ -235,17 +236,9 @@ fn rule_in(row: &PolicyRow) -> Result<Rule> {
 
 fn view(row: PolicyRow) -> Result<PolicyView> {
     let Rule { effect, principals, roles, resources, actions } = rule_in(&row)?;
-    Ok(PolicyView {
-        id: row.id,
-        effect,
-        principals,
-        roles,
-        resources,
-        actions,
-        updated_at: Time(row.updated_at),
-    })
+    Ok(PolicyView { id: row.id, effect, principals, roles, resources, actions, updated_at: row.updated_at })
 }
 
 fn not_found() -> Error {
-    Code::PolicyNotFound.because("there is no policy with that id; `keyward policy list` shows them")
+    Code::PolicyNotFound.with_message("there is no policy with that id; `keyward policy list` shows them")
 }

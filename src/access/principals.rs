@@ -11,11 +11,11 @@ use crate::crypto::random;
 use crate::crypto::secret::{Bearer, Password, reveal, reveal_optional};
 use crate::store::{Change, CredentialKind, PrincipalRow, Stored, Tx};
 use crate::support::error::{Code, Result, refuse};
-use crate::support::limits::{LONGEST_NAME, is_name};
+use crate::support::limits::{MAX_NAME_LEN, is_name};
 use crate::support::page::Page;
 use crate::support::time::{Span, Time};
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewPrincipal {
     pub name: String,
@@ -63,7 +63,7 @@ impl From<PrincipalRow> for PrincipalView {
         Self {
             roles: Role::split(&row.roles),
             has_password: row.password_hash.is_some(),
-            created_at: Time(row.created_at),
+            created_at: row.created_at,
             id: row.id,
             name: row.name,
         }
@@ -167,7 +167,7 @@ pub fn principal_named(tx: &mut Tx, name: &str) -> Result<PrincipalRow> {
 fn stored_principal(tx: &mut Tx, name: &str) -> Result<Stored<PrincipalRow>> {
     tx.principal_named(&folded(name))?.ok_or_else(|| {
         Code::PrincipalNotFound
-            .because("there is no principal of that name; `keyward principal list` shows them")
+            .with_message("there is no principal of that name; `keyward principal list` shows them")
     })
 }
 
@@ -209,7 +209,7 @@ fn new_row(name: &str, roles: &[Role]) -> PrincipalRow {
         folded_name: folded(name),
         roles: Role::join(roles),
         password_hash: None,
-        created_at: Time::now().0,
+        created_at: Time::now(),
     }
 }
 
@@ -217,7 +217,7 @@ fn check_name(name: &str) -> Result<()> {
     if !is_name(name, b"@+") {
         refuse!(
             Invalid,
-            "a principal's name is 1 to {LONGEST_NAME} of letters, digits and ._-@+, starting with a letter or digit; choose another"
+            "a principal's name is 1 to {MAX_NAME_LEN} of letters, digits and ._-@+, starting with a letter or digit; choose another"
         );
     }
     Ok(())

@@ -14,7 +14,7 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::limits::is_name;
 use crate::support::text;
 
-const MOST_ENTRIES: usize = 1000;
+const MAX_ENTRIES: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -67,8 +67,8 @@ impl Rule {
         if self.resources.is_empty() || self.actions.is_empty() {
             refuse!(Invalid, "a policy needs at least one resource and one action; add them");
         }
-        if named + self.resources.len() + self.actions.len() > MOST_ENTRIES {
-            refuse!(Invalid, "a policy lists at most {MOST_ENTRIES} entries; split it");
+        if named + self.resources.len() + self.actions.len() > MAX_ENTRIES {
+            refuse!(Invalid, "a policy lists at most {MAX_ENTRIES} entries; split it");
         }
         for name in self.principals.iter_mut().flatten() {
             *name = name.trim().to_ascii_lowercase();
@@ -78,7 +78,7 @@ impl Rule {
         }
         for (index, resource) in self.resources.iter_mut().enumerate() {
             *resource = checked_resource(resource.trim()).ok_or_else(|| {
-                Code::Invalid.because(format!(
+                Code::Invalid.with_message(format!(
                     "resources[{index}] would match nothing; write transit/KEY, signing/NAME or user/MOUNT/recipient/NAME, where * matches within one segment"
                 ))
             })?;
@@ -95,7 +95,8 @@ impl Rule {
 
     /// An admin may do everything, and is bound only by a rule that picks it out.
     pub(super) fn applies_to(&self, folded_name: &str, roles: &[Role]) -> bool {
-        let (mut names, mut listed) = (self.principals.iter().flatten(), self.roles.iter().flatten());
+        let mut names = self.principals.iter().flatten();
+        let mut listed = self.roles.iter().flatten();
         if roles.contains(&Role::Admin) {
             return names.any(|name| name == folded_name) || listed.any(|role| *role == Role::Admin);
         }
@@ -200,10 +201,10 @@ impl Caller {
         let subject = match resource {
             Resource::Transit(_) => "this transit key".into(),
             Resource::Signing(_) => "this signing key set".into(),
-            Resource::Recipient(_, name) => format!("the recipient {}", text::unless_token(name)),
+            Resource::Recipient(_, name) => format!("the recipient {}", text::redact_api_token(name)),
         };
         let action = format!("{action:?}").to_lowercase();
-        Code::Forbidden.because(format!(
+        Code::Forbidden.with_message(format!(
             "policy does not give {} the action {action} on {subject}; ask an admin",
             self.actor.name
         ))
@@ -256,7 +257,8 @@ mod tests {
             (0..rng.usize(..7)).map(|_| char::from(letters[rng.usize(..letters.len())])).collect()
         };
         for _ in 0..20_000 {
-            let (pattern, text) = (word(b"ab*"), word(b"ab"));
+            let pattern = word(b"ab*");
+            let text = word(b"ab");
             assert_eq!(
                 matches(&pattern, &text),
                 by_definition(pattern.as_bytes(), text.as_bytes()),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota};
 
-use super::Identity;
+use super::Authenticated;
 
 use crate::store::{Db, Durability, ThrottleRow, Tx};
 use crate::support::error::{Code, Error, Result};
@@ -42,14 +42,15 @@ impl Lockout {
     /// refuses writes gives free ones.
     pub fn attempt<T>(&self, db: &Db, guess: impl FnOnce() -> Result<T>) -> Result<T> {
         db.write(Durability::Process, |tx| {
-            let (row, now) = (tx.throttle(&self.id)?, Time::now());
+            let row = tx.throttle(&self.id)?;
+            let now = Time::now();
             // A longer wait than any that we set means that the clock was put back.
-            let wait = Time(row.blocked_until).since(now);
+            let wait = row.blocked_until.since(now);
             if !wait.is_zero() && wait <= self.longest_wait {
                 return Err(too_soon(Code::LockedOut, "too many tries have failed", wait));
             }
             let failures = row.failures.saturating_add(1);
-            tx.save(&ThrottleRow { failures, blocked_until: now.plus(self.wait_after(failures)).0, ..row })
+            tx.save(&ThrottleRow { failures, blocked_until: now.plus(self.wait_after(failures)), ..row })
         })?;
         let value = guess()?;
         db.write(Durability::Process, |tx| self.clear(tx))?;
@@ -100,7 +101,7 @@ impl RateLimit {
         }))
     }
 
-    pub fn admit(&self, caller: &Identity) -> Result<()> {
+    pub fn admit(&self, caller: &Authenticated) -> Result<()> {
         let Some(limiter) = &self.0 else { return Ok(()) };
         limiter.check_key(&caller.actor().id).map_err(|refused| {
             too_soon(
@@ -118,18 +119,19 @@ impl RateLimit {
 
 /// A bucket of `burst` uses that gains one every `interval`.
 pub fn spend(tx: &mut Tx, id: &str, burst: u32, interval: Duration) -> Result<()> {
-    let (row, now) = (tx.throttle(id)?, Time::now());
-    let full_at = Time(row.blocked_until).clamp(now, now.plus(interval * burst)).plus(interval);
+    let row = tx.throttle(id)?;
+    let now = Time::now();
+    let full_at = row.blocked_until.clamp(now, now.plus(interval * burst)).plus(interval);
     let wait = full_at.since(now).saturating_sub(interval * burst);
     if !wait.is_zero() {
         return Err(too_soon(Code::RateLimited, "the rate limit is reached", wait));
     }
-    tx.save(&ThrottleRow { blocked_until: full_at.0, ..row })
+    tx.save(&ThrottleRow { blocked_until: full_at, ..row })
 }
 
 pub fn too_soon(code: Code, fault: &str, wait: Duration) -> Error {
     let seconds = wait.as_millis().div_ceil(1000).max(1) as u64;
-    code.because(format!("{fault}; try again in {seconds} s")).retry_after(Duration::from_secs(seconds))
+    code.with_message(format!("{fault}; try again in {seconds} s")).retry_after(Duration::from_secs(seconds))
 }
 
 #[cfg(test)]

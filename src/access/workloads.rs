@@ -18,7 +18,7 @@ use crate::support::text;
 use crate::support::time::Time;
 
 const NAME_KINDS: [&str; 4] = ["uri:", "dns:", "email:", "cn:"];
-const MOST_NAMES: usize = 32;
+const MAX_NAMES: usize = 32;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type", rename_all = "lowercase", deny_unknown_fields)]
@@ -54,9 +54,10 @@ impl ClientCertificate {
         let common = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
         let common =
             common.filter_map(|entry| Some(format!("cn:{}", str::from_utf8(entry.data().as_slice()).ok()?)));
-        let names: Vec<_> = uris.chain(hosts).chain(emails).chain(common).take(MOST_NAMES).collect();
-        let not_after = pki::expiry_of(certificate).unwrap_or(Time(0));
-        let frame = names.iter().fold(Frame::new("client certificate").number(not_after.0), Frame::field);
+        let names: Vec<_> = uris.chain(hosts).chain(emails).chain(common).take(MAX_NAMES).collect();
+        let not_after = pki::expiry_of(certificate).unwrap_or(Time::EPOCH);
+        let frame =
+            names.iter().fold(Frame::new("client certificate").number(not_after.millis()), Frame::field);
         Self { fingerprint: Sha256::digest(frame.bytes()).into(), names, not_after }
     }
 }
@@ -74,7 +75,8 @@ impl Access {
                     "that identity is bound to another principal; revoke it there first"
                 ),
                 None => {
-                    let (id, created_at) = (random::id(), Time::now().0);
+                    let id = random::id();
+                    let created_at = Time::now();
                     let row = CredentialRow {
                         id,
                         secret_hash,
@@ -158,7 +160,7 @@ impl Access {
                     Err(error) if error.code == Code::Unauthenticated => {}
                     found => {
                         return found.map(|(principal, row)| {
-                            (principal, CredentialRow { expires_at: Some(expiry.0), ..row })
+                            (principal, CredentialRow { expires_at: Some(expiry), ..row })
                         });
                     }
                 }

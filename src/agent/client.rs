@@ -14,13 +14,13 @@ use crate::api::rest::{ErrorReply, VaultErrors};
 use crate::crypto::secret::{Bearer, SecretText};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::http::{agent_for, is_loopback};
-use crate::support::page::LARGEST_LIMIT;
+use crate::support::page::MAX_PAGE_LIMIT;
 use crate::support::text;
 
 pub const NO_BODY: &() = &();
-const LARGEST_REPLY: u64 = 64 << 20;
+const MAX_REPLY: u64 = 64 << 20;
 /// A connection that dies in mid-reply must not stop a watching agent for good. Streams have no limit.
-const LONGEST_REPLY_TIME: Duration = Duration::from_secs(120);
+const MAX_REPLY_TIME: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub struct Client {
@@ -96,11 +96,12 @@ impl Client {
         path: &str,
         mut split: impl FnMut(P) -> (Vec<T>, Option<String>),
     ) -> Result<Vec<T>> {
-        let (mut all, mut cursor) = (Vec::new(), Some(String::new()));
+        let mut all = Vec::new();
+        let mut cursor = Some(String::new());
         let joint = if path.contains('?') { '&' } else { '?' };
         while let Some(after) = cursor {
             let (items, next) =
-                split(self.get(&format!("{path}{joint}limit={LARGEST_LIMIT}&cursor={}", segment(&after)))?);
+                split(self.get(&format!("{path}{joint}limit={MAX_PAGE_LIMIT}&cursor={}", segment(&after)))?);
             all.extend(items);
             cursor = next.filter(|next| *next != after);
         }
@@ -112,9 +113,9 @@ impl Client {
     }
 
     fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: &impl Serialize) -> Result<T> {
-        let reply = self.read(self.send(method, path, body, Some(LONGEST_REPLY_TIME))?)?;
+        let reply = self.read(self.send(method, path, body, Some(MAX_REPLY_TIME))?)?;
         serde_json::from_slice(if reply.is_empty() { b"null" } else { &reply }).map_err(|fault| {
-            Code::Failed.because(format!("{} answered with something that this keyward cannot read ({}); check the address and the versions", self.address, text::without_value(&fault.to_string())))
+            Code::Failed.with_message(format!("{} answered with something that this keyward cannot read ({}); check the address and the versions", self.address, text::without_value(&fault.to_string())))
         })
     }
 
@@ -138,7 +139,7 @@ impl Client {
                 .map(|request| self.run(request, reply_time)),
         };
         let response = sent
-            .map_err(|_| Code::Misuse.because("an argument is too long for a URL; shorten it"))?
+            .map_err(|_| Code::Misuse.with_message("an argument is too long for a URL; shorten it"))?
             .map_err(|cause| self.unreachable(&cause))?;
         let status = response.status();
         if status.is_success() {
@@ -148,8 +149,8 @@ impl Client {
             Some((code, message)) => Code::from_name(&code)
                 .filter(|code| *code != Code::Misuse)
                 .unwrap_or(Code::Failed)
-                .because(format!("{message} ({code})")),
-            None => Code::Unreachable.because(format!(
+                .with_message(format!("{message} ({code})")),
+            None => Code::Unreachable.with_message(format!(
                 "{} answered {status}, and not as keyward does; check the address and any proxy",
                 self.address
             )),
@@ -168,7 +169,7 @@ impl Client {
         response
             .into_body()
             .with_config()
-            .limit(LARGEST_REPLY)
+            .limit(MAX_REPLY)
             .read_to_vec()
             .map_err(|cause| self.unreachable(&cause))
     }
@@ -176,7 +177,7 @@ impl Client {
     fn unreachable(&self, cause: &ureq::Error) -> Error {
         let tls =
             if self.address.starts_with("https:") { ", KEYWARD_CACERT and KEYWARD_CLIENT_CERT" } else { "" };
-        Code::Unreachable.because(format!(
+        Code::Unreachable.with_message(format!(
             "cannot reach the broker at {} ({cause}); check that it is running, and KEYWARD_ADDR{tls}",
             self.address
         ))

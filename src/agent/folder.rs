@@ -28,13 +28,13 @@ impl StoredKey {
         let key = from_base64(self.expose()).and_then(|bytes| BoxSecretKey::from_slice(&bytes));
         key.ok_or_else(|| {
             Code::Failed
-                .because("the key in device.json is damaged; put a copy back, or enrol in a new folder")
+                .with_message("the key in device.json is damaged; put a copy back, or enrol in a new folder")
         })
     }
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Identity {
+pub struct DeviceIdentity {
     pub format: u32,
     pub address: String,
     /// Null until the broker has answered the enrolment.
@@ -59,16 +59,16 @@ impl DeviceFolder {
         Ok(folder)
     }
 
-    pub(super) fn identity(&self) -> Result<Identity> {
+    pub(super) fn identity(&self) -> Result<DeviceIdentity> {
         self.stored_identity()?
             .filter(|identity| identity.device_id.is_some())
             .ok_or_else(|| self.not_enrolled())
     }
 
     /// The key of an enrolment that got no answer is used again.
-    pub(super) fn prepare_enrollment(&self, address: &str) -> Result<Identity> {
+    pub(super) fn prepare_enrollment(&self, address: &str) -> Result<DeviceIdentity> {
         let secret_key = match self.stored_identity()? {
-            Some(Identity { device_id: Some(id), .. }) => refuse!(
+            Some(DeviceIdentity { device_id: Some(id), .. }) => refuse!(
                 Failed,
                 "{} already holds the device {id}, whose key is never overwritten; choose another --dir",
                 self.0.display()
@@ -76,7 +76,7 @@ impl DeviceFolder {
             Some(unanswered) => unanswered.secret_key,
             None => StoredKey::random(),
         };
-        let identity = Identity {
+        let identity = DeviceIdentity {
             format: FORMAT,
             address: address.into(),
             device_id: None,
@@ -86,7 +86,7 @@ impl DeviceFolder {
         self.save(&identity).map(|()| identity)
     }
 
-    pub(super) fn save(&self, identity: &Identity) -> Result<()> {
+    pub(super) fn save(&self, identity: &DeviceIdentity) -> Result<()> {
         files::write_json(&self.file("device.json"), identity)
     }
 
@@ -94,12 +94,12 @@ impl DeviceFolder {
         self.0.join(name)
     }
 
-    fn stored_identity(&self) -> Result<Option<Identity>> {
+    fn stored_identity(&self) -> Result<Option<DeviceIdentity>> {
         files::read_json(&self.file("device.json"), FORMAT)
     }
 
     fn not_enrolled(&self) -> Error {
-        Code::Failed.because(format!(
+        Code::Failed.with_message(format!(
             "{} holds no enrolled device; run `keyward device enroll --dir` with it first",
             self.0.display()
         ))

@@ -1,6 +1,6 @@
 //! The three things that move a data key, each done only on the operator's command.
 
-use super::folder::{Identity, StoredKey};
+use super::folder::{DeviceIdentity, StoredKey};
 use super::session::{certificate_path, open_token};
 use super::{DeviceFolder, Session, segment};
 use crate::crypto::sealed_box::{self, BoxPublicKey, BoxSecretKey};
@@ -13,7 +13,7 @@ use crate::support::encoding::{Base64, to_base64};
 use crate::support::error::{Code, Result, refuse};
 
 /// What fits in one request. Beyond it, the broker remakes the wraps that the master also holds.
-const MOST_WRAPS: usize = 3000;
+const MAX_WRAPS: usize = 3000;
 
 /// A data key that the operator may choose to send somewhere.
 pub struct Handover {
@@ -104,20 +104,20 @@ impl Session {
         held.sort_by_key(|certificate| certificate.held_by_master);
         let wraps = held
             .iter()
-            .take(MOST_WRAPS)
+            .take(MAX_WRAPS)
             .filter_map(|certificate| self.reseal(certificate, &next).transpose())
             .collect::<Result<_>>()?;
 
         let challenge: KeyChallenge = self
             .client
             .post("/v1/devices/self/rotate-key/challenge", &NextKey { public_key: public_key.clone() })?;
-        let (old_key_proof, new_key_proof) =
-            (open_token(&self.key, &challenge.sealed_to_old)?, open_token(&next, &challenge.sealed_to_new)?);
+        let old_key_proof = open_token(&self.key, &challenge.sealed_to_old)?;
+        let new_key_proof = open_token(&next, &challenge.sealed_to_new)?;
         let rotated: EnrolledDevice = self.client.post(
             "/v1/devices/self/rotate-key",
             &KeyRotation { public_key, old_key_proof, new_key_proof, wraps },
         )?;
-        folder.save(&Identity { secret_key: stored, next_secret_key: None, ..self.identity })?;
+        folder.save(&DeviceIdentity { secret_key: stored, next_secret_key: None, ..self.identity })?;
         Ok(rotated.device)
     }
 
@@ -129,7 +129,7 @@ impl Session {
             {
                 return Ok(None);
             }
-            other => other.map_err(|error| error.about(&certificate.name))?,
+            other => other.map_err(|error| error.context(&certificate.name))?,
         };
         let sealed = next.public_key().seal(delivered.data_key.expose())?;
         // The broker cannot look inside, and this may be the only wrap that there will be.

@@ -18,7 +18,7 @@ const KEY_FILE: &str = "privkey.pem";
 const CHAIN_FILE: &str = "fullchain.pem";
 /// No folder name starts with a dot, so this is never a certificate's.
 const STAGING: &str = ".keyward-staging";
-const LONGEST_FOLDER_NAME: usize = 200;
+const MAX_FOLDER_NAME: usize = 200;
 
 /// One harmless path component, and a different one for each name: what would steer a path, a
 /// command line or a terminal is percent-encoded.
@@ -37,10 +37,10 @@ pub fn folder_name(name: &str) -> String {
             folder.push(character);
         }
     }
-    if folder.is_empty() || folder.len() > LONGEST_FOLDER_NAME {
+    if folder.is_empty() || folder.len() > MAX_FOLDER_NAME {
         folder = format!(
             "{}%%{}",
-            text::clipped(&folder, LONGEST_FOLDER_NAME),
+            text::truncated(&folder, MAX_FOLDER_NAME),
             hex::encode(&Sha256::digest(name)[..16])
         );
     }
@@ -137,7 +137,7 @@ pub fn pair_digest(key_pem: &[u8], chain_pem: &[u8]) -> String {
 
 /// By hard link, so that until the swap the old folder is still whole.
 fn carry_over(old: &Path, new: &Path, keep_pair: bool) -> std::io::Result<()> {
-    let replaced = format!(".replaced-{}", Time::now().0);
+    let replaced = format!(".replaced-{}", Time::now().millis());
     for entry in fs::read_dir(old)? {
         let mut name = entry?.file_name();
         let from = old.join(&name);
@@ -185,7 +185,8 @@ mod tests {
         assert_eq!(folder_name("*.example.com"), "*.example.com");
         assert_eq!(folder_name("../a"), "%2E.%2Fa");
         let pieces = ["..", ".", "/", "\\", "%", "%2F", "-", "\n", "\0", "é", "a", " ", &"x".repeat(120)];
-        let (mut rng, mut seen) = (fastrand::Rng::with_seed(3), HashMap::new());
+        let mut rng = fastrand::Rng::with_seed(3);
+        let mut seen = HashMap::new();
         for _ in 0..20_000 {
             let name: String = (0..rng.usize(..5)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
             let folder = folder_name(&name);

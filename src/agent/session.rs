@@ -5,7 +5,7 @@ use std::fs::File;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use super::folder::Identity;
+use super::folder::DeviceIdentity;
 use super::{Client, DeviceFolder, NO_BODY, segment};
 use crate::crypto::aead::{self, Encrypted};
 use crate::crypto::pki::CertifiedKey;
@@ -22,7 +22,7 @@ use crate::support::time::Time;
 
 pub struct Session {
     pub(super) client: Client,
-    pub(super) identity: Identity,
+    pub(super) identity: DeviceIdentity,
     pub(super) key: BoxSecretKey,
     pub id: String,
     _lock: File,
@@ -51,7 +51,8 @@ impl DeviceFolder {
                 let id = own_enrollment(client, &key, &error.message).ok_or(error)?;
                 let shown = client.get(&format!("/v1/devices/{id}"));
                 let NewDevice { name, public_key, platform, model, fp_hash, owner } = request;
-                let (fingerprint, created_at) = (key.public_key().fingerprint(), Time::now());
+                let fingerprint = key.public_key().fingerprint();
+                let created_at = Time::now();
                 shown.unwrap_or(DeviceView {
                     id,
                     name,
@@ -66,7 +67,7 @@ impl DeviceFolder {
             }
             Err(error) => return Err(error),
         };
-        self.save(&Identity { device_id: Some(device.id.clone()), ..identity })?;
+        self.save(&DeviceIdentity { device_id: Some(device.id.clone()), ..identity })?;
         Ok(device)
     }
 
@@ -74,10 +75,8 @@ impl DeviceFolder {
     pub fn log_in(&self, address: Option<&str>) -> Result<Session> {
         let lock = self.lock()?;
         let mut identity = self.identity()?;
-        let (client, id) = (
-            Client::new(address.unwrap_or(&identity.address), None)?,
-            identity.device_id.clone().unwrap_or_default(),
-        );
+        let client = Client::new(address.unwrap_or(&identity.address), None)?;
+        let id = identity.device_id.clone().unwrap_or_default();
         let SealedToken { sealed_token } =
             client.post(&format!("/v1/devices/{}/login", segment(&id)), NO_BODY)?;
         // The broker made a rotation whose answer never arrived.
@@ -166,8 +165,9 @@ pub(super) fn certificate_path(id: &str) -> String {
 /// the device open a data key for it.
 pub(super) fn open_token(key: &BoxSecretKey, sealed: &[u8]) -> Result<Bearer> {
     let opened = key.open(sealed).ok_or_else(|| {
-        Code::Failed
-            .because("the broker's token is not sealed to this device's key; check the address and --dir")
+        Code::Failed.with_message(
+            "the broker's token is not sealed to this device's key; check the address and --dir",
+        )
     })?;
     match std::str::from_utf8(&opened) {
         Ok(text) if is_jwt(text) => Ok(Bearer::new(text)),

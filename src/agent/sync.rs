@@ -13,7 +13,7 @@ use super::install::{Target, clear_staging, folder_name, key_digest, pair_digest
 use super::session::certificate_path;
 use super::{Client, DeviceFolder, Session, segment};
 use crate::engines::certificates::{HeldCertificate, HolderProof, Readiness, Updates};
-use crate::support::error::{Class, Code, Result, refuse};
+use crate::support::error::{Code, ErrorClass, Result, refuse};
 use crate::support::{files, text};
 
 const LEDGER_FORMAT: u32 = 1;
@@ -134,7 +134,7 @@ impl Syncer {
             let target = Target::new(&self.out, &certificate.name);
             let (outcome, problem) = match self.bring_up_to_date(session, certificate, &target, ledger) {
                 Ok(outcome) => (outcome, None),
-                Err(error) if error.code.class() == Class::Unavailable => return Err(error),
+                Err(error) if error.code.class() == ErrorClass::Unavailable => return Err(error),
                 Err(error) => (Outcome::Failed, Some(error.message)),
             };
             reports.push(Report { name: certificate.name.clone(), outcome, path: target.path, problem });
@@ -175,7 +175,8 @@ impl Syncer {
             return Ok(Outcome::Pending);
         }
         let HeldCertificate { id, name, version, key_fingerprint, not_after, .. } = certificate;
-        let (edition, on_disk) = (format!("{id} {version} {key_fingerprint} {not_after}"), target.digest());
+        let edition = format!("{id} {version} {key_fingerprint} {not_after}");
+        let on_disk = target.digest();
         let known = ledger.installed.get(name);
         if certificate.sure
             && known.is_some_and(|known| known.edition == edition && Some(&known.digest) == on_disk.as_ref())
@@ -183,7 +184,8 @@ impl Syncer {
             return Ok(Outcome::Unchanged);
         }
         let delivered = session.fetch(id)?;
-        let (key_pem, chain_pem) = (delivered.certified.key.pkcs8_pem(), &delivered.certified.chain_pem);
+        let key_pem = delivered.certified.key.pkcs8_pem();
+        let chain_pem = &delivered.certified.chain_pem;
         let digest = pair_digest(key_pem.as_bytes(), chain_pem.as_bytes());
         let changed = on_disk.as_ref() != Some(&digest);
         let ours = known.is_some_and(|known| target.has_key(&known.key_digest));
@@ -232,7 +234,7 @@ impl Syncer {
             .env_remove("KEYWARD_TOKEN");
         // Linux takes no variable over 128 KiB.
         let status = shell
-            .env("KEYWARD_CHANGED", text::clipped(&changed.join("\n"), 100_000))
+            .env("KEYWARD_CHANGED", text::truncated(&changed.join("\n"), 100_000))
             .env("KEYWARD_OUT", &self.out)
             .status();
         match status.map_err(|cause| files::failure("run", Path::new("sh"), cause))? {

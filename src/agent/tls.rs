@@ -15,7 +15,7 @@ fn path_in(variable: &str) -> Option<PathBuf> {
 
 pub fn authorities() -> Result<Option<Vec<X509>>> {
     let read = |path: PathBuf| {
-        pki::certificates_in(&files::read(&path)?).map_err(|error| error.about(path.display()))
+        pki::certificates_in(&files::read(&path)?).map_err(|error| error.context(path.display()))
     };
     path_in("KEYWARD_CACERT").map(read).transpose()
 }
@@ -28,7 +28,7 @@ pub fn identity() -> Result<Option<ClientCert>> {
     let Some(path) = path_in("KEYWARD_CLIENT_CERT") else { return Ok(None) };
     let key_path = path_in("KEYWARD_CLIENT_KEY").unwrap_or(path.clone());
     let pair = CertifiedKey::read(&files::read(&path)?, &files::read(&key_path)?, None)
-        .map_err(|error| error.about(path.display()))?;
+        .map_err(|error| error.context(path.display()))?;
     let chain = http::certificates(&pki::certificates_in(pair.chain_pem.as_bytes())?)?;
     let key = PrivateKey::from_pem(pair.key.pkcs8_pem().as_bytes()).map_err(Error::internal)?;
     Ok(Some(ClientCert::new_with_certs(&chain, key)))

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::support::error::{Code, Result};
-use crate::support::limits::{LARGEST_BATCH, LARGEST_DATA_BODY};
+use crate::support::limits::{MAX_BATCH_ITEMS, MAX_DATA_BODY_LEN};
 
 /// The limit on connections bounds the bodies that are no larger than this.
 const UNCOUNTED: usize = 16 << 10;
@@ -16,20 +16,20 @@ const UNCOUNTED_ITEMS: usize = 64;
 const COPIES: usize = 4;
 /// A batch item of three bytes becomes a struct, a result, and an error message in the reply.
 const PER_ITEM: usize = 1 << 10;
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
+const MAX_WAIT: Duration = Duration::from_secs(10);
 
 /// One call's share of a budget, which is counted in KiB. It returns when the last clone is dropped.
 #[derive(Clone)]
-pub struct Room {
+pub struct MemoryReservation {
     budget: Arc<Semaphore>,
     taken: Arc<Mutex<Option<OwnedSemaphorePermit>>>,
     patience: Duration,
 }
 
-impl Room {
+impl MemoryReservation {
     /// It gives up well within `read_timeout`, so that the wait is not blamed on the caller.
     pub fn within(budget: &Arc<Semaphore>, read_timeout: Duration) -> Self {
-        Self { budget: budget.clone(), taken: Arc::default(), patience: LONGEST_WAIT.min(read_timeout / 2) }
+        Self { budget: budget.clone(), taken: Arc::default(), patience: MAX_WAIT.min(read_timeout / 2) }
     }
 
     pub fn is_needed_for(length: usize) -> bool {
@@ -49,7 +49,7 @@ impl Room {
     /// Gives back what this body does not need. A small one takes its room only now.
     pub async fn fit_to_json(&self, body: &[u8]) -> Result<()> {
         // Serde reads an item from a list of its fields as well as from an object.
-        let items = memchr::memchr2_iter(b'{', b'[', body).take(LARGEST_BATCH).count();
+        let items = memchr::memchr2_iter(b'{', b'[', body).take(MAX_BATCH_ITEMS).count();
         self.make_for_items(body.len(), items).await?;
         if let Some(permit) = self.taken.lock().as_mut() {
             drop(permit.split(permit.num_permits().saturating_sub(kib_for(body.len(), items))));
@@ -65,8 +65,9 @@ impl Room {
         }
         let wanted = self.budget.clone().acquire_many_owned(kib_for(body_length, items) as u32);
         let Ok(Ok(permit)) = tokio::time::timeout(self.patience, wanted).await else {
-            return Err(Code::Busy
-                .because("the broker has no memory free for a body of this size now; try again shortly"));
+            return Err(Code::Busy.with_message(
+                "the broker has no memory free for a body of this size now; try again shortly",
+            ));
         };
         *self.taken.lock() = Some(permit);
         Ok(())
@@ -80,5 +81,5 @@ impl Room {
 
 /// Never more than the smallest budget that the config allows.
 fn kib_for(body_length: usize, items: usize) -> usize {
-    (COPIES * body_length + PER_ITEM * items.min(LARGEST_BATCH)).min(COPIES * LARGEST_DATA_BODY) >> 10
+    (COPIES * body_length + PER_ITEM * items.min(MAX_BATCH_ITEMS)).min(COPIES * MAX_DATA_BODY_LEN) >> 10
 }

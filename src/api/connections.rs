@@ -41,7 +41,8 @@ pub struct Connection {
 impl Connections {
     pub fn accept(self) -> impl Stream<Item = io::Result<Connection>> {
         let Self { listener, tls, limits } = self;
-        let (places, most) = (Arc::new(Semaphore::new(limits.connections)), limits.connections);
+        let places = Arc::new(Semaphore::new(limits.connections));
+        let most = limits.connections;
         let accepted = stream::unfold((listener, places), async |(listener, places)| {
             let place = places.clone().acquire_owned().await.ok()?;
             loop {
@@ -53,11 +54,12 @@ impl Connections {
             }
         });
         let opened = accepted.map(move |(socket, place)| {
-            let (tls, limits) = (tls.clone(), limits.clone());
+            let tls = tls.clone();
+            let limits = limits.clone();
             async move {
                 let (socket, peer) = timeout(limits.read_timeout.0, open(socket, tls)).await.ok()??;
-                let (silence, longest_silence) =
-                    (Box::pin(sleep(limits.read_timeout.0)), limits.idle_timeout.0 + limits.read_timeout.0);
+                let silence = Box::pin(sleep(limits.read_timeout.0));
+                let longest_silence = limits.idle_timeout.0 + limits.read_timeout.0;
                 Some(Ok(Connection { socket, peer, longest_silence, silence, _place: place }))
             }
         });

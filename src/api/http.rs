@@ -26,7 +26,8 @@ pub fn start(
     listener: TcpListener,
     tls: Option<SslAcceptorBuilder>,
 ) -> io::Result<Server> {
-    let (shared, limits) = (broker.clone(), &broker.config.limits);
+    let shared = broker.clone();
+    let limits = &broker.config.limits;
     let for_each_worker = move || {
         let broker = shared.clone();
         rt::spawn(broker.clone().wipe_stack_on_seal());

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use crate::access::{ClientCertificate, Shown};
+use crate::access::{ClientCertificate, PresentedCredential};
 use crate::audit::Origin;
 use crate::broker::Config;
 
@@ -20,7 +20,7 @@ impl Peer {
         self,
         config: &Config,
         values: impl Fn(&'static str) -> V,
-    ) -> (Origin, Option<Shown>) {
+    ) -> (Origin, Option<PresentedCredential>) {
         let first = |name| values(name).next().and_then(|value| str::from_utf8(value).ok());
         let is_proxy = |ip: &IpAddr| config.trusted_proxies.iter().any(|network| network.0.contains(ip));
         let mut ip = self.ip.map(|ip| ip.to_canonical());
@@ -36,7 +36,7 @@ impl Peer {
             }
         }
         let user_agent = values("user-agent").next().map(|value| String::from_utf8_lossy(value).into());
-        let shown = Shown::in_headers(
+        let shown = PresentedCredential::in_headers(
             values("x-vault-token").find(|value| !value.is_empty()),
             first("authorization"),
         );
@@ -44,7 +44,7 @@ impl Peer {
             values("origin").next().is_some() || first("sec-fetch-site").is_some_and(|site| site != "none");
         // A proxy's certificate must not speak for everyone behind it, nor a browser's for every web page.
         let certificate = self.certificate.filter(|_| !is_proxied && !is_from_page);
-        (Origin::new(ip, user_agent), shown.or(certificate.map(Shown::Certificate)))
+        (Origin::new(ip, user_agent), shown.or(certificate.map(PresentedCredential::Certificate)))
     }
 }
 

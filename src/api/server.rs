@@ -51,14 +51,17 @@ impl Listeners {
     /// finishes the calls in flight.
     pub fn serve<T>(self, broker: &Arc<Broker>, until: impl Future<Output = T>) -> Result<T> {
         let acceptor = |protocol| self.tls.as_ref().map(|tls| tls.acceptor(protocol)).transpose();
-        let (for_rest, for_grpc) = (acceptor(Protocol::Http1)?, acceptor(Protocol::Grpc)?);
+        let for_rest = acceptor(Protocol::Http1)?;
+        let for_grpc = acceptor(Protocol::Grpc)?;
         rt::System::new().block_on(async {
             let server = http::start(broker, self.rest, for_rest).map_err(Error::internal)?;
-            let (handle, rest) = (server.handle(), rt::spawn(server));
+            let handle = server.handle();
+            let rest = rt::spawn(server);
             let listener =
                 self.grpc.map(|listener| listener.set_nonblocking(true).and_then(|()| listener.try_into()));
             let grpc = listener.transpose().map_err(Error::internal)?.map(|listener| {
-                let (tls, limits) = (for_grpc.map(|builder| builder.build()), broker.config.limits.clone());
+                let tls = for_grpc.map(|builder| builder.build());
+                let limits = broker.config.limits.clone();
                 rt::spawn(grpc::serve(broker.clone(), Connections { listener, tls, limits }))
             });
             rt::spawn(keep_reloading(self.tls, signal(SignalKind::hangup()).map_err(Error::internal)?));
@@ -94,7 +97,7 @@ fn return_large_blocks() {
 fn bind(config: &Config, listen: &str) -> Result<TcpListener> {
     let address = config.address_of(listen)?;
     let listener = TcpListener::bind(address).map_err(|cause| {
-        Code::Failed.because(format!(
+        Code::Failed.with_message(format!(
             "cannot listen on {address}: {cause}; stop what is there, or pass another --listen"
         ))
     })?;

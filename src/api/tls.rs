@@ -61,7 +61,8 @@ impl Tls {
     }
 
     pub fn acceptor(self: &Arc<Self>, protocol: Protocol) -> Result<SslAcceptorBuilder> {
-        let (mut builder, tls) = (builder_for(&self.settings).map_err(Error::internal)?, self.clone());
+        let mut builder = builder_for(&self.settings).map_err(Error::internal)?;
+        let tls = self.clone();
         builder.set_client_hello_callback(move |ssl, _| {
             ssl.set_ssl_context(&tls.contexts.read()[protocol as usize])
                 .map(|()| ClientHelloResponse::SUCCESS)
@@ -91,7 +92,7 @@ fn builder_for(settings: &TlsSettings) -> Result<SslAcceptorBuilder, ErrorStack>
 }
 
 fn contexts_from(settings: &TlsSettings) -> Result<[SslContext; 2]> {
-    let about = |path: &Path, error: Error| error.about(path.display());
+    let about = |path: &Path, error: Error| error.context(path.display());
     let pair = CertifiedKey::read(&files::read(&settings.certificate)?, &files::read(&settings.key)?, None)
         .map_err(|error| about(&settings.certificate, error))?;
     let read_authorities =
@@ -113,10 +114,10 @@ fn contexts_from(settings: &TlsSettings) -> Result<[SslContext; 2]> {
         Ok(builder.build().into_context())
     };
     let unusable = |cause: ErrorStack| {
-        Code::Invalid.because(format!("OpenSSL refuses the TLS certificate ({cause}); issue another"))
+        Code::Invalid.with_message(format!("OpenSSL refuses the TLS certificate ({cause}); issue another"))
     };
     let contexts = [context(b"\x08http/1.1").map_err(unusable)?, context(b"\x02h2").map_err(unusable)?];
-    METRICS.tls_expiry.set(pair.not_after.0 / 1000);
+    METRICS.tls_expiry.set(pair.not_after.seconds());
     Ok(contexts)
 }
 

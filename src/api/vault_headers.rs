@@ -35,7 +35,7 @@ fn check_one(name: &str, value: &[u8]) -> Result<()> {
         "x-vault-policy-override" if value == b"0" || value.eq_ignore_ascii_case(b"false") => Ok(()),
         _ => match NOT_OFFERED.iter().find(|(start, _)| name.starts_with(start)) {
             Some((start, feature)) => Err(Code::Unsupported
-                .because(format!("keyward does not offer {feature}; leave the {start}* headers out"))),
+                .with_message(format!("keyward does not offer {feature}; leave the {start}* headers out"))),
             None => Ok(()),
         },
     }

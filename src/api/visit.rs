@@ -4,11 +4,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::budget::Room;
-use crate::access::{Identity, Permit, Shown};
+use super::budget::MemoryReservation;
+use crate::access::{Authenticated, Permit, PresentedCredential};
 use crate::audit::{Call, Origin};
-use crate::broker::{Broker, Pool, SealState, Unsealed, sealed};
-use crate::support::error::{Class, Code, Error, Result};
+use crate::broker::{Broker, SealState, Unsealed, WorkerPool, sealed};
+use crate::support::error::{Code, Error, ErrorClass, Result};
 use crate::support::metrics::METRICS;
 use crate::support::workers::without_blocking;
 use crate::unlock::Proof;
@@ -25,24 +25,24 @@ pub enum Guard {
     Probe,
 }
 
-pub struct Visit {
+pub struct RequestContext {
     pub broker: Arc<Broker>,
     /// As it was when the call began.
     unsealed: Option<Arc<Unsealed>>,
     guard: Guard,
     call: Arc<Call>,
-    shown: Option<Shown>,
-    identity: Option<Identity>,
-    room: Room,
+    shown: Option<PresentedCredential>,
+    identity: Option<Authenticated>,
+    room: MemoryReservation,
 }
 
-impl Visit {
+impl RequestContext {
     pub fn begin(
         broker: Arc<Broker>,
         guard: Guard,
         action: &'static str,
         origin: Origin,
-        shown: Option<Shown>,
+        shown: Option<PresentedCredential>,
     ) -> Self {
         let unsealed = broker.unsealed().ok();
         let call = match unsealed.as_ref().filter(|_| guard != Guard::Probe) {
@@ -51,7 +51,7 @@ impl Visit {
         };
         // Apart, so that strangers cannot take the memory that callers need.
         let budget = if guard == Guard::Token { &broker.memory.callers } else { &broker.memory.strangers };
-        let room = Room::within(budget, broker.config.limits.read_timeout.0);
+        let room = MemoryReservation::within(budget, broker.config.limits.read_timeout.0);
         Self { broker, unsealed, guard, call: Arc::new(call), shown, identity: None, room }
     }
 
@@ -61,8 +61,10 @@ impl Visit {
         handle: impl FnOnce(Self) -> F,
     ) -> Result<T> {
         let start = Instant::now();
-        let (broker, unsealed, call, guard) =
-            (self.broker.clone(), self.unsealed.clone(), self.call.clone(), self.guard);
+        let broker = self.broker.clone();
+        let unsealed = self.unsealed.clone();
+        let call = self.call.clone();
+        let guard = self.guard;
         let outcome = match self.admit().await {
             Ok(()) => handle(self).await,
             Err(refusal) => Err(refusal),
@@ -96,7 +98,7 @@ impl Visit {
 
     async fn authenticate(&mut self) -> Result<()> {
         let shown = self.shown.as_ref().ok_or_else(no_token)?;
-        let identity = match self.unsealed()?.access.recognise(shown) {
+        let identity = match self.unsealed()?.access.cached_caller(shown) {
             Some(identity) => identity,
             None => {
                 let shown = shown.clone();
@@ -113,7 +115,7 @@ impl Visit {
     pub async fn wait_on_caller<T>(&mut self, waiting: impl Future<Output = Result<T>>) -> Result<T> {
         let limit = self.broker.config.limits.read_timeout;
         let late =
-            |_| Code::Invalid.because(format!("the body did not arrive within {limit}; send it again"));
+            |_| Code::Invalid.with_message(format!("the body did not arrive within {limit}; send it again"));
         let waiting = async { tokio::time::timeout(limit.0, waiting).await.map_err(late)? };
         let value = match &self.unsealed {
             None => waiting.await?,
@@ -146,7 +148,7 @@ impl Visit {
         }
     }
 
-    pub fn room(&self) -> Room {
+    pub fn room(&self) -> MemoryReservation {
         self.room.clone()
     }
 
@@ -159,16 +161,18 @@ impl Visit {
         T: Send + 'static,
         W: FnOnce(&Unsealed, &Call) -> Result<T> + Send + 'static,
     {
-        self.run_on(Pool::Calls, work)
+        self.run_on(WorkerPool::Calls, work)
     }
 
-    pub fn run_on<T, W>(&self, pool: Pool, work: W) -> impl Future<Output = Result<T>> + use<T, W>
+    pub fn run_on<T, W>(&self, pool: WorkerPool, work: W) -> impl Future<Output = Result<T>> + use<T, W>
     where
         T: Send + 'static,
         W: FnOnce(&Unsealed, &Call) -> Result<T> + Send + 'static,
     {
         // The work goes on if its caller leaves, and so must count until it ends.
-        let (unsealed, call, room) = (self.unsealed().cloned(), self.call.clone(), self.room());
+        let unsealed = self.unsealed().cloned();
+        let call = self.call.clone();
+        let room = self.room();
         async move { unsealed?.run(pool, move |unsealed| room.keep_for(work(unsealed, &call))).await }
     }
 
@@ -191,18 +195,20 @@ impl Visit {
 }
 
 fn report(broker: &Broker, call: &Call, failure: Option<&Error>, took: Duration) {
-    let (action, request_id) = (call.action(), call.request_id());
+    let action = call.action();
+    let request_id = call.request_id();
     METRICS.count_call(action, failure.map(|error| error.code), took);
-    if let Some(error) = failure.filter(|error| error.code.class() == Class::Internal) {
+    if let Some(error) = failure.filter(|error| error.code.class() == ErrorClass::Internal) {
         tracing::error!(request_id, action, "{error}");
     }
     if broker.config.log.calls {
-        let (outcome, ip) =
-            (failure.map_or("ok", |error| error.code.name()), call.ip().map(|ip| ip.to_string()));
+        let outcome = failure.map_or("ok", |error| error.code.name());
+        let ip = call.ip().map(|ip| ip.to_string());
         tracing::info!(request_id, action, outcome, ip, seconds = took.as_secs_f64(), "call");
     }
 }
 
 fn no_token() -> Error {
-    Code::Unauthenticated.because("the request has no token; send the header Authorization: Bearer <token>")
+    Code::Unauthenticated
+        .with_message("the request has no token; send the header Authorization: Bearer <token>")
 }

@@ -14,16 +14,17 @@ use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
+use super::SystemAction;
 use super::event::{Event, Outcome};
 use super::writer::Message;
 use crate::crypto::random;
 use crate::store::{Db, Durability, Tx};
-use crate::support::error::{Class, Code, Result};
+use crate::support::error::{Code, ErrorClass, Result};
 use crate::support::text;
 use crate::support::time::Time;
 
 /// Of anything that a caller chose.
-const LONGEST_TEXT: usize = 256;
+const MAX_TEXT: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -97,8 +98,8 @@ impl Call {
         Self::new(action, origin, None)
     }
 
-    pub fn by_system(action: &'static str) -> Self {
-        let call = Self::new(action, Origin::default(), None);
+    pub fn by_system(action: SystemAction) -> Self {
+        let call = Self::new(action.name(), Origin::default(), None);
         call.draft.lock().by_system = true;
         call
     }
@@ -108,7 +109,7 @@ impl Call {
     }
 
     /// For a route that learns from its body which operation it is.
-    pub fn turns_out_to_be(&self, action: &'static str) {
+    pub fn set_action(&self, action: &'static str) {
         self.draft.lock().action = action;
     }
 
@@ -132,7 +133,7 @@ impl Call {
 
     /// For a name that a caller chose, which may be a token in the wrong place.
     pub fn on_name(&self, name: &str) -> &Self {
-        let shown = text::unless_token(name);
+        let shown = text::redact_api_token(name);
         if shown != name {
             // A key can have such a name too, and must not be able to hide behind it.
             self.note("target_sha256", hex::encode(&Sha256::digest(name)[..8]));
@@ -188,8 +189,8 @@ impl Call {
     }
 
     /// An event under another action, for a step that stands even if the rest of the call fails.
-    pub fn record_step(&self, tx: &mut Tx, action: &'static str) -> Result<()> {
-        let own = std::mem::replace(&mut self.draft.lock().action, action);
+    pub fn record_step(&self, tx: &mut Tx, action: SystemAction) -> Result<()> {
+        let own = std::mem::replace(&mut self.draft.lock().action, action.name());
         let event = self.event(None);
         self.draft.lock().action = own;
         tx.add_to_outbox(event)
@@ -217,15 +218,15 @@ impl Call {
     pub(super) fn event(&self, failure: Option<Code>) -> String {
         let outcome = match failure.map(Code::class) {
             None => Outcome::Ok,
-            Some(Class::Unavailable | Class::Internal) => Outcome::Failed,
+            Some(ErrorClass::Unavailable | ErrorClass::Internal) => Outcome::Failed,
             Some(_) => Outcome::Refused,
         };
         self.line(outcome, failure)
     }
 
     fn line(&self, outcome: Outcome, failure: Option<Code>) -> String {
-        fn clipped(text: &str) -> Cow<'_, str> {
-            text::clipped(text, LONGEST_TEXT).into()
+        fn truncated(text: &str) -> Cow<'_, str> {
+            text::truncated(text, MAX_TEXT).into()
         }
         let draft = self.draft.lock();
         let actor = draft.actor.as_deref();
@@ -235,11 +236,11 @@ impl Call {
             outcome,
             code: failure.map(|code| code.name().into()),
             actor_type: actor.map(|actor| actor.kind).or(draft.by_system.then_some(ActorKind::System)),
-            actor: actor.map(|actor| clipped(&actor.name)),
-            actor_id: actor.map(|actor| clipped(&actor.id)),
-            target: draft.target.as_deref().map(clipped),
+            actor: actor.map(|actor| truncated(&actor.name)),
+            actor_id: actor.map(|actor| truncated(&actor.id)),
+            target: draft.target.as_deref().map(truncated),
             ip: self.origin.ip,
-            user_agent: self.origin.user_agent.as_deref().map(clipped),
+            user_agent: self.origin.user_agent.as_deref().map(truncated),
             request_id: self.request_id().map(Into::into),
             details: draft.details.clone(),
             while_sealed: false,

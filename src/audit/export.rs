@@ -46,7 +46,7 @@ impl SignedHead {
     pub fn statement(&self) -> Frame {
         let start = Frame::new("keyward audit head v1")
             .number(self.damaged)
-            .number(self.exported_at.0)
+            .number(self.exported_at.millis())
             .field(&self.public_key);
         let add = |frame: Frame, head: &Head| frame.field(&head.chain).number(head.seq).field(&head.hash);
         self.starts
@@ -60,7 +60,9 @@ impl Audit {
     pub fn export(&self, write_line: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
         self.flush()?;
         let own = self.head.lock().clone();
-        let (mut ends, mut starts, mut damaged) = (Vec::new(), Vec::new(), 0);
+        let mut ends = Vec::new();
+        let mut starts = Vec::new();
+        let mut damaged = 0;
         // One snapshot, so that retention takes nothing away meanwhile.
         self.db.read(|tx| {
             let others = tx.chain_ids()?.into_iter().filter(|chain| *chain != own.chain);

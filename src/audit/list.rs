@@ -14,9 +14,9 @@ use crate::support::time::Time;
 
 const GROUPS_PER_READ: i64 = 32;
 /// A filter that matches little ends its page here, with a cursor to go on from.
-const MOST_EVENTS_SCANNED: usize = 100_000;
+const MAX_EVENTS_SCANNED: usize = 100_000;
 
-#[derive(Deserialize, IntoParams)]
+#[derive(Default, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct EventFilter {
     /// A principal's or device's name or id.
@@ -77,7 +77,7 @@ impl Audit {
             };
             let mut readers: Vec<_> = tx.chain_ids()?.into_iter().map(begin).collect();
             let mut events = Vec::new();
-            for _ in 0..MOST_EVENTS_SCANNED {
+            for _ in 0..MAX_EVENTS_SCANNED {
                 readers.iter_mut().try_for_each(|reader| reader.fill(tx))?;
                 let newest = readers
                     .iter_mut()
@@ -142,6 +142,7 @@ impl Reader {
 
 fn parse_position(text: &str) -> Result<(&str, i64)> {
     text.split_once(':').and_then(|(chain, seq)| Some((chain, seq.parse().ok()?))).ok_or_else(|| {
-        Code::Invalid.because("the cursor is not one that this list gave; pass a page's next_cursor, or none")
+        Code::Invalid
+            .with_message("the cursor is not one that this list gave; pass a page's next_cursor, or none")
     })
 }

@@ -11,6 +11,7 @@ mod list;
 mod outbox;
 mod retention;
 mod stream;
+mod system_action;
 mod verify;
 mod writer;
 
@@ -30,6 +31,7 @@ pub use chain::close_chains;
 pub use event::Outcome;
 pub use list::{EventFilter, EventList};
 pub use stream::Stream;
+pub use system_action::SystemAction;
 pub use verify::verify_export;
 
 use crate::crypto::signature::SigningKey;
@@ -94,8 +96,9 @@ impl Audit {
             }
             _ => {}
         });
-        let (head, failing, takes_unsigned) =
-            (writer.head.clone(), writer.failing.clone(), writer.takes_unsigned.clone());
+        let head = writer.head.clone();
+        let failing = writer.failing.clone();
+        let takes_unsigned = writer.takes_unsigned.clone();
         let thread = workers::spawn("audit", move || writer.run(&messages))?;
         Ok(Self { db, signing_key, queue, head, failing, takes_unsigned, writer: Mutex::new(Some(thread)) })
     }
@@ -172,5 +175,6 @@ impl Drop for Audit {
 }
 
 fn stopped() -> Error {
-    Code::AuditUnavailable.because("the audit trail has been closed, so the call was not served; try again")
+    Code::AuditUnavailable
+        .with_message("the audit trail has been closed, so the call was not served; try again")
 }

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::event::Event;
-use super::{ActorKind, Call};
+use super::{ActorKind, Call, SystemAction};
 use crate::store::{OutboxRow, Row, Stored, Tx};
 use crate::support::error::{Code, Result};
 use crate::support::time::Time;
@@ -66,7 +66,7 @@ pub enum Unsigned {
 }
 
 pub fn integrity_event(table: &str, key: &str) -> String {
-    Call::by_system("store.integrity").on(key).note("table", table).event(Some(Code::Tampered))
+    Call::by_system(SystemAction::StoreIntegrity).on(key).note("table", table).event(Some(Code::Tampered))
 }
 
 /// Anyone could have written a row without a MAC, so it may never speak for a principal or device.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::chain::Head;
 use super::event::Event;
-use super::{Audit, Call};
+use super::{Audit, Call, SystemAction};
 use crate::store::{AuditStartRow, Durability, Tx};
 use crate::support::error::Result;
 use crate::support::time::Time;
@@ -25,7 +25,8 @@ impl Audit {
 /// Says whether there may be more. It stops at a break in the chain, which is evidence.
 fn prune_some(tx: &mut Tx, chain: &str, before: Time) -> Result<bool> {
     let mut start = Head::first_kept(tx, chain)?;
-    let (first, mut removed) = (start.seq + 1, 0);
+    let first = start.seq + 1;
+    let mut removed = 0;
     for stored in tx.groups_after(chain, start.seq, GROUPS_PER_WRITE)? {
         let Some(group) = tx.check(stored).ok().filter(|group| start.is_followed_by(group)) else { break };
         if !group
@@ -39,7 +40,11 @@ fn prune_some(tx: &mut Tx, chain: &str, before: Time) -> Result<bool> {
         (start.seq, start.hash, removed) = (group.last_seq, group.last_hash, removed + 1);
     }
     if removed > 0 {
-        Call::by_system("audit.prune").on(chain).note("first", first).note("last", start.seq).record(tx)?;
+        Call::by_system(SystemAction::AuditPrune)
+            .on(chain)
+            .note("first", first)
+            .note("last", start.seq)
+            .record(tx)?;
         tx.save(&AuditStartRow { chain_id: start.chain, seq: start.seq, hash: start.hash })?;
     }
     Ok(removed == GROUPS_PER_WRITE)

@@ -19,7 +19,7 @@ use crate::support::{files, workers};
 
 const GROUPS_PER_WRITE: i64 = 64;
 const LOOK_FOR_ORPHANS_EVERY: Duration = Duration::from_secs(2);
-const LONGEST_FINISH: Duration = Duration::from_secs(2);
+const MAX_FINISH: Duration = Duration::from_secs(2);
 
 /// Its thread holds no key, so that a collector that has stalled cannot hold up a seal.
 pub struct Stream {
@@ -32,8 +32,8 @@ pub struct Stream {
 
 impl Stream {
     pub fn to(path: PathBuf) -> Result<Self> {
-        let ((lines, to_write), (report, written)) =
-            (crossbeam_channel::bounded::<String>(1), crossbeam_channel::bounded(1));
+        let (lines, to_write) = crossbeam_channel::bounded::<String>(1);
+        let (report, written) = crossbeam_channel::bounded(1);
         workers::spawn("audit-sink", move || {
             to_write.iter().try_for_each(|text| {
                 report.send(append(&path, &text).map_err(|cause| files::failure("write to", &path, cause)))
@@ -90,13 +90,15 @@ impl Audit {
     /// At a seal or a shutdown, so that the collector learns of it.
     pub fn finish_stream(&self, stream: &Stream) -> Result<()> {
         self.flush()?;
-        let (own, start) = (self.head.lock().chain.clone(), Instant::now());
-        self.stream_chain(&own, stream, &|| start.elapsed() < LONGEST_FINISH)
+        let own = self.head.lock().chain.clone();
+        let start = Instant::now();
+        self.stream_chain(&own, stream, &|| start.elapsed() < MAX_FINISH)
     }
 
     fn stream_chain(&self, chain: &str, stream: &Stream, go_on: &dyn Fn() -> bool) -> Result<()> {
         while go_on() && !stream.stalled.load(Ordering::SeqCst) {
-            let (mut lines, mut last) = (String::new(), None);
+            let mut lines = String::new();
+            let mut last = None;
             self.db.read(|tx| {
                 let after = last_sent(tx, chain)?;
                 for stored in tx.groups_after(chain, after, GROUPS_PER_WRITE)? {

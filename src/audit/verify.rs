@@ -56,7 +56,8 @@ pub fn verify_export(lines: impl Iterator<Item = Result<String>>, public_key: &[
 fn check_lines(lines: impl Iterator<Item = (usize, Result<String>)>, public_key: &[u8]) -> Result<Verified> {
     let mut runs: Vec<Run> = Vec::new();
     let mut signed: Option<(usize, SignedHead)> = None;
-    let (mut last_number, mut events) = (0, 0);
+    let mut last_number = 0;
+    let mut events = 0;
     for (number, line) in lines {
         let line = line?;
         if line.is_empty() {
@@ -80,7 +81,7 @@ fn check_lines(lines: impl Iterator<Item = (usize, Result<String>)>, public_key:
         } else if let Ok(Damage { damage }) = serde_json::from_str(&line) {
             return Err(fault(
                 number,
-                &format!("reports that {}", text::printable(text::clipped(&damage, 512))),
+                &format!("reports that {}", text::printable(text::truncated(&damage, 512))),
             ));
         } else {
             // The signature covers values, so only one way of writing them may pass.
@@ -182,7 +183,7 @@ fn check_head(signed: &SignedHead, line: usize, runs: &[Run], public_key: &[u8])
 }
 
 fn fault(line: usize, what: &str) -> Error {
-    Code::Failed.because(format!("line {line} {what}"))
+    Code::Failed.with_message(format!("line {line} {what}"))
 }
 
 #[cfg(test)]
@@ -200,7 +201,7 @@ mod tests {
             heads: vec![at(i64::MIN), at(-1)],
             starts: vec![at(1)],
             damaged: 0,
-            exported_at: Time(0),
+            exported_at: Time::EPOCH,
             public_key: key.public_key().unwrap(),
             signature: Vec::new(),
         };

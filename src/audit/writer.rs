@@ -9,20 +9,20 @@ use crossbeam_channel::Receiver;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::Call;
 use super::chain::Head;
 use super::outbox::{self, Taken, Unsigned};
+use super::{Call, SystemAction};
 use crate::crypto::random;
 use crate::store::{AuditGroupRow, Db, Durability, Lock, OutboxRow};
 use crate::support::error::{Code, Error, Result};
 use crate::support::metrics::METRICS;
 
-const MOST_UNCLAIMED: usize = 4096;
-const LARGEST_GROUP: usize = 512;
+const MAX_PENDING_EVENTS: usize = 4096;
+const MAX_GROUP: usize = 512;
 const SYNC_WITHIN: Duration = Duration::from_millis(750);
 /// A write costs about as much for one event as for a dozen. So after a group of this many, which a
 /// few callers never make, the next has some time to gather.
-const CROWD: usize = 4;
+const MIN_BATCH_TO_DELAY: usize = 4;
 const TIME_TO_GATHER: Duration = Duration::from_micros(250);
 const IDLE_WAKE: Duration = Duration::from_secs(3600);
 
@@ -80,7 +80,7 @@ impl Writer {
             let first =
                 messages.recv_deadline(self.sync_due.unwrap_or_else(|| Instant::now() + IDLE_WAKE)).ok();
             let mut group = Group::default();
-            for message in first.into_iter().chain(messages.try_iter()).take(LARGEST_GROUP) {
+            for message in first.into_iter().chain(messages.try_iter()).take(MAX_GROUP) {
                 self.gather(message, &mut group);
             }
             let mut outcome = self.write(&group.events, group.stop);
@@ -92,7 +92,7 @@ impl Writer {
             if group.stop {
                 return;
             }
-            if (CROWD..LARGEST_GROUP).contains(&group.events.len()) {
+            if (MIN_BATCH_TO_DELAY..MAX_GROUP).contains(&group.events.len()) {
                 std::thread::sleep(TIME_TO_GATHER);
             }
         }
@@ -105,7 +105,7 @@ impl Writer {
                 group.waiting.push(done);
             }
             Message::Event(event, None) => {
-                self.unclaimed.extend((self.unclaimed.len() < MOST_UNCLAIMED).then_some(event))
+                self.unclaimed.extend((self.unclaimed.len() < MAX_PENDING_EVENTS).then_some(event))
             }
             Message::Outbox => self.outbox_waiting = true,
             Message::Flush(done) => {
@@ -129,14 +129,14 @@ impl Writer {
             (false, true) => Unsigned::Leave,
             (false, false) => Unsigned::Report,
         };
-        let committed: Vec<_> = self.committed.lock().iter().take(LARGEST_GROUP).cloned().collect();
+        let committed: Vec<_> = self.committed.lock().iter().take(MAX_GROUP).cloned().collect();
         let look_in_outbox = self.outbox_waiting || sync || !committed.is_empty();
 
         let before = self.head.lock().clone();
         let mut head = before.clone();
         let has_more = self.db.append(if sync { Durability::Disk } else { Durability::Process }, |tx| {
             let taken = if look_in_outbox {
-                outbox::take(tx, &committed, unsigned, LARGEST_GROUP)?
+                outbox::take(tx, &committed, unsigned, MAX_GROUP)?
             } else {
                 Taken::default()
             };
@@ -182,7 +182,7 @@ impl Writer {
             (Err(error), false) => {
                 tracing::error!("the audit trail cannot be written, so calls are refused: {error}");
                 // It also gives each retry something to write, so that none succeeds by doing nothing.
-                let outage = Call::by_system("audit.outage");
+                let outage = Call::by_system(SystemAction::AuditOutage);
                 self.unclaimed.push(outage.event(Some(Code::AuditUnavailable)));
             }
             (Ok(()), true) => tracing::info!("the audit trail can be written again"),
@@ -190,8 +190,9 @@ impl Writer {
         }
         outcome.map_err(|error| {
             self.sync_due = Some(Instant::now() + SYNC_WITHIN);
-            Code::AuditUnavailable
-                .because(format!("the audit trail cannot be written, so the call was not served: {error}"))
+            Code::AuditUnavailable.with_message(format!(
+                "the audit trail cannot be written, so the call was not served: {error}"
+            ))
         })
     }
 }

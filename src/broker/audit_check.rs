@@ -23,7 +23,8 @@ impl Unsealed {
 
     /// Verifies an export as it is made, in bounded memory. One that could not be made is no finding.
     pub fn check_audit(&self, call: &Call, _: &Auditor) -> Result<()> {
-        let (public_key, (lines, exported)) = (self.audit.public_key()?, mpsc::sync_channel(256));
+        let public_key = self.audit.public_key()?;
+        let (lines, exported) = mpsc::sync_channel(256);
         let verdict = thread::scope(|scope| {
             let verifier = thread::Builder::new()
                 .spawn_scoped(scope, move || verify_export(exported.into_iter().map(Ok), &public_key))

@@ -10,7 +10,7 @@ use super::key_origin::OFFLINE_IMPORTER;
 use super::locked_pin::{LockedPin, PinLock};
 use super::{Config, EnvelopeRotation, PinKeeper};
 use crate::access::{add_root, new_bearer};
-use crate::audit::{Audit, Call, close_chains};
+use crate::audit::{Audit, Call, SystemAction, close_chains};
 use crate::crypto::secret::{Bearer, Pin};
 use crate::custody::backup::{Authentic, Backup};
 use crate::custody::{
@@ -56,7 +56,7 @@ impl Ceremony<'_> {
                 "this token holds another broker's keys, which init leaves alone; if you meant to bring that broker back, use `keyward restore`"
             );
         }
-        let call = Call::by_system("broker.init");
+        let call = Call::by_system(SystemAction::BrokerInit);
         call.note("envelope", plan.envelope.name())
             .note("imported", plan.imported.is_some())
             .note("recovery", plan.recovery.is_some());
@@ -93,7 +93,7 @@ impl Ceremony<'_> {
         let (db, custody, integrity) = Custody::open_store(&database, self.log_in(Claim::exclusive)?)?;
         // So that the events are in the chain, and not only in the outbox, when this command ends.
         let _audit = Audit::start(db, &integrity)?;
-        let call = Call::by_system("envelope.rotate");
+        let call = Call::by_system(SystemAction::EnvelopeRotate);
         call.note("reason", "offline");
         let rotate = |require_quorum| rotation.carry_out(&custody, &call, OFFLINE_IMPORTER, require_quorum);
         let Some(recovery) = custody.recovery_state()?.filter(|_| self.config.rotation.require_quorum) else {
@@ -193,7 +193,7 @@ impl Ceremony<'_> {
             })?;
         }
         let record = |tx: &mut Tx, outcome: &Recovered| {
-            Call::by_system("broker.recover")
+            Call::by_system(SystemAction::BrokerRecover)
                 .note("envelope", kind.name())
                 .note("recovered", outcome.recovered)
                 .note("damaged", outcome.damage.damaged)
@@ -205,7 +205,8 @@ impl Ceremony<'_> {
     }
 
     fn log_in(&self, claim: Claimer) -> Result<Arc<Token>> {
-        let (pin, note) = ((self.pin)()?, self.config.refused_pin_note());
+        let pin = (self.pin)()?;
+        let note = self.config.refused_pin_note();
         let login = match self.config.token.pin_file {
             Some(_) => Login::unattended(pin, None, note, None),
             None => Login::by_officer(pin, Some(note), false),
@@ -279,7 +280,7 @@ fn load(tx: &mut Tx, backup: &Authentic) -> Result<()> {
     restore::count_restore(tx)?;
     close_chains(tx)?;
     let header = &backup.0.header;
-    Call::by_system("broker.restore")
+    Call::by_system(SystemAction::BrokerRestore)
         .on(&header.id)
         .note("backup_created_at", header.created_at.to_string())
         .record(tx)

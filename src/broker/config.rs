@@ -105,14 +105,14 @@ impl Config {
             let line = fault
                 .span()
                 .map_or(1, |span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
-            Code::Invalid.because(format!(
+            Code::Invalid.with_message(format!(
                 "line {line}: {}; docs/configuration.md lists the settings",
                 text::without_value(fault.message())
             ))
         });
         config
             .and_then(|config| config.anchored_at(files::folder_of(path)).checked())
-            .map_err(|error| error.about(path.display()))
+            .map_err(|error| error.context(path.display()))
     }
 
     /// Relative paths count from the config's folder. A bare module name is left to the loader.

@@ -10,7 +10,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 use super::config::RotationSettings;
 use super::officer::ByCall;
 use super::{Config, Unsealed, activity};
-use crate::audit::{Call, Stream};
+use crate::audit::{Call, Stream, SystemAction};
 use crate::store::{Change, Durability};
 use crate::support::error::Result;
 use crate::support::workers;
@@ -116,8 +116,9 @@ impl Jobs {
         wake: Option<Receiver<()>>,
         mut round: Round,
     ) -> Result<()> {
-        let (broker, stopped, wake) =
-            (broker.clone(), self.stopped.clone(), wake.unwrap_or_else(crossbeam_channel::never));
+        let broker = broker.clone();
+        let stopped = self.stopped.clone();
+        let wake = wake.unwrap_or_else(crossbeam_channel::never);
         let thread = workers::spawn(name, move || {
             let go_on = || stopped.try_recv() == Err(TryRecvError::Empty);
             let mut last_failure = None;
@@ -173,16 +174,18 @@ fn tend_keys(broker: &Unsealed, schedule: &RotationSettings) -> Result<()> {
             // Only an officer replaces a key that has gone missing.
             custody
                 .verify_envelope()
-                .map_err(|error| error.about("the envelope key was not rotated on schedule"))?;
+                .map_err(|error| error.context("the envelope key was not rotated on schedule"))?;
         }
-        let call = Call::by_system("envelope.rotate");
+        let call = Call::by_system(SystemAction::EnvelopeRotate);
         // It keeps the kind and imports nothing, so it needs no quorum.
         custody
             .rotate_envelope(None, None, Duration::ZERO, &ByCall(call.note("reason", reason)), &|_, _| Ok(()))
             .map(drop)
     };
     let rotate_master = |reason| {
-        custody.rotate_master(&ByCall(Call::by_system("master.rotate").note("reason", reason))).map(drop)
+        custody
+            .rotate_master(&ByCall(Call::by_system(SystemAction::MasterRotate).note("reason", reason)))
+            .map(drop)
     };
     if !custody.destruction_begun() && envelope_due().or(master_due()).is_none() {
         return Ok(());
@@ -204,7 +207,7 @@ fn rewrap(broker: &Unsealed, go_on: &dyn Fn() -> bool) -> Result<Duration> {
     }
     if pass.moved + pass.damage.damaged > 0 {
         let ids: Vec<_> = pass.damage.damaged_records.iter().map(|record| record.id.as_str()).collect();
-        let call = Call::by_system("master.rewrap");
+        let call = Call::by_system(SystemAction::MasterRewrap);
         call.note("moved", pass.moved).note("damaged", pass.damage.damaged).note("damaged_records", ids);
         broker.db.write(Durability::Disk, |tx| call.record(tx))?;
     }

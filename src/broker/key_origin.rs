@@ -8,7 +8,7 @@ use crate::audit::{EventFilter, Outcome};
 use crate::custody::EnvelopeVersion;
 use crate::store::{Durability, RunningRow, Tx};
 use crate::support::error::Result;
-use crate::support::page::{LARGEST_LIMIT, Page};
+use crate::support::page::{MAX_PAGE_LIMIT, Page};
 use crate::support::time::Time;
 
 /// Stands for the name where the import needed the token and its PIN, and no credential.
@@ -56,7 +56,7 @@ impl Unsealed {
             outcome: None,
         };
         let mut earliest = None;
-        let mut page = Page { limit: Some(LARGEST_LIMIT), cursor: None };
+        let mut page = Page { limit: Some(MAX_PAGE_LIMIT), cursor: None };
         loop {
             let found = self.audit.list(&filter, &page)?;
             for event in found.events.into_iter().map(|listed| listed.event) {

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use super::PinKeeper;
 use crate::audit::Call;
 use crate::crypto::secret::{Pin, SecretKey, SecretText};
-use crate::custody::{Custody, Identity, Record, raced, retry_on_race};
+use crate::custody::{Custody, Record, RecordIdentity, raced, retry_on_race};
 use crate::store::{Database, Db, Durability, LockedPinRow};
 use crate::support::error::{Code, Error, Result};
 use crate::unlock::{Protected, SlotTable, UnlockKey};
@@ -105,7 +105,7 @@ impl PinLock {
 
     /// Stores the next version, with the PIN that the token is known to take.
     pub fn store(&self, call: &Call, lock: &Lock) -> Result<()> {
-        let identity = Identity {
+        let identity = RecordIdentity {
             id: RECORD.into(),
             kind: RECORD.into(),
             owner: self.custody.broker_id(),
@@ -116,8 +116,8 @@ impl PinLock {
             &Zeroizing::new([lock.key.expose(), lock.table.to_json().as_bytes()].concat()),
         )?;
         retry_on_race(|| {
-            let (hold, row) =
-                (self.custody.hold(&record.opened)?, lock.row(&self.custody.token().require_pin()?, None)?);
+            let hold = self.custody.hold(&record.opened)?;
+            let row = lock.row(&self.custody.token().require_pin()?, None)?;
             call.commit(&self.db, |tx| {
                 record.store(tx, Some(&hold), |_| Ok(()))?;
                 // Another replica may have changed the PIN since this one logged in.
@@ -162,7 +162,7 @@ impl PinKeeper for PinLock {
 
 fn open_pin(key: &UnlockKey, json: &str) -> Result<Pin> {
     let damaged = || {
-        Code::UnlockDamaged.because(
+        Code::UnlockDamaged.with_message(
             "the locked PIN is damaged; start the broker once with KEYWARD_PIN, which writes it anew",
         )
     };

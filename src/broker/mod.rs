@@ -32,7 +32,7 @@ pub use sealing::{SealState, UnsealOptions, sealed};
 pub use settings::{Limits, LogFormat, LogSettings, TlsSettings};
 pub use status::{AuditKey, Health, KeyStatus, Status};
 pub use unlock_slots::{Rekey, RekeyOutcome, UnlockSlots};
-pub use unsealed::{Pool, Unsealed};
+pub use unsealed::{Unsealed, WorkerPool};
 
 use crate::access::throttle::{LocalLockout, RateLimit};
 use crate::crypto::secret::Pin;

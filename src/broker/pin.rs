@@ -14,7 +14,7 @@ use crate::access::Officer;
 use crate::access::throttle::Lockout;
 use crate::audit::Call;
 use crate::crypto::secret::{Pin, SecretText, reveal};
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::files;
 use crate::token::{Token, TokenSettings};
 
@@ -80,7 +80,7 @@ impl PinKeeper for PinFile {
     }
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PinChange {
     #[serde(serialize_with = "reveal")]
@@ -89,7 +89,7 @@ pub struct PinChange {
     pub new_pin: Pin,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PinOffer {
     #[serde(serialize_with = "reveal")]
@@ -166,7 +166,7 @@ impl Pins {
     pub fn keep(&self, pin: &Pin) -> PinOutcome {
         let failures: Vec<_> = self.keepers.iter().filter_map(|keeper| keeper.settle(pin).err()).collect();
         // An outage passes, so it is worth another try. A read-only file or a variable stays as it is.
-        let try_again = failures.iter().any(|error| error.code.class() == Class::Unavailable);
+        let try_again = failures.iter().any(|error| error.code.class() == ErrorClass::Unavailable);
         self.record(if try_again { Kept::Unsettled } else { Kept::Settled(pin.clone()) });
         let warning = |error: &Error| format!("a copy of the PIN is out of date: {error}");
         PinOutcome { warnings: failures.iter().map(warning).collect() }
@@ -199,7 +199,8 @@ impl Unsealed {
         let current = self.custody.token().require_pin()?;
         Lockout::of_guesses("token-pin").attempt(&self.db, || {
             current.same_as(old).then_some(()).ok_or_else(|| {
-                Code::PinRefused.because("that is not the current PIN, and nothing was changed; check it")
+                Code::PinRefused
+                    .with_message("that is not the current PIN, and nothing was changed; check it")
             })
         })?;
         self.custody.token().slot().check_new_pin(new)
@@ -207,7 +208,8 @@ impl Unsealed {
 
     /// For a PIN that was changed or reset behind the broker's back.
     pub fn give_pin(&self, _: &Officer, offer: PinOffer) -> Result<PinOutcome> {
-        let (token, _changing) = (self.custody.token(), self.pins.hold());
+        let token = self.custody.token();
+        let _changing = self.pins.hold();
         Lockout::of_guesses("token-pin").attempt(&self.db, || {
             // If the token is away, this PIN may log in after the call has failed.
             self.pins.record(Kept::Unsettled);

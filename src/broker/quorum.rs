@@ -10,7 +10,7 @@ use super::Unsealed;
 use super::key_origin::note_importer;
 use super::officer::ByCall;
 use crate::access::Officer;
-use crate::audit::Call;
+use crate::audit::{Call, SystemAction};
 use crate::crypto::mac::Frame;
 use crate::crypto::secret::{KeyText, SecretText, reveal_optional};
 use crate::custody::{
@@ -70,7 +70,9 @@ impl EnvelopeRotation {
                 note_importer(tx, change.version, officer_name)?;
             }
             // If this call is cut off, a job finishes the rotation, and that event names no officer.
-            call.on(change.version).note("kind", change.kind.name()).record_step(tx, "envelope.begin")
+            call.on(change.version)
+                .note("kind", change.kind.name())
+                .record_step(tx, SystemAction::EnvelopeBegin)
         };
         let new = custody.rotate_envelope(self.kind, imported, WAIT_FOR_REPLICAS, &ByCall(call), &permit)?;
         call.on(new.version).note("waiting_for", new.waiting_for.clone());

@@ -11,11 +11,11 @@ use super::locked_pin::LockedPin;
 use super::{Broker, Unsealed};
 use crate::access::Officer;
 use crate::access::throttle::Lockout;
-use crate::audit::Call;
+use crate::audit::{Call, SystemAction};
 use crate::crypto::random;
 use crate::crypto::secret::Pin;
 use crate::store::{Change, Durability, RunningRow};
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::time::Time;
 use crate::support::workers::{self, wiping_stack};
 use crate::token::Login;
@@ -23,7 +23,7 @@ use crate::token::softhsm::Claim;
 use crate::unlock::{Attempt, Proof, QuorumProgress, SlotKind, SlotView, UnlockKey};
 
 /// Longer than the slowest call that cannot be interrupted.
-const LONGEST_DRAIN: Duration = Duration::from_secs(30);
+const MAX_DRAIN: Duration = Duration::from_secs(30);
 /// Clients that keep retrying must not fill the disk. Further ones are only counted.
 const REFUSALS_RECORDED: u64 = 10_000;
 /// By then every replica has heard of a change, or has stopped serving.
@@ -62,7 +62,7 @@ pub struct UnsealOptions {
 impl Broker {
     /// With a PIN it starts unsealed, or not at all. Without one it tries its auto unlock slots.
     pub(super) fn boot(&self, pin: Option<Pin>, ask: impl FnOnce() -> Result<Pin>) -> Result<()> {
-        let call = Call::by_system("sys.unseal");
+        let call = Call::by_system(SystemAction::SysUnseal);
         let staged = || self.keepers.iter().find_map(|keeper| keeper.staged());
         let locked = if pin.is_none() { LockedPin::read(&self.database)? } else { None };
         let Some(locked) = locked else {
@@ -107,7 +107,8 @@ impl Broker {
         let Some(locked) = LockedPin::read(&self.database)? else {
             refuse!(NothingUnseals, "the broker has no unlock slot; start it with KEYWARD_PIN");
         };
-        let (db, lockout) = (self.database.without_key(), Lockout::of_unsealing(kind.name()));
+        let db = self.database.without_key();
+        let lockout = Lockout::of_unsealing(kind.name());
         let open = || {
             locked
                 .table
@@ -118,7 +119,9 @@ impl Broker {
             SlotKind::Passphrase | SlotKind::Totp => lockout.attempt(&db, open)?,
             // These cannot be guessed, so a stranger's failures must not keep the good ones out.
             _ => match open() {
-                Err(error) if error.code.class() == Class::BadInput => lockout.attempt(&db, || Err(error))?,
+                Err(error) if error.code.class() == ErrorClass::BadInput => {
+                    lockout.attempt(&db, || Err(error))?
+                }
                 outcome => outcome?,
             },
         };
@@ -157,7 +160,7 @@ impl Broker {
         let outcome = self.open(call, pin, staged);
         self.refused_pins.lock().count(outcome.as_ref().is_err_and(|error| error.code == Code::PinRefused));
         outcome.map_err(|error| match error.code {
-            Code::PinRefused => Code::PinRefused.because(format!(
+            Code::PinRefused => Code::PinRefused.with_message(format!(
                 "the unlock slot opened, but its PIN did not log in. If the PIN was changed elsewhere, stop the broker and run \
                  `keyward token login --config` with the new one. The login said: {error}"
             )),
@@ -181,7 +184,8 @@ impl Broker {
         )?);
         *self.claim.lock() = Some(Claim::shared(unsealed.custody.token().slot())?);
         let unrecorded = self.refusals.lock().saturating_sub(REFUSALS_RECORDED);
-        let (hear_of_seal, doubts) = (self.hear_of_seal.clone(), unsealed.db.doubts());
+        let hear_of_seal = self.hear_of_seal.clone();
+        let doubts = unsealed.db.doubts();
         unsealed.db.listen(move |change| {
             if matches!(change, Change::Sealed | Change::Everything) {
                 drop(hear_of_seal.send(doubts.upgrade()));
@@ -235,7 +239,7 @@ impl Broker {
             return Ok(());
         }
         // An old mark can be put back into the database, and then no officer's event explains the seal.
-        let call = Call::by_system("sys.follow_seal");
+        let call = Call::by_system(SystemAction::SysFollowSeal);
         let recorded = call.note("node", self.config.node_name()).commit(&current.db, |_| Ok(()));
         if let Err(error) = recorded {
             tracing::warn!("this node seals itself as another did, and cannot record that: {error}");
@@ -266,7 +270,7 @@ impl Broker {
         let jobs = self.jobs.lock().take();
         let stream = jobs.and_then(Jobs::stop);
         let start = Instant::now();
-        while Arc::strong_count(&unsealed) > 1 && start.elapsed() < LONGEST_DRAIN {
+        while Arc::strong_count(&unsealed) > 1 && start.elapsed() < MAX_DRAIN {
             std::thread::sleep(Duration::from_millis(2));
         }
         if let Some(Err(error)) = stream.map(|stream| unsealed.audit.finish_stream(&stream)) {
@@ -307,7 +311,8 @@ impl Broker {
 
     /// For a call that began while the broker was sealed. Its event joins the chain at the unseal.
     pub async fn finish_sealed(self: &Arc<Self>, call: Arc<Call>, failure: Option<Code>) -> Result<()> {
-        let (broker, own) = (self.clone(), call.clone());
+        let broker = self.clone();
+        let own = call.clone();
         match self.while_sealed.run(move || broker.record_sealed(&own, failure)).await? {
             Some(unsealed) => unsealed.audit.finish(&call, failure).await,
             None => Ok(()),
@@ -335,6 +340,6 @@ impl Broker {
 
 pub fn sealed() -> Error {
     Code::Sealed
-        .because("the broker is sealed; a security officer opens it with `keyward unseal`")
+        .with_message("the broker is sealed; a security officer opens it with `keyward unseal`")
         .retry_after(Duration::from_secs(5))
 }

@@ -13,7 +13,7 @@ use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
 
 /// The largest body, with the copies that working on it makes.
-const LEAST_MEMORY_MIB: usize = 128;
+const MIN_MEMORY_MIB: usize = 128;
 const STRANGERS_MEMORY_MIB: usize = 32;
 
 #[derive(Clone, Deserialize)]
@@ -58,10 +58,10 @@ impl Default for Limits {
 
 impl Limits {
     pub fn check(&self) -> Result<()> {
-        if !(LEAST_MEMORY_MIB..=1 << 20).contains(&self.memory_mib) {
+        if !(MIN_MEMORY_MIB..=1 << 20).contains(&self.memory_mib) {
             refuse!(
                 Invalid,
-                "limits.memory_mib is out of range; give {LEAST_MEMORY_MIB} or more, up to a tebibyte"
+                "limits.memory_mib is out of range; give {MIN_MEMORY_MIB} or more, up to a tebibyte"
             );
         }
         if !(1..=1 << 20).contains(&self.connections) {

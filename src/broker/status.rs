@@ -109,10 +109,12 @@ impl Unsealed {
     }
 
     fn key_status(&self) -> Result<KeyStatus> {
-        let (masters, envelopes, recovery) =
-            (self.custody.master_keys()?, self.custody.envelope_keys()?, self.custody.recovery_state()?);
-        let (token, token_fault, damaged) =
-            (self.custody.token(), self.custody.probe().err(), masters.rewrap.damage.damaged);
+        let masters = self.custody.master_keys()?;
+        let envelopes = self.custody.envelope_keys()?;
+        let recovery = self.custody.recovery_state()?;
+        let token = self.custody.token();
+        let token_fault = self.custody.probe().err();
+        let damaged = masters.rewrap.damage.damaged;
         let warnings = [
             self.custody.exposure_warning(),
             self.quorum_warning(),
@@ -152,7 +154,7 @@ impl Unsealed {
             pending_wraps: self.db.read(|tx| tx.count_pending_wraps())?,
             certificates_near_expiry: self
                 .db
-                .read(|tx| tx.count_expiring_certificates(Time::now().plus(NEAR_EXPIRY).0))?,
+                .read(|tx| tx.count_expiring_certificates(Time::now().plus(NEAR_EXPIRY)))?,
             replicas: self.db.replicas(None)?,
             last_backup: self.custody.last_backup()?,
             warnings: warnings.into_iter().flatten().collect(),
@@ -161,15 +163,16 @@ impl Unsealed {
     }
 
     pub fn metrics(&self, _: &Auditor) -> Result<String> {
-        let (masters, envelopes, now) =
-            (self.custody.master_keys()?, self.custody.envelope_keys()?, Time::now());
+        let masters = self.custody.master_keys()?;
+        let envelopes = self.custody.envelope_keys()?;
+        let now = Time::now();
         METRICS.token_up.set(self.custody.probe().is_ok().into());
         METRICS.records.set(masters.versions.iter().map(|key| key.records).sum());
         METRICS.replicas.set(self.db.replicas(None)?.len().max(1) as i64);
         METRICS.readable_keys.set(self.custody.exposed_keys().len() as i64);
         METRICS.rewrap_backlog.set(masters.to_rewrap);
         METRICS.damaged_records.set(masters.rewrap.damage.damaged);
-        METRICS.last_backup.set(self.custody.last_backup()?.map_or(0, |time| time.0 / 1000));
+        METRICS.last_backup.set(self.custody.last_backup()?.map_or(0, Time::seconds));
         let master =
             masters.versions.iter().find(|key| key.version == masters.active).map(|key| key.created_at);
         let envelope =
@@ -178,15 +181,15 @@ impl Unsealed {
             METRICS
                 .key_age
                 .get_or_create(&[("key", key)])
-                .set(created_at.map_or(0, |time| (now.0 - time.0) / 1000));
+                .set(created_at.map_or(0, |time| now.seconds() - time.seconds()));
         }
         self.db.read(|tx| {
             METRICS.pending_wraps.set(tx.count_pending_wraps()?);
             METRICS.first_certificate_expiry.set(
-                tx.expiring_certificates(None, i64::MAX, 1)?.pop().map_or(0, |row| row.not_after / 1000),
+                tx.expiring_certificates(None, Time::MAX, 1)?.pop().map_or(0, |row| row.not_after.seconds()),
             );
             for (within, days) in [("0d", 0), ("7d", 7), ("30d", 30)] {
-                let count = tx.count_expiring_certificates(now.plus(Span::seconds(days * 86_400).0).0)?;
+                let count = tx.count_expiring_certificates(now.plus(Span::seconds(days * 86_400).0))?;
                 METRICS.certificates_expiring.get_or_create(&[("within", within)]).set(count);
             }
             Ok(())

@@ -8,18 +8,18 @@ use super::{PinKeeper, PinOutcome, Unsealed};
 use crate::access::Officer;
 use crate::audit::Call;
 use crate::crypto::secret::{Pin, SecretText, reveal};
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::unlock::{AddedSlot, NewSlot, Proof, SlotView};
 
 /// Enough for every share of several quorums, and each passphrase costs an Argon2 run or more.
-const MOST_PROOFS: usize = 64;
+const MAX_PROOFS: usize = 64;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct UnlockSlots {
     pub slots: Vec<SlotView>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rekey {
     /// The secret of each unlock slot that is to stay.
@@ -44,7 +44,7 @@ pub struct RekeyOutcome {
 impl Unsealed {
     pub fn unlock_slots(&self, _: &Officer) -> Result<UnlockSlots> {
         let table = match self.pin_lock.load() {
-            Err(away) if away.code.class() == Class::Unavailable => self.pin_lock.table_in_row()?,
+            Err(away) if away.code.class() == ErrorClass::Unavailable => self.pin_lock.table_in_row()?,
             loaded => loaded?.map(|lock| lock.table),
         };
         Ok(UnlockSlots { slots: table.map(|table| table.list()).unwrap_or_default() })
@@ -79,10 +79,10 @@ impl Unsealed {
 
     /// The new PIN is only ever under the new unlock key.
     pub fn rekey(&self, call: &Call, _: &Officer, rekey: Rekey) -> Result<RekeyOutcome> {
-        if rekey.new_pin.same_as(&rekey.pin) || rekey.keep.len() > MOST_PROOFS {
+        if rekey.new_pin.same_as(&rekey.pin) || rekey.keep.len() > MAX_PROOFS {
             refuse!(
                 Invalid,
-                "a rekey takes a new PIN that differs from the old, and at most {MOST_PROOFS} secrets; correct the request"
+                "a rekey takes a new PIN that differs from the old, and at most {MAX_PROOFS} secrets; correct the request"
             );
         }
         let _changing = self.pins.hold();
@@ -95,7 +95,7 @@ impl Unsealed {
             .store(call.note("kept", ids(&rekeyed.kept)).note("dropped", ids(&rekeyed.dropped)), &lock)?;
         self.sweep(&lock);
         let pin = self.change_checked_pin(rekey.pin, rekey.new_pin).map_err(|error| {
-            error.about("the unlock slots are rekeyed, but old copies work until `keyward token set-pin` has changed the PIN")
+            error.context("the unlock slots are rekeyed, but old copies work until `keyward token set-pin` has changed the PIN")
         })?;
         Ok(RekeyOutcome { kept: rekeyed.kept, dropped: rekeyed.dropped, pin })
     }
@@ -130,5 +130,6 @@ impl Unsealed {
 }
 
 fn no_such_slot() -> Error {
-    Code::UnlockSlotNotFound.because("the broker has no such unlock slot; `keyward unlock list` shows them")
+    Code::UnlockSlotNotFound
+        .with_message("the broker has no such unlock slot; `keyward unlock list` shows them")
 }

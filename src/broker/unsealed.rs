@@ -26,7 +26,7 @@ use crate::unlock::SecretFiles;
 
 /// Kinds of work that block, kept apart so that none can starve another.
 #[derive(Clone, Copy)]
-pub enum Pool {
+pub enum WorkerPool {
     /// The database and the token.
     Calls,
     /// Argon2.
@@ -108,7 +108,7 @@ impl Unsealed {
     /// Work that has not begun when the broker is sealed is not done at all.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
-        pool: Pool,
+        pool: WorkerPool,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let unsealed = self.clone();
@@ -127,7 +127,7 @@ impl Unsealed {
     /// For load balancers. It asks the token and the database, and a node that is cut off answers soon.
     pub async fn check_health(self: &Arc<Self>) -> Result<Health> {
         self.require_current().await?;
-        self.run(Pool::Calls, Self::health).await
+        self.run(WorkerPool::Calls, Self::health).await
     }
 
     /// For calls that wait on their caller, and so could hold up a seal for ever.

@@ -13,7 +13,7 @@ use crate::audit::{ActorKind, EventList, verify_export};
 use crate::broker::AuditKey;
 use crate::support::encoding::from_base64;
 use crate::support::error::{Code, Result};
-use crate::support::page::LARGEST_LIMIT;
+use crate::support::page::MAX_PAGE_LIMIT;
 use crate::support::time::Time;
 use crate::support::{files, text};
 
@@ -104,15 +104,15 @@ impl Command {
                 // The key in the file itself would prove nothing: a forger would bring their own.
                 let ask = || {
                     own_key().map(|key| key.public_key).map_err(|error| {
-                        error.about("without --public-key, the key must come from the broker")
+                        error.context("without --public-key, the key must come from the broker")
                     })
                 };
                 let public_key = parse_key(&public_key.map_or_else(ask, Ok)?)?;
                 let verified = match &file {
                     Some(path) => verify_export(files::lines(files::open(path)?, path), &public_key)
-                        .map_err(|error| error.about(path.display()))?,
+                        .map_err(|error| error.context(path.display()))?,
                     None => verify_export(files::lines(export()?, Path::new("the export")), &public_key)
-                        .map_err(|error| error.about("the broker's export"))?,
+                        .map_err(|error| error.context("the broker's export"))?,
                 };
                 context.output.sentence(
                     &verified,
@@ -146,7 +146,7 @@ impl Filter {
         {
             let page: EventList = client.get(&format!(
                 "/v1/audit/events?limit={}&cursor={}{query}",
-                wanted.min(LARGEST_LIMIT),
+                wanted.min(MAX_PAGE_LIMIT),
                 segment(cursor)
             ))?;
             list.events.extend(page.events);
@@ -161,7 +161,7 @@ fn parse_key(given: &str) -> Result<Vec<u8>> {
     let written = if path.is_file() { text::decode(&files::read(path)?).to_string() } else { given.into() };
     let key = hex::decode(written.trim()).ok().or_else(|| from_base64(&written));
     key.filter(|key| key.len() == 32).ok_or_else(|| {
-        Code::Misuse.because(
+        Code::Misuse.with_message(
             "--public-key is neither a key nor a file with one; `keyward audit public-key` prints it",
         )
     })

@@ -101,7 +101,8 @@ pub struct Verify;
 
 impl Verify {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, progress) = (context.client()?, Progress::new("Verifying"));
+        let client = context.client()?;
+        let progress = Progress::new("Verifying");
         let mut sum = Verification { next_cursor: Some(String::new()), ..Verification::default() };
         while let Some(cursor) = &sum.next_cursor {
             sum.add(client.post(&format!("/v1/sys/verify?cursor={}", segment(cursor)), NO_BODY)?);

@@ -82,7 +82,7 @@ impl Options {
             outcome => outcome?,
         };
         for node in &others {
-            new = send(node, &rotation, secret.as_ref()).map_err(|error| error.about(node.address()))?;
+            new = send(node, &rotation, secret.as_ref()).map_err(|error| error.context(node.address()))?;
         }
 
         let version = new.version;

@@ -75,7 +75,8 @@ mod tests {
     /// The words of the keyward command in a line of shell.
     fn words(line: &str) -> Vec<String> {
         let line = &line[line.find("keyward ").unwrap()..];
-        let (mut all, mut quote) = (vec![String::new()], None);
+        let mut all = vec![String::new()];
+        let mut quote = None;
         for character in line.chars() {
             match (character, quote) {
                 ('\'' | '"', None) => quote = Some(character),

@@ -117,7 +117,7 @@ impl Init {
 }
 
 pub fn quorum(threshold: u8, shares: u8) -> Result<Quorum> {
-    Quorum::new(threshold, shares).map_err(|error| Code::Misuse.because(error.message))
+    Quorum::new(threshold, shares).map_err(|error| Code::Misuse.with_message(error.message))
 }
 
 pub fn shares_text(new: &NewShares) -> String {

@@ -129,7 +129,8 @@ impl Command {
                 unlock_slots::print_list(output, &serde_json::json!({"slots": slots}), &slots)
             }
             Self::Add { opener, new } => {
-                let (proofs, new) = (opener.read()?, new.read(None)?);
+                let proofs = opener.read()?;
+                let new = new.read(None)?;
                 opener.place.key_file().add(&proofs, new, |added| unlock_slots::print_added(output, added))
             }
             Self::Remove { id, opener } => {
@@ -139,8 +140,8 @@ impl Command {
                 ))
             }
             Self::Rekey { opener, keep_auto, yes } => {
-                let (key_file, keep_auto) =
-                    (opener.place.key_file(), keep_auto || opener.proofs.wants_auto());
+                let key_file = opener.place.key_file();
+                let keep_auto = keep_auto || opener.proofs.wants_auto();
                 let slots = key_file.list()?;
                 let mut proofs = opener.proofs.given(&slots)?;
                 if proofs.is_empty() && !keep_auto && slots.iter().any(|slot| slot.kind != SlotKind::Auto) {

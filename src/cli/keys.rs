@@ -119,7 +119,7 @@ impl Command {
 }
 
 fn only_for_envelope() -> Error {
-    Code::Misuse.because(
+    Code::Misuse.with_message(
         "only an envelope key has a kind, can be imported or rotates offline; use `keyward envelope`",
     )
 }
@@ -165,7 +165,8 @@ fn print_envelopes(output: Output, json: &impl Serialize, keys: &[EnvelopeVersio
 /// Interrupting this leaves the rewrap running.
 pub fn follow_rewrap(client: &Client) -> Result<()> {
     let progress = Progress::new("Rewrapping");
-    let (mut total, mut pause) = (0, Duration::from_millis(20));
+    let mut total = 0;
+    let mut pause = Duration::from_millis(20);
     loop {
         let MasterKeys { active, to_rewrap, rewrap, .. } = client.get(MASTERS)?;
         total = total.max(to_rewrap);

@@ -68,7 +68,8 @@ const HEADINGS: [&str; 5] = ["ID", "EFFECT", "WHO", "ACTIONS", "RESOURCES"];
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client()?, context.output);
+        let client = context.client()?;
+        let output = context.output;
         let path = |id: &str| format!("/v1/policies/{}", segment(id));
         let show = |policy: PolicyView| output.table(&policy, std::slice::from_ref(&policy), HEADINGS, row);
         match self {

@@ -138,7 +138,8 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client()?, context.output);
+        let client = context.client()?;
+        let output = context.output;
         let path = |name: &str, rest: &str| format!("/v1/principals/{}{rest}", segment(name));
         let who_am_i = || client.get::<WhoAmI>("/v1/auth/whoami");
         match self {
@@ -218,7 +219,8 @@ impl Command {
             Self::RevokeToken { name, id } => {
                 // Whoever pastes the token itself must not have it travel in a URL.
                 let id = uuid::Uuid::try_parse(id.trim()).map_err(|_| {
-                    Code::Misuse.because("that is not a token's id; `keyward principal tokens` shows the ids")
+                    Code::Misuse
+                        .with_message("that is not a token's id; `keyward principal tokens` shows the ids")
                 })?;
                 client
                     .delete(&path(&name, &format!("/tokens/{id}")))

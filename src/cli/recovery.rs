@@ -137,7 +137,7 @@ impl Command {
                     "Keep both sets of shares until `keyward recovery test` shows which is current";
                 let now: RecoveryState = client
                     .post("/v1/sys/recovery/reissue", &request)
-                    .map_err(|error| Code::Failed.because(format!("{error}. {keep_both}")))?;
+                    .map_err(|error| Code::Failed.with_message(format!("{error}. {keep_both}")))?;
                 if *now.public_key != *request.public_key {
                     refuse!(
                         Failed,

@@ -44,7 +44,8 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client()?, context.output);
+        let client = context.client()?;
+        let output = context.output;
         match self {
             Self::List => {
                 client.get::<UnlockSlots>(SLOTS).and_then(|list| print_list(output, &list, &list.slots))
@@ -62,7 +63,8 @@ impl Command {
             }
             Self::Rekey { keep, pin, new } => {
                 let UnlockSlots { slots } = client.get(SLOTS)?;
-                let (pin, new_pin) = (pin.read(&TokenSettings::default())?, new.read()?);
+                let pin = pin.read(&TokenSettings::default())?;
+                let new_pin = new.read()?;
                 let rekey = Rekey { keep: keep.given(&slots)?, keep_auto: keep.wants_auto(), pin, new_pin };
                 let outcome: RekeyOutcome = client.post(&format!("{SLOTS}/rekey"), &rekey)?;
                 outcome.pin.warnings.iter().for_each(|warning| say(&format!("warning: {warning}")));

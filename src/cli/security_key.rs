@@ -62,7 +62,8 @@ pub fn prove(slots: &[SlotView]) -> Result<Fido2Proof> {
 }
 
 fn serve(slots: Vec<SlotView>) -> Result<Touch> {
-    let ((port, listeners), (sender, touched)) = (bind()?, oneshot::channel());
+    let (port, listeners) = bind()?;
+    let (sender, touched) = oneshot::channel();
     let errand = Arc::new(Errand {
         // WebAuthn takes no IP address.
         host: format!("localhost:{port}"),
@@ -87,7 +88,7 @@ fn serve(slots: Vec<SlotView>) -> Result<Touch> {
         let touch = tokio::time::timeout(PATIENCE, touched).await;
         handle.stop(true).await;
         let late =
-            || Code::Failed.because("no security key answered within 5 minutes; run the command again");
+            || Code::Failed.with_message("no security key answered within 5 minutes; run the command again");
         touch.ok().and_then(Result::ok).ok_or_else(late)
     })
 }

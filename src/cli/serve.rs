@@ -60,7 +60,8 @@ pub fn serve<T>(
     listeners: Listeners,
     work: impl AsyncFnOnce(String, Signals) -> Result<T>,
 ) -> Result<T> {
-    let (url, grpc) = (listeners.url()?, listeners.grpc_address());
+    let url = listeners.url()?;
+    let grpc = listeners.grpc_address();
     let outcome = listeners.serve(broker, async {
         let signals = Signals::new()?;
         grpc.iter().for_each(|address| tracing::info!("gRPC is at {address}"));

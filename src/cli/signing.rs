@@ -130,7 +130,8 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client(), context.output);
+        let client = context.client();
+        let output = context.output;
         let path = |name: &str, rest: &str| format!("/v1/signing/{}{rest}", segment(name));
         let now_signing =
             |signer: SigningKid| output.sentence(&signer, &format!("The key {} signs.", signer.kid));
@@ -266,7 +267,7 @@ fn read_claims(file: Option<&Path>) -> Result<Claims> {
         refuse!(Invalid, "the claims are neither UTF-8 nor UTF-16; save them as UTF-8");
     }
     serde_json::from_str(&text).map_err(|fault| {
-        Code::Invalid.because(format!(
+        Code::Invalid.with_message(format!(
             "the claims are not one JSON object (line {}); write them like {{\"sub\":\"alice\"}}",
             fault.line()
         ))
@@ -295,5 +296,5 @@ fn read_export(file: &Path) -> Result<Vec<StoredKey>> {
     } else {
         json::in_file(document).map(|Export { keys }| keys)
     };
-    keys.map_err(|error| error.about(file.display()))
+    keys.map_err(|error| error.context(file.display()))
 }

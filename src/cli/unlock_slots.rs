@@ -264,7 +264,7 @@ fn shares_in(text: &str, source: &str) -> Result<Vec<Proof>> {
 }
 
 fn base64(text: &str) -> Result<Base64> {
-    from_base64(text).map(Base64).ok_or_else(|| Code::Misuse.because("not base64"))
+    from_base64(text).map(Base64).ok_or_else(|| Code::Misuse.with_message("not base64"))
 }
 
 /// `json` is what `--json` prints in place of the table.

@@ -19,7 +19,7 @@ use crate::store::KeyAlgorithm;
 use crate::support::encoding::{Base64, from_base64, to_base64};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::json::AtMost;
-use crate::support::limits::{LARGEST_DATA_BODY, LARGEST_PLAINTEXT};
+use crate::support::limits::{MAX_DATA_BODY_LEN, MAX_PLAINTEXT};
 use crate::support::{files, json, text};
 
 #[derive(Args)]
@@ -125,7 +125,8 @@ enum Command {
 
 impl User {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client()?, context.output);
+        let client = context.client()?;
+        let output = context.output;
         let path = |rest: &str| -> Result<String> {
             Ok(format!(
                 "/v1/user/{}/{rest}",
@@ -168,7 +169,7 @@ impl User {
             }
             Command::Encrypt { files, to, metadata } => {
                 files.sink.check()?;
-                let plaintext = PlainBytes(read(files.file.as_deref(), LARGEST_PLAINTEXT)?);
+                let plaintext = PlainBytes(read(files.file.as_deref(), MAX_PLAINTEXT)?);
                 save(
                     context,
                     &files.sink,
@@ -275,7 +276,7 @@ fn envelope_in(file: Option<&Path>) -> Result<Base64> {
         envelope: Base64,
     }
     // UTF-16 doubles its size.
-    let text = text::decode(&read(file, 2 * LARGEST_DATA_BODY)?);
+    let text = text::decode(&read(file, 2 * MAX_DATA_BODY_LEN)?);
     let replies = serde_json::Deserializer::from_str(json::within_text(&text)).into_iter();
     let mut saved = replies.map_while(|reply| reply.ok().map(|Saved { envelope }| envelope));
     let (envelope, has_another) = match saved.next() {
@@ -316,7 +317,7 @@ fn first_in_lines(text: &str) -> Option<(Base64, bool)> {
 }
 
 fn no_envelope() -> Error {
-    Code::Invalid.because(
+    Code::Invalid.with_message(
         "that is not an envelope, or it is changed or cut off; give what `keyward user encrypt` wrote",
     )
 }

@@ -137,7 +137,8 @@ impl Encrypted {
 }
 
 pub fn encrypt(key: &impl SecretKey, aad: &[u8], plaintext: &[u8]) -> Result<Encrypted> {
-    let (nonce, mut ciphertext) = (random::bytes(), plaintext.to_vec());
+    let nonce = random::bytes();
+    let mut ciphertext = plaintext.to_vec();
     let tag = Backend::current().encrypt(key.expose(), &nonce, aad, &mut ciphertext)?;
     Ok(Encrypted { nonce, ciphertext, tag })
 }
@@ -183,7 +184,8 @@ mod tests {
             let aad = &plaintext[..rng.usize(..=length)];
             for (writer, reader) in [(Backend::AesGcm, Backend::OpenSsl), (Backend::OpenSsl, Backend::AesGcm)]
             {
-                let (nonce, mut ciphertext) = (random::bytes(), plaintext.clone());
+                let nonce = random::bytes();
+                let mut ciphertext = plaintext.clone();
                 let tag = writer.encrypt(&key, &nonce, aad, &mut ciphertext).unwrap();
                 let mut encrypted = Encrypted { nonce, ciphertext, tag };
                 let open = |aad, Encrypted { nonce, ciphertext, tag }: &_| {

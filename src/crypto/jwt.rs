@@ -62,7 +62,8 @@ impl Claims {
     /// Without the white space that a nested value was written with.
     pub fn to_json(&self) -> String {
         let mut json = serde_json::to_string(self).expect("claims are JSON");
-        let (mut in_string, mut escaped) = (false, false);
+        let mut in_string = false;
+        let mut escaped = false;
         json.retain(|character| {
             in_string ^= character == '"' && !escaped;
             escaped = character == '\\' && !escaped;
@@ -78,11 +79,11 @@ impl Claims {
 
     pub fn time(&self, name: &str) -> Result<Option<Time>, Flaw> {
         let seconds = self.0.contains_key(name).then(|| self.get::<f64>(name).ok_or(Flaw::Malformed));
-        Ok(seconds.transpose()?.map(|seconds| Time((seconds * 1000.0) as i64)))
+        Ok(seconds.transpose()?.map(|seconds| Time::from_millis((seconds * 1000.0) as i64)))
     }
 
     pub fn set_time(&mut self, name: &str, time: Time) {
-        let seconds = serde_json::value::to_raw_value(&time.0.div_euclid(1000));
+        let seconds = serde_json::value::to_raw_value(&time.seconds());
         self.0.insert(name.into(), seconds.expect("a number is JSON"));
     }
 

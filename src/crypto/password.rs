@@ -9,9 +9,9 @@ use zeroize::Zeroizing;
 use super::secret::{KeyBytes, Password, SecretKey, SecretText, secret_key};
 use crate::support::error::{Code, Error, Result, refuse};
 
-const MOST_MEMORY_KIB: u32 = 1 << 20;
+const MAX_MEMORY_KIB: u32 = 1 << 20;
 /// Memory times passes, which is what the time grows with.
-const MOST_WORK_KIB: u64 = 16 << 20;
+const MAX_WORK_KIB: u64 = 16 << 20;
 
 /// Stored beside each hash, so that the defaults can rise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,8 +26,8 @@ impl Cost {
     pub const LOGIN: Self = Self { memory_kib: 19_456, passes: 2, lanes: 1 };
 
     pub fn stretch<K: From<KeyBytes>>(self, password: &[u8], salt: &[u8]) -> Result<K> {
-        if self.memory_kib > MOST_MEMORY_KIB
-            || u64::from(self.memory_kib) * u64::from(self.passes) > MOST_WORK_KIB
+        if self.memory_kib > MAX_MEMORY_KIB
+            || u64::from(self.memory_kib) * u64::from(self.passes) > MAX_WORK_KIB
         {
             refuse!(
                 Invalid,
@@ -44,7 +44,7 @@ impl Cost {
         });
         outcome.map_err(|cause| {
             Code::Invalid
-                .because(format!("the Argon2 parameters cannot work ({cause}); the file may be damaged"))
+                .with_message(format!("the Argon2 parameters cannot work ({cause}); the file may be damaged"))
         })?;
         Ok(key.into())
     }

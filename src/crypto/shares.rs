@@ -89,7 +89,7 @@ impl Share {
                 && Sha256::digest(&bytes[..BODY_LEN])[..CHECKSUM_LEN] == bytes[BODY_LEN..]
         };
         Some(decoded.ok().filter(whole).map(Self).ok_or_else(|| {
-            Code::BadShare.because(
+            Code::BadShare.with_message(
                 "the share is mistyped or incomplete (its checksum fails); compare it with the original",
             )
         }))
@@ -125,7 +125,7 @@ pub fn combine<K: SecretKey>(shares: &[Share]) -> Result<K> {
     let key =
         Sharks(threshold).recover(&points).map(Zeroizing::new).ok().and_then(|bytes| K::from_slice(&bytes));
     key.ok_or_else(|| {
-        Code::BadShare.because("the shares do not fit together; check that each is from the same set")
+        Code::BadShare.with_message("the shares do not fit together; check that each is from the same set")
     })
 }
 
@@ -142,7 +142,8 @@ mod tests {
     fn any_quorum_gives_the_key_and_one_share_fewer_is_refused() {
         let mut rng = fastrand::Rng::with_seed(2);
         for _ in 0..50 {
-            let (key, count) = (DataKey::random(), rng.u8(1..12));
+            let key = DataKey::random();
+            let count = rng.u8(1..12);
             let threshold = rng.u8(1..=count);
             let mut texts = split(&key, [9; 8], Quorum::new(threshold, count).unwrap());
             rng.shuffle(&mut texts);

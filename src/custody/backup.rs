@@ -42,7 +42,7 @@ impl Header {
             .map(|master| (master.version, master.envelope_version))
             .collect();
         let needed_keys = serde_json::to_string(&needs).map_err(Error::internal)?;
-        Ok(BackupRow { id: self.id.clone(), needed_keys, created_at: self.created_at.0 })
+        Ok(BackupRow { id: self.id.clone(), needed_keys, created_at: self.created_at })
     }
 }
 
@@ -91,7 +91,7 @@ impl Custody {
     }
 
     pub fn last_backup(&self) -> Result<Option<Time>> {
-        Ok(self.db.read(|tx| tx.whole_table::<BackupRow>())?.iter().map(|row| Time(row.created_at)).max())
+        Ok(self.db.read(|tx| tx.whole_table::<BackupRow>())?.iter().map(|row| row.created_at).max())
     }
 }
 
@@ -113,7 +113,9 @@ pub struct Authentic<'a>(pub &'a Backup<'a>, ());
 
 impl<'a> Backup<'a> {
     pub fn inspect(path: &'a Path) -> Result<Self> {
-        let (mut found, mut records, mut masters_in_use) = (Bootstrap::default(), 0, BTreeSet::new());
+        let mut found = Bootstrap::default();
+        let mut records = 0;
+        let mut masters_in_use = BTreeSet::new();
         let mut earlier = BTreeSet::new();
         let (header, trailer) = read(path, |row| {
             fn parsed<R: Row>(row: &DumpedRow) -> Option<R> {
@@ -177,7 +179,7 @@ impl Authentic<'_> {
 }
 
 fn read(path: &Path, mut visit: impl FnMut(&DumpedRow) -> Result<()>) -> Result<(Header, Trailer)> {
-    let bad = |fault: &str| Code::BadBackup.because(format!("{} {fault}", path.display()));
+    let bad = |fault: &str| Code::BadBackup.with_message(format!("{} {fault}", path.display()));
     let mut lines =
         files::lines(files::open(path)?, path).filter(|line| !line.as_ref().is_ok_and(String::is_empty));
     let first = lines.next().transpose()?.unwrap_or_default();

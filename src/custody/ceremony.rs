@@ -10,7 +10,7 @@ use super::keyring::Keyring;
 use crate::store::{Change, Durability, KeyState, Lock, Tx};
 use crate::support::error::{Result, refuse};
 
-const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 
 pub(super) type Ceremonies = ReentrantMutex<RefCell<UnderWay>>;
 
@@ -48,7 +48,7 @@ impl Custody {
             if let Some(ceremony) = self.try_ceremony()? {
                 return Ok(ceremony);
             }
-            if start.elapsed() > LONGEST_WAIT {
+            if start.elapsed() > MAX_WAIT {
                 refuse!(Busy, "another replica is changing the keys; try again shortly");
             }
             std::thread::sleep(Duration::from_millis(20));

@@ -137,7 +137,7 @@ impl Custody {
             let needs: Vec<(i64, i64)> =
                 serde_json::from_str(&backup.needed_keys).map_err(Error::internal)?;
             if restores(&keyring, &needs, None) && !restores(&keyring, &needs, Some((role, version))) {
-                stranded.push(PastBackup { id: backup.id, created_at: Time(backup.created_at) });
+                stranded.push(PastBackup { id: backup.id, created_at: backup.created_at });
             }
         }
         stranded.sort_by_key(|backup| backup.created_at);
@@ -217,7 +217,7 @@ fn fate_of_known_backups(
 }
 
 pub(super) fn set_state(tx: &mut Tx, role: KeyRole, version: i64, state: KeyState) -> Result<()> {
-    let missing = || Code::KeyNotFound.because("the key's row has gone; list the keys again");
+    let missing = || Code::KeyNotFound.with_message("the key's row has gone; list the keys again");
     match role {
         KeyRole::Master => {
             let row = tx.master_key(version)?.ok_or_else(missing)?;

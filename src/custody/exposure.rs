@@ -141,7 +141,7 @@ impl Custody {
 
 pub(super) fn refusal(role: KeyRole, leak: Leak) -> Error {
     Code::TokenUnfit
-        .because(format!(
+        .with_message(format!(
             "on this token the new {} key {}, so it was destroyed unused; use a token that passes `keyward token check`",
             role.name(),
             leak.describe()

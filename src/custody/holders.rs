@@ -1,6 +1,6 @@
 //! Devices as holders, and the rule that a record keeps a sure holder unless someone forces it not to.
 
-use super::Opened;
+use super::OpenRecord;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
 use crate::crypto::secret::SecretKey;
 use crate::crypto::signature;
@@ -13,7 +13,7 @@ const SEALED_KEY_LEN: usize = 32 + sealed_box::OVERHEAD;
 const PENDING_SENTINEL: [u8; 48] = [0; 48];
 
 /// A `DeviceRow` comes from the store only after its MAC has been checked.
-pub fn seal_to(tx: &mut Tx, opened: &Opened, device: &DeviceRow) -> Result<()> {
+pub fn seal_to(tx: &mut Tx, opened: &OpenRecord, device: &DeviceRow) -> Result<()> {
     let sealed = BoxPublicKey::parse(&device.public_key)?.seal(opened.key.expose())?;
     tx.save(&wrap(&opened.identity.id, opened.identity.version, &device.id, WrapState::Sure, sealed))
 }
@@ -106,7 +106,7 @@ pub fn release_master(tx: &mut Tx, record_id: &str) -> Result<bool> {
 }
 
 /// Leaves the record to the master key, which the caller has just seen open it.
-pub fn release_devices(tx: &mut Tx, opened: &Opened) -> Result<()> {
+pub fn release_devices(tx: &mut Tx, opened: &OpenRecord) -> Result<()> {
     opened.still_current(tx)?;
     if !has_master(tx, &opened.identity.id)? {
         return Err(super::record::raced());

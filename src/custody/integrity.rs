@@ -5,7 +5,7 @@
 
 use super::keyring::{Keyring, incomplete};
 use super::master_holder::{associated_data, wrapped_in};
-use super::{Identity, Opened};
+use super::{OpenRecord, RecordIdentity};
 use crate::crypto::mac::{self, MacKey};
 use crate::crypto::secret::{DataKey, KeyBytes, SecretKey, secret_key};
 use crate::store::{
@@ -30,8 +30,8 @@ impl IntegrityKey {
     }
 }
 
-pub(super) fn identity(broker: &BrokerRow) -> Identity {
-    Identity {
+pub(super) fn identity(broker: &BrokerRow) -> RecordIdentity {
+    RecordIdentity {
         id: broker.integrity_record_id.clone(),
         kind: "integrity-key".into(),
         owner: broker.id.clone(),
@@ -96,14 +96,16 @@ impl Bootstrap {
         let master = keyring
             .master(wrap.master_version)
             .ok_or_else(|| incomplete("master key for the integrity key"))?;
-        let (aad, wrapped) = (associated_data(&identity(broker)), wrapped_in(wrap));
+        let aad = associated_data(&identity(broker));
+        let wrapped = wrapped_in(wrap);
         self.open_record(token.run(move |lane| lane.unwrap(&master, &aad, &wrapped))?)
     }
 
     pub(super) fn open_record(&self, key: Option<DataKey>) -> Result<IntegrityKey> {
-        let opened = self.record.as_ref().zip(key).and_then(|(record, key)| Opened::with_key(record, key));
+        let opened =
+            self.record.as_ref().zip(key).and_then(|(record, key)| OpenRecord::with_key(record, key));
         opened.and_then(|opened| IntegrityKey::from_slice(&opened.payload)).ok_or_else(|| {
-            Code::Tampered.because(
+            Code::Tampered.with_message(
                 "the integrity key does not open, so its rows are damaged or were changed; restore a backup",
             )
         })
@@ -115,7 +117,7 @@ impl Bootstrap {
 }
 
 fn uninitialised() -> Error {
-    Code::Failed.because(
+    Code::Failed.with_message(
         "this store is not initialised; run `keyward init`, or `keyward restore` if it should hold keys",
     )
 }

@@ -65,7 +65,7 @@ impl Custody {
                 records: counts.get(&row.version).copied().unwrap_or(0),
                 envelope_version: row.envelope_version,
                 label: row.label.clone(),
-                created_at: Time(row.created_at),
+                created_at: row.created_at,
             }
         });
         let to_rewrap =
@@ -93,7 +93,7 @@ impl Custody {
                 imported: row.imported,
                 masters: under(row.version).map(|master| master.version).collect(),
                 label: row.label.clone(),
-                created_at: Time(row.created_at),
+                created_at: row.created_at,
             }
         });
         Ok(EnvelopeKeys { active: keyring.active_envelope()?.0.version, versions: versions.collect() })

@@ -106,7 +106,7 @@ impl Keyring {
             check_nonce: None,
             check_value: None,
             nonces_reserved: 0,
-            created_at: Time::now().0,
+            created_at: Time::now(),
         }
     }
 
@@ -119,7 +119,7 @@ impl Keyring {
             object_id: random::bytes::<16>().into(),
             label: format!("{}{version}", self.label_start("envelope")),
             check_value: None,
-            created_at: Time::now().0,
+            created_at: Time::now(),
         }
     }
 
@@ -173,7 +173,7 @@ fn next<T>(versions: &BTreeMap<i64, T>) -> i64 {
 }
 
 pub fn incomplete(what: &str) -> Error {
-    Code::Tampered.because(format!(
+    Code::Tampered.with_message(format!(
         "the database has no {what}, so rows were deleted from outside keyward; restore a backup"
     ))
 }

@@ -2,7 +2,7 @@
 
 use super::keyring::broker_row;
 use super::record::{damaged, raced};
-use super::{Custody, Identity, Opened, RecoveryKey};
+use super::{Custody, OpenRecord, RecordIdentity, RecoveryKey};
 use crate::crypto::secret::DataKey;
 use crate::store::{Change, Durability, KeyState, MasterRow, MasterWrapRow, Tx};
 use crate::support::error::{Result, refuse};
@@ -18,7 +18,7 @@ const NONCES_PER_RESERVATION: i64 = 1 << 16;
 
 /// A data key that the token has wrapped, ready to be stored.
 pub struct MasterHold {
-    identity: Identity,
+    identity: RecordIdentity,
     key: DataKey,
     pub(super) row: MasterWrapRow,
 }
@@ -48,7 +48,7 @@ pub(super) fn require_live(tx: &mut Tx, master_version: i64) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn wrap_row(identity: &Identity, master_version: i64, wrapped: Wrapped) -> MasterWrapRow {
+pub(super) fn wrap_row(identity: &RecordIdentity, master_version: i64, wrapped: Wrapped) -> MasterWrapRow {
     MasterWrapRow {
         record_id: identity.id.clone(),
         record_kind: identity.kind.clone(),
@@ -61,7 +61,7 @@ pub(super) fn wrap_row(identity: &Identity, master_version: i64, wrapped: Wrappe
     }
 }
 
-pub(super) fn associated_data(identity: &Identity) -> Vec<u8> {
+pub(super) fn associated_data(identity: &RecordIdentity) -> Vec<u8> {
     identity.frame(WRAP_PURPOSE).bytes().to_vec()
 }
 
@@ -71,13 +71,14 @@ pub(super) fn wrapped_in(row: &MasterWrapRow) -> Wrapped {
 
 impl Custody {
     /// Calls the token, so it must not run inside a transaction.
-    pub fn hold(&self, opened: &Opened) -> Result<MasterHold> {
-        let Opened { identity, key, .. } = opened;
+    pub fn hold(&self, opened: &OpenRecord) -> Result<MasterHold> {
+        let OpenRecord { identity, key, .. } = opened;
         loop {
             let keyring = self.keyring();
             let (row, master) = keyring.active_master()?;
             self.spend_nonces(row.version, 1)?;
-            let (aad, data_key) = (associated_data(identity), key.clone());
+            let aad = associated_data(identity);
+            let data_key = key.clone();
             match self.token.run(move |lane| lane.wrap(&master, &aad, &data_key)) {
                 Ok(wrapped) => {
                     return Ok(MasterHold {
@@ -93,7 +94,7 @@ impl Custody {
         }
     }
 
-    pub(super) fn unwrap(&self, identity: &Identity, wrap: &MasterWrapRow) -> Result<DataKey> {
+    pub(super) fn unwrap(&self, identity: &RecordIdentity, wrap: &MasterWrapRow) -> Result<DataKey> {
         let version = wrap.master_version;
         if self.keyring().master(version).is_none() {
             self.reload_keyring()?;
@@ -102,7 +103,8 @@ impl Custody {
             .keyring()
             .master(version)
             .ok_or_else(|| damaged(&identity.id, &format!("its master key {version} is gone")))?;
-        let (aad, wrapped) = (associated_data(identity), wrapped_in(wrap));
+        let aad = associated_data(identity);
+        let wrapped = wrapped_in(wrap);
         self.token
             .run(move |lane| lane.unwrap(&master, &aad, &wrapped))?
             .ok_or_else(|| damaged(&identity.id, "its master wrap does not open"))

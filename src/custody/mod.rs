@@ -36,7 +36,7 @@ pub use inventory::{EnvelopeKeys, EnvelopeVersion, MasterKeys, MasterVersion};
 pub use master_holder::MasterHold;
 pub use master_holder::ROTATE_AT_NONCES;
 pub use quorum::{QuorumChallenge, QuorumProof};
-pub use record::{Held, Identity, Opened, Record, raced, retry_on_race};
+pub use record::{Held, OpenRecord, Record, RecordIdentity, raced, retry_on_race};
 pub use recover::{Recovered, Recovery};
 pub use recovery::{NewShares, RecoverySecret};
 pub use reissue::{RecoveryState, Reissue, no_recovery};
@@ -84,7 +84,7 @@ pub struct Custody {
     integrity: IntegrityKey,
     keyring: RwLock<Arc<Keyring>>,
     reloading: Mutex<()>,
-    opened: Arc<Cache<String, Arc<Opened>>>,
+    opened: Arc<Cache<String, Arc<OpenRecord>>>,
     wrapped: Arc<Cache<String, Arc<record::StillWrapped>>>,
     /// The master version, and the nonces reserved under it that are still unspent.
     nonces: Mutex<(i64, i64)>,
@@ -100,8 +100,8 @@ impl Custody {
     /// `db` must be keyed by `integrity`.
     fn new(db: Db, token: Arc<Token>, integrity: IntegrityKey) -> Result<Self> {
         let keyring = db.read(|tx| Keyring::load(tx, &token))?;
-        let (opened, wrapped) =
-            (db.cache(CACHED_RECORDS, changed_record), db.cache(CACHED_RECORDS, changed_record));
+        let opened = db.cache(CACHED_RECORDS, changed_record);
+        let wrapped = db.cache(CACHED_RECORDS, changed_record);
         let keyring = RwLock::new(Arc::new(keyring));
         Ok(Self {
             db,

@@ -8,7 +8,7 @@ use crate::support::metrics::METRICS;
 /// Audit events wait behind a batch's write, so this is about as long as one of their own writes.
 const BATCH_WHEN_BUSY: i64 = 16;
 const REST_PER_WORK: u32 = 4;
-const LONGEST_REST: Duration = Duration::from_millis(100);
+const MAX_REST: Duration = Duration::from_millis(100);
 /// Health checks and a progress bar stay below this.
 const BUSY_AT_CALLS_PER_SECOND: f64 = 100.0;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -35,9 +35,10 @@ impl Pace {
 
     pub fn rest(&mut self) {
         if self.is_busy {
-            std::thread::sleep((self.working_since.elapsed() * REST_PER_WORK).min(LONGEST_REST));
+            std::thread::sleep((self.working_since.elapsed() * REST_PER_WORK).min(MAX_REST));
         }
-        let ((then, before), now) = (self.looked, Instant::now());
+        let (then, before) = self.looked;
+        let now = Instant::now();
         if now - then >= LOOK_EVERY {
             self.looked = (now, METRICS.totals().calls);
             self.is_busy =

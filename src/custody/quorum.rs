@@ -154,8 +154,9 @@ fn load(tx: &mut Tx, principal_id: &str) -> Result<Vec<OpenChallenge>> {
         serde_json::from_slice::<OpenChallenges>(&json).ok().filter(|stored| stored.format == FORMAT);
     let mut open = stored
         .ok_or_else(|| {
-            Code::Invalid
-                .because("a newer release has stored this caller's challenges; call a replica that runs it")
+            Code::Invalid.with_message(
+                "a newer release has stored this caller's challenges; call a replica that runs it",
+            )
         })?
         .challenges;
     open.retain(|challenge| Time::now() < challenge.expires_at);

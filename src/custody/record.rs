@@ -11,7 +11,7 @@ use crate::crypto::random;
 use crate::crypto::secret::{DataKey, Plaintext, SecretKey};
 use crate::crypto::signature::SigningKey;
 use crate::store::{Change, MasterWrapRow, RecordRow, Tx};
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::metrics::METRICS;
 use crate::support::workers::about_to_block;
 
@@ -27,14 +27,14 @@ type Reader = fn(&Custody, &str) -> Result<Option<Arc<StillWrapped>>>;
 
 /// What every wrap of a data key is bound to, so that a wrap moved to another row fails.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Identity {
+pub struct RecordIdentity {
     pub id: String,
     pub kind: String,
     pub owner: String,
     pub version: i64,
 }
 
-impl Identity {
+impl RecordIdentity {
     pub(super) fn of(row: &RecordRow) -> Self {
         Self { id: row.id.clone(), kind: row.kind.clone(), owner: row.owner.clone(), version: row.version }
     }
@@ -54,20 +54,20 @@ impl Identity {
 }
 
 /// A record with its data key at hand.
-pub struct Opened {
-    pub identity: Identity,
+pub struct OpenRecord {
+    pub identity: RecordIdentity,
     pub(super) key: DataKey,
     pub payload: Plaintext,
     prepared: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
-impl Opened {
+impl OpenRecord {
     /// `None` unless `key` really is this record's.
     pub fn with_key(row: &RecordRow, key: DataKey) -> Option<Self> {
         let encrypted = Encrypted::from_parts(&row.nonce, &row.ciphertext, &row.tag)
             .filter(|_| row.format == PAYLOAD_FORMAT)?;
         Some(Self {
-            identity: Identity::of(row),
+            identity: RecordIdentity::of(row),
             payload: aead::decrypt(&key, &[], &encrypted)?,
             key,
             prepared: OnceLock::new(),
@@ -93,16 +93,16 @@ impl Opened {
 
 /// A new record, or a new version of one, that is not yet stored.
 pub struct Record {
-    pub opened: Opened,
+    pub opened: OpenRecord,
     row: RecordRow,
 }
 
 impl Record {
     /// The payload has no associated data: its key encrypts nothing else, and the wraps are bound.
-    pub fn encrypt(identity: Identity, payload: &[u8]) -> Result<Self> {
+    pub fn encrypt(identity: RecordIdentity, payload: &[u8]) -> Result<Self> {
         let key = DataKey::random();
         let Encrypted { nonce, ciphertext, tag } = aead::encrypt(&key, &[], payload)?;
-        let Identity { id, kind, owner, version } = identity;
+        let RecordIdentity { id, kind, owner, version } = identity;
         let proof_key = SigningKey::of_holder(&key).public_key()?;
         let row = RecordRow {
             id,
@@ -115,8 +115,8 @@ impl Record {
             tag: tag.into(),
             proof_key,
         };
-        let opened =
-            Opened::with_key(&row, key).ok_or_else(|| Error::internal("a new record does not decrypt"))?;
+        let opened = OpenRecord::with_key(&row, key)
+            .ok_or_else(|| Error::internal("a new record does not decrypt"))?;
         Ok(Self { opened, row })
     }
 
@@ -172,12 +172,12 @@ impl Custody {
     }
 
     pub fn keep_as(&self, id: String, kind: &str, owner: &str, payload: &[u8]) -> Result<Held> {
-        let identity = Identity { id, kind: kind.into(), owner: owner.into(), version: 1 };
+        let identity = RecordIdentity { id, kind: kind.into(), owner: owner.into(), version: 1 };
         let record = Record::encrypt(identity, payload)?;
         Ok(Held { hold: self.hold(&record.opened)?, record })
     }
 
-    pub fn cached(&self, id: &str, cache_ttl: Duration) -> Option<Arc<Opened>> {
+    pub fn cached(&self, id: &str, cache_ttl: Duration) -> Option<Arc<OpenRecord>> {
         let opened = self.opened.get(id).filter(|_| !cache_ttl.is_zero())?;
         METRICS.key_cache_hits.inc();
         Some(opened)
@@ -185,7 +185,7 @@ impl Custody {
 
     /// Opens a record through its master holder, and keeps it for `cache_ttl`. `None` if there is
     /// no such record, or only devices hold it.
-    pub fn open(&self, id: &str, cache_ttl: Duration) -> Result<Option<Arc<Opened>>> {
+    pub fn open(&self, id: &str, cache_ttl: Duration) -> Result<Option<Arc<OpenRecord>>> {
         if let Some(opened) = self.cached(id, cache_ttl) {
             return Ok(Some(opened));
         }
@@ -193,7 +193,7 @@ impl Custody {
         METRICS.key_cache_misses.inc();
         let ticket = self.opened.ticket();
         let count_damage = |error: &Error| {
-            if error.code.class() == Class::Conflict {
+            if error.code.class() == ErrorClass::Conflict {
                 METRICS.count_failed_decryption("record");
             }
         };
@@ -211,7 +211,7 @@ impl Custody {
         Ok(opened)
     }
 
-    pub fn open_uncached(&self, id: &str) -> Result<Option<Opened>> {
+    pub fn open_uncached(&self, id: &str) -> Result<Option<OpenRecord>> {
         self.open_from(id, self.read_wrapped(id)?, Self::read_wrapped)
     }
 
@@ -232,13 +232,13 @@ impl Custody {
         id: &str,
         mut rows: Option<Arc<StillWrapped>>,
         read: Reader,
-    ) -> Result<Option<Opened>> {
+    ) -> Result<Option<OpenRecord>> {
         loop {
             let Some(found) = rows else { return Ok(None) };
             let (record, wrap) = &*found;
-            let failure = match self.unwrap(&Identity::of(record), wrap) {
+            let failure = match self.unwrap(&RecordIdentity::of(record), wrap) {
                 Ok(key) => {
-                    return Opened::with_key(record, key)
+                    return OpenRecord::with_key(record, key)
                         .map(Some)
                         .ok_or_else(|| damaged(id, "its payload does not decrypt"));
                 }
@@ -276,11 +276,11 @@ fn expect_version(tx: &mut Tx, id: &str, version: i64) -> Result<()> {
 }
 
 pub fn raced() -> Error {
-    Code::Raced.because(
+    Code::Raced.with_message(
         "the key or its holders changed while this call was under way, and nothing was stored; try again",
     )
 }
 
 pub(super) fn damaged(id: &str, fault: &str) -> Error {
-    Code::RecordDamaged.because(format!("the record {id} is damaged: {fault}; store its key again, or have a security officer restore a backup"))
+    Code::RecordDamaged.with_message(format!("the record {id} is damaged: {fault}; store its key again, or have a security officer restore a backup"))
 }

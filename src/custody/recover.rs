@@ -11,7 +11,7 @@ use super::record::damaged;
 use super::recovery::open_wrap;
 use super::reissue::no_recovery;
 use super::rewrap::{BATCH, Damage};
-use super::{Bootstrap, Custody, Identity, IntegrityKey, Opened, RecoverySecret, integrity};
+use super::{Bootstrap, Custody, IntegrityKey, OpenRecord, RecordIdentity, RecoverySecret, integrity};
 use crate::crypto::sealed_box::BoxSecretKey;
 use crate::store::{BrokerRow, BrokerState, Database, Db, Durability, EnvelopeRow, KeyState, MasterRow, Tx};
 use crate::support::error::{Code, Result, refuse};
@@ -138,7 +138,9 @@ impl Recovery {
         custody.prove_token()?;
         let active = custody.keyring().active_master()?.0.version;
         let total = custody.db.read(|tx| tx.count_records())?.unsigned_abs();
-        let (mut outcome, mut after, mut seen) = (Recovered::default(), String::new(), 0);
+        let mut outcome = Recovered::default();
+        let mut after = String::new();
+        let mut seen = 0;
         loop {
             let ids = custody.db.read(|tx| tx.record_ids(&after, BATCH))?;
             let Some(last) = ids.last() else { break };
@@ -182,7 +184,7 @@ impl Recovery {
     }
 
     /// `None` for a record that only devices hold.
-    fn open(&self, tx: &mut Tx, id: &str) -> Result<Option<Opened>> {
+    fn open(&self, tx: &mut Tx, id: &str) -> Result<Option<OpenRecord>> {
         let Some(record) = tx.record(id)? else { return Ok(None) };
         let Some(wrap) = tx.recovery_wrap(id)? else {
             return if tx.unchecked_master_wrap(id)?.is_some() {
@@ -194,8 +196,8 @@ impl Recovery {
         let key = self
             .box_keys
             .get(&wrap.recovery_key_id)
-            .and_then(|secret| open_wrap(secret, &Identity::of(&record), &wrap));
-        key.and_then(|key| Opened::with_key(&record, key))
+            .and_then(|secret| open_wrap(secret, &RecordIdentity::of(&record), &wrap));
+        key.and_then(|key| OpenRecord::with_key(&record, key))
             .map(Some)
             .ok_or_else(|| damaged(id, "its recovery wrap does not open"))
     }

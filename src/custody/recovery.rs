@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::keyring::incomplete;
-use super::{Identity, IntegrityKey};
+use super::{IntegrityKey, RecordIdentity};
 use crate::crypto::mac::{self, Frame, MacKey};
 use crate::crypto::sealed_box::{BoxPublicKey, BoxSecretKey};
 use crate::crypto::secret::{DataKey, SecretKey, secret_key};
@@ -30,7 +30,8 @@ impl RecoverySecret {
     /// Reads shares, one a line, and names each that is mistyped or belongs elsewhere.
     pub fn from_shares(text: &str, broker_id: &str, public_key: &[u8]) -> Result<Self> {
         let wanted = set_id(broker_id, public_key);
-        let (mut good, mut faults) = (Vec::<Share>::new(), Vec::new());
+        let mut good = Vec::<Share>::new();
+        let mut faults = Vec::new();
         for (number, line) in (1..).zip(text.lines()) {
             let fault = match Share::find_in(line) {
                 None if looks_like_a_share(line) => "the share is mistyped, or from a newer release: it does not start with kws1".into(),
@@ -117,7 +118,8 @@ impl NewShares {
 
 /// Half names the broker and half the key, so that a share that does not fit can say why.
 fn set_id(broker_id: &str, public_key: &[u8]) -> SetId {
-    let (broker, key) = (Sha256::digest(broker_id), Sha256::digest(public_key));
+    let broker = Sha256::digest(broker_id);
+    let key = Sha256::digest(public_key);
     std::array::from_fn(|index| if index < 4 { broker[index] } else { key[index - 4] })
 }
 
@@ -134,7 +136,7 @@ pub(super) fn key_row(
         shares: quorum.shares.into(),
         integrity_tag,
         sealed_predecessor: None,
-        created_at: Time::now().0,
+        created_at: Time::now(),
     }
 }
 
@@ -156,7 +158,7 @@ impl RecoveryKey {
         Ok(Some(Self { public_key: BoxPublicKey::parse(&row.public_key)?, row }))
     }
 
-    pub(super) fn wrap(&self, identity: &Identity, key: &DataKey) -> Result<RecoveryWrapRow> {
+    pub(super) fn wrap(&self, identity: &RecordIdentity, key: &DataKey) -> Result<RecoveryWrapRow> {
         let plaintext = Zeroizing::new([identity.frame(WRAP_PURPOSE).bytes(), key.expose()].concat());
         Ok(RecoveryWrapRow {
             record_id: identity.id.clone(),
@@ -170,7 +172,7 @@ impl RecoveryKey {
 
 pub(super) fn open_wrap(
     secret: &BoxSecretKey,
-    identity: &Identity,
+    identity: &RecordIdentity,
     wrap: &RecoveryWrapRow,
 ) -> Option<DataKey> {
     DataKey::from_slice(secret.open(&wrap.sealed)?.strip_prefix(identity.frame(WRAP_PURPOSE).bytes())?)

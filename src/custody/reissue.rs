@@ -14,7 +14,7 @@ use crate::crypto::secret::{SecretKey, SecretText, reveal, secret_text};
 use crate::crypto::shares::Quorum;
 use crate::store::{BrokerRow, Change, Durability, RecoveryKeyRow, Tx};
 use crate::support::encoding::{Base64, from_base64, to_base64};
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::time::Time;
 
 secret_text! {
@@ -111,7 +111,7 @@ impl Custody {
                 public_key: Base64(row.public_key),
                 threshold: row.threshold,
                 shares: row.shares,
-                issued_at: Time(row.created_at),
+                issued_at: row.created_at,
                 to_reseal,
             }))
         })
@@ -185,7 +185,7 @@ impl Custody {
         for id in ids {
             match self.open_uncached(id) {
                 Ok(record) => opened.extend(record),
-                Err(error) if error.code.class() == Class::Unavailable => return Err(error),
+                Err(error) if error.code.class() == ErrorClass::Unavailable => return Err(error),
                 Err(problem) => pass.damage.add(id, &problem),
             }
         }
@@ -224,5 +224,5 @@ fn forget_superseded(tx: &mut Tx) -> Result<()> {
 }
 
 pub fn no_recovery() -> Error {
-    Code::NoRecovery.because("this broker was initialised with --no-recovery, so it has no shares; only its token opens its records")
+    Code::NoRecovery.with_message("this broker was initialised with --no-recovery, so it has no shares; only its token opens its records")
 }

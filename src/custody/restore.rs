@@ -17,7 +17,7 @@ impl Backup<'_> {
         let versions = self.masters_in_use.iter().copied().chain([keyring.active_master()?.0.version]);
         for (version, master) in versions.filter_map(|version| Some((version, keyring.master(version)?))) {
             token.run(move |lane| lane.probe(&master)).map_err(|error| match error.code {
-                Code::WrongToken => Code::WrongToken.because(format!(
+                Code::WrongToken => Code::WrongToken.with_message(format!(
                     "this token has neither master key {version} of the backup nor the envelope key of its blob; point the config \
                      at the token that the backup was made with, or use the recovery shares: keyward recover --from BACKUP"
                 )),

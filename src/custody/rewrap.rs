@@ -12,10 +12,10 @@ use utoipa::ToSchema;
 use super::master_holder::{associated_data, require_live, wrap_row, wrapped_in};
 use super::pace::Pace;
 use super::record::damaged;
-use super::{Custody, Identity};
+use super::{Custody, RecordIdentity};
 use crate::store::{Durability, KeyState, MasterWrapRow, Stored};
 use crate::support::error::{Code, Error, Result};
-use crate::token::{Lane, MasterKey, Wrapped};
+use crate::token::{MasterKey, TokenSession, Wrapped};
 
 pub(super) const BATCH: i64 = 256;
 /// How long a session is kept from callers, where the token has only one.
@@ -102,7 +102,9 @@ impl Custody {
     /// While the broker is quiet, the token works on one batch as the database takes the one before.
     fn empty_master(&self, version: i64, pass: &mut Pass, go_on: &dyn Fn() -> bool) -> Result<()> {
         let (to_writer, batches) = crossbeam_channel::bounded::<Batch>(1);
-        let (mut after, mut pace, mut unreadable) = (String::new(), Pace::new(), Vec::new());
+        let mut after = String::new();
+        let mut pace = Pace::new();
+        let mut unreadable = Vec::new();
         thread::scope(|scope| {
             let writer =
                 scope.spawn(|| batches.into_iter().try_for_each(|batch| self.store_batch(batch, pass)));
@@ -139,9 +141,12 @@ impl Custody {
         let keyring = self.keyring();
         let (active, to) = keyring.active_master()?;
         self.spend_nonces(active.version, old.len() as i64)?;
-        let (mut new, from) = (Vec::with_capacity(old.len()), self.usable_master(version)?);
+        let mut new = Vec::with_capacity(old.len());
+        let from = self.usable_master(version)?;
         while let Some(from) = from.clone().filter(|_| new.len() < old.len()) {
-            let (old, start, to) = (old.clone(), new.len(), to.clone());
+            let old = old.clone();
+            let start = new.len();
+            let to = to.clone();
             new.extend(self.token.run(move |lane| take_turn(lane, &from, &to, &old[start..]))?);
         }
         new.resize(old.len(), None);
@@ -162,7 +167,7 @@ impl Custody {
                 let is_unchanged = |now: Stored<MasterWrapRow>| now.unchecked.ciphertext == old.ciphertext;
                 // Either way, a renewal or deletion since the batch was read must stand.
                 if let Some(new) = new {
-                    let new = wrap_row(&Identity::of_wrap(old), batch.master_version, new);
+                    let new = wrap_row(&RecordIdentity::of_wrap(old), batch.master_version, new);
                     pass.moved += i64::from(tx.swap_master_wrap(&old.ciphertext, &new)?);
                 } else if tx.unchecked_master_wrap(&old.record_id)?.is_some_and(is_unchanged) {
                     pass.damage.add(&old.record_id, &damaged(&old.record_id, &batch.fault));
@@ -185,7 +190,7 @@ impl Custody {
 
 /// Rewraps at least one, and `None` stands for a damaged one.
 fn take_turn(
-    lane: &Lane,
+    lane: &TokenSession,
     from: &MasterKey,
     to: &MasterKey,
     wraps: &[MasterWrapRow],
@@ -195,7 +200,7 @@ fn take_turn(
         wraps.iter().enumerate().take_while(|(index, _)| *index == 0 || start.elapsed() < TOKEN_TURN);
     in_time
         .map(|(_, wrap)| {
-            let aad = associated_data(&Identity::of_wrap(wrap));
+            let aad = associated_data(&RecordIdentity::of_wrap(wrap));
             lane.unwrap(from, &aad, &wrapped_in(wrap))?.map(|key| lane.wrap(to, &aad, &key)).transpose()
         })
         .collect()

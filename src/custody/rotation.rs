@@ -48,7 +48,7 @@ impl Custody {
         let (row, envelope) = keyring.active_envelope()?;
         let master =
             self.make_master(row.version, &envelope, requester).map_err(|error| match error.code {
-                Code::WrongToken => error.about(
+                Code::WrongToken => error.context(
                     "a new master needs the envelope key, which `keyward envelope rotate` can replace",
                 ),
                 _ => error,
@@ -106,7 +106,7 @@ impl Custody {
 
         let row = self.make_envelope(imported)?;
         self.prove_envelope(&row)
-            .map_err(|error| error.about(format!("envelope key {} is not active yet", row.version)))?;
+            .map_err(|error| error.context(format!("envelope key {} is not active yet", row.version)))?;
         let waiting_for = self.nodes_without(&row, patience)?;
         if waiting_for.is_empty() {
             self.activate_envelope(&row, requester)?;
@@ -165,7 +165,8 @@ impl Custody {
                     row.version
                 );
             }
-            let (name, kind) = (envelope_name(&row), kind_of(&row));
+            let name = envelope_name(&row);
+            let kind = kind_of(&row);
             row.check_value =
                 Some(self.token.run(move |lane| lane.create_envelope(&name, kind, imported.as_ref()))?.check);
             self.commit_keys(|tx| tx.save(&row))?;
@@ -235,7 +236,8 @@ impl Custody {
             }
         };
         let blob = keyring.blob(&row).ok_or_else(|| incomplete("blob of the new master key"))?;
-        let (name, nonce_mode) = (master_name(&row), keyring.nonce_mode);
+        let name = master_name(&row);
+        let nonce_mode = keyring.nonce_mode;
         let check = self.token.run(move |lane| lane.create_master(&name, &blob, nonce_mode))?;
         let row = MasterRow { check_nonce: Some(check.nonce), check_value: Some(check.ciphertext), ..row };
         self.admit_master(&row)?;
@@ -306,8 +308,8 @@ fn activate_master(tx: &mut Tx, master: &MasterRow) -> Result<()> {
     tx.save(&MasterRow { state: KeyState::Active, ..master.clone() })
 }
 
-fn is_older_than(created_at: i64, age: Option<Duration>) -> bool {
-    age.is_some_and(|age| Time::now().since(Time(created_at)) >= age)
+fn is_older_than(created_at: Time, age: Option<Duration>) -> bool {
+    age.is_some_and(|age| Time::now().since(created_at) >= age)
 }
 
 fn first_that_holds(reasons: &[(bool, &'static str)]) -> Option<&'static str> {

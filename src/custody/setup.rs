@@ -60,7 +60,7 @@ impl Setup {
             integrity_record_id: random::id(),
             recovery_key_id: None,
             restores: 0,
-            created_at: Time::now().0,
+            created_at: Time::now(),
         };
         db.write(Durability::Disk, |tx| {
             tx.save(&broker)?;

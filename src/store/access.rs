@@ -4,6 +4,7 @@ use diesel::prelude::*;
 
 use super::{Paged, Stored, Tx};
 use crate::support::error::Result;
+use crate::support::time::Time;
 
 words! {
     CredentialKind {
@@ -27,7 +28,7 @@ table_of! {
         /// Separated by commas.
         roles: String => Text,
         password_hash: Option<String> => Nullable<Text>,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -38,8 +39,8 @@ table_of! {
         principal_id: String => Text,
         kind: CredentialKind => Text,
         label: Option<String> => Nullable<Text>,
-        created_at: i64 => BigInt,
-        expires_at: Option<i64> => Nullable<BigInt>,
+        created_at: Time => BigInt,
+        expires_at: Option<Time> => Nullable<BigInt>,
     }
 }
 
@@ -52,7 +53,7 @@ table_of! {
         platform: Option<String> => Nullable<Text>,
         model: Option<String> => Nullable<Text>,
         fp_hash: Option<String> => Nullable<Text>,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -60,7 +61,7 @@ table_of! {
     ThrottleRow in throttles by (id) {
         id: String => Text,
         failures: i64 => BigInt,
-        blocked_until: i64 => BigInt,
+        blocked_until: Time => BigInt,
     }
 }
 
@@ -69,7 +70,7 @@ table_of! {
         id: String => Text,
         /// JSON.
         rule: String => Text,
-        updated_at: i64 => BigInt,
+        updated_at: Time => BigInt,
     }
 }
 
@@ -172,10 +173,10 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub fn delete_expired_access(&mut self, before: i64) -> Result<()> {
-        diesel::delete(credentials::table.filter(credentials::expires_at.lt(before)))
+    pub fn delete_expired_access(&mut self, before: Time) -> Result<()> {
+        diesel::delete(credentials::table.filter(credentials::expires_at.lt(before.millis())))
             .execute(self.connection)?;
-        diesel::delete(throttles::table.filter(throttles::blocked_until.lt(before)))
+        diesel::delete(throttles::table.filter(throttles::blocked_until.lt(before.millis())))
             .execute(self.connection)?;
         Ok(())
     }
@@ -226,7 +227,7 @@ impl Tx<'_> {
         let stored: Option<Stored<ThrottleRow>> =
             throttles::table.find(id).get_result(self.connection).optional()?;
         Ok(stored.map_or_else(
-            || ThrottleRow { id: id.into(), failures: 0, blocked_until: 0 },
+            || ThrottleRow { id: id.into(), failures: 0, blocked_until: Time::EPOCH },
             |stored| stored.unchecked,
         ))
     }

@@ -5,6 +5,7 @@ use diesel::prelude::*;
 
 use super::{Change, Paged, Stored, Tx};
 use crate::support::error::Result;
+use crate::support::time::Time;
 
 /// A device that has fallen further behind than this lists its certificates instead.
 const SIGNALS_KEPT: i64 = 1000;
@@ -45,9 +46,9 @@ table_of! {
         key_fingerprint: String => Text,
         key_algorithm: String => Text,
         subject: String => Text,
-        not_after: i64 => BigInt,
-        created_at: i64 => BigInt,
-        updated_at: i64 => BigInt,
+        not_after: Time => BigInt,
+        created_at: Time => BigInt,
+        updated_at: Time => BigInt,
         chain_pem: String => Text,
     }
 }
@@ -121,10 +122,10 @@ impl Tx<'_> {
     pub fn expiring_certificates(
         &mut self,
         owner_id: Option<&str>,
-        by: i64,
+        by: Time,
         limit: i64,
     ) -> Result<Vec<CertificateRow>> {
-        let mut rows = certificates::table.filter(certificates::not_after.le(by)).into_boxed();
+        let mut rows = certificates::table.filter(certificates::not_after.le(by.millis())).into_boxed();
         if let Some(owner_id) = owner_id {
             rows = rows.filter(certificates::owner_id.eq(owner_id));
         }
@@ -133,8 +134,11 @@ impl Tx<'_> {
         })
     }
 
-    pub fn count_expiring_certificates(&mut self, by: i64) -> Result<i64> {
-        Ok(certificates::table.filter(certificates::not_after.le(by)).count().get_result(self.connection)?)
+    pub fn count_expiring_certificates(&mut self, by: Time) -> Result<i64> {
+        Ok(certificates::table
+            .filter(certificates::not_after.le(by.millis()))
+            .count()
+            .get_result(self.connection)?)
     }
 
     pub fn assignments_of(&mut self, certificate_id: &str) -> Result<Vec<AssignmentRow>> {

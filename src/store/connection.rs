@@ -193,8 +193,8 @@ fn require_known<B: Backend>(
 where
     EmbeddedMigrations: MigrationSource<B>,
 {
-    let (known, applied) =
-        (ours.migrations().map_err(Error::internal)?, connection.applied_migrations().map_err(unavailable)?);
+    let known = ours.migrations().map_err(Error::internal)?;
+    let applied = connection.applied_migrations().map_err(unavailable)?;
     if applied.iter().any(|version| known.iter().all(|migration| migration.name().version() != *version)) {
         refuse!(Failed, "this database was written by a newer release of keyward; run that release");
     }
@@ -204,12 +204,12 @@ where
 impl From<diesel::result::Error> for Error {
     fn from(cause: diesel::result::Error) -> Self {
         match cause {
-            diesel::result::Error::DeserializationError(_) => Code::Tampered.because(
+            diesel::result::Error::DeserializationError(_) => Code::Tampered.with_message(
                 "a stored row holds a value that keyward never writes, so it was changed from outside; tell a security officer",
             ),
             // PostgreSQL's text cannot hold one, so it cannot even be looked for.
             diesel::result::Error::DatabaseError(_, fault) if fault.message().ends_with("0x00") => {
-                Code::Invalid.because("a name or an id holds a NUL; leave it out")
+                Code::Invalid.with_message("a name or an id holds a NUL; leave it out")
             }
             _ => unavailable(cause),
         }
@@ -217,7 +217,7 @@ impl From<diesel::result::Error> for Error {
 }
 
 pub(super) fn unavailable(cause: impl std::fmt::Display) -> Error {
-    Code::StoreUnavailable.because(format!(
+    Code::StoreUnavailable.with_message(format!(
         "the database failed ({cause}); try again, and if this lasts have an operator check it and its disk"
     ))
 }

@@ -24,7 +24,7 @@ use crate::support::workers::about_to_block;
 /// With the three others that a node has, six replicas fit PostgreSQL's usual limit of 100.
 const READERS: usize = 12;
 /// A busy machine may be late in renewing its lease, which is no reason to fail a call.
-const LONGEST_WAIT_FOR_NEWS: Duration = Duration::from_secs(2);
+const MAX_WAIT_FOR_NEWS: Duration = Duration::from_secs(2);
 
 /// What a commit survives.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +94,7 @@ impl Database {
         };
         Connection::open(location)
             .and_then(|mut first| first.migrate())
-            .map_err(|error| error.about(location))?;
+            .map_err(|error| error.context(location))?;
         let database = Arc::new(Self {
             writer: Pool::new(location, 1, Connection::open),
             readers: Pool::new(location, READERS, Connection::open_to_read),
@@ -257,7 +257,7 @@ impl Db {
         let Some(link) = database.link() else { return Ok(()) };
         let start = Instant::now();
         while !link.is_current() || Arc::strong_count(&database.doubts) > 1 {
-            if start.elapsed() > LONGEST_WAIT_FOR_NEWS {
+            if start.elapsed() > MAX_WAIT_FOR_NEWS {
                 return Err(unavailable("this node is cut off from it, and does not trust its caches"));
             }
             tokio::time::sleep(Duration::from_millis(20)).await;

@@ -4,6 +4,7 @@ use diesel::prelude::*;
 
 use super::Tx;
 use crate::support::error::Result;
+use crate::support::time::Time;
 
 words! {
     BrokerState {
@@ -38,7 +39,7 @@ table_of! {
         /// Named here, so that deleting the key's row cannot switch recovery off.
         recovery_key_id: Option<String> => Nullable<Text>,
         restores: i64 => BigInt,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -51,7 +52,7 @@ table_of! {
         object_id: Vec<u8> => Binary,
         label: String => Text,
         check_value: Option<Vec<u8>> => Nullable<Binary>,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -68,7 +69,7 @@ table_of! {
         check_value: Option<Vec<u8>> => Nullable<Binary>,
         /// An upper bound on the encryptions made with this key.
         nonces_reserved: i64 => BigInt,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -82,7 +83,7 @@ table_of! {
         integrity_tag: Vec<u8> => Binary,
         /// The recovery secret before this one, kept until no wrap needs it.
         sealed_predecessor: Option<Vec<u8>> => Nullable<Binary>,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -91,7 +92,7 @@ table_of! {
         id: String => Text,
         /// JSON: for each master that held records, its version and that of its envelope key.
         needed_keys: String => Text,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 

@@ -31,7 +31,7 @@ const PRESENCE: &str = "presence";
 /// PostgreSQL takes 8000 bytes.
 const CHANGES_PER_NOTICE: usize = 32;
 /// Past this, one notice that empties every cache is cheaper.
-const MOST_CHANGES: usize = 4096;
+const MAX_CHANGES: usize = 4096;
 const CHANNEL: &str = "'keyward_' || md5(current_schema())";
 
 #[derive(Serialize, Deserialize)]
@@ -165,7 +165,7 @@ impl Link {
     pub fn tell(&self, connection: &mut Connection, changes: &[Change]) -> QueryResult<()> {
         let mut changes: Vec<_> =
             changes.iter().filter(|change| change.concerns_replicas()).cloned().collect();
-        if changes.len() > MOST_CHANGES {
+        if changes.len() > MAX_CHANGES {
             changes = vec![Change::Everything];
         }
         for changes in changes.chunks(CHANGES_PER_NOTICE) {

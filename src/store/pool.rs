@@ -9,7 +9,7 @@ use super::Location;
 use super::connection::{Connection, unavailable};
 use crate::support::error::Result;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 
 type Opener = fn(&Location) -> Result<Connection>;
 
@@ -50,7 +50,7 @@ impl Pool {
 
     fn lend(&self) -> Result<Loan<'_>> {
         let mut state = self.state.lock();
-        if self.returned.wait_while_for(&mut state, |(_, free)| *free == 0, LONGEST_WAIT).timed_out() {
+        if self.returned.wait_while_for(&mut state, |(_, free)| *free == 0, MAX_WAIT).timed_out() {
             return Err(unavailable("every connection to it is busy"));
         }
         state.1 -= 1;

@@ -6,6 +6,7 @@ use serde_json::{Map, Value};
 use super::connection::Connection;
 use crate::crypto::mac::{Frame, MacKey};
 use crate::support::encoding::{from_base64, to_base64};
+use crate::support::time::{Span, Time};
 
 /// A row as it was read, not yet checked against its MAC.
 #[derive(Clone)]
@@ -47,12 +48,71 @@ pub trait Row: Sized {
 }
 
 pub trait Field: Sized {
+    /// What diesel reads from the column.
+    type Read;
+    /// What diesel writes to it.
+    type Written<'a>
+    where
+        Self: 'a;
+
+    fn from_column(value: Self::Read) -> Self;
+    fn to_column(&self) -> Self::Written<'_>;
     fn add_to(&self, name: &str, frame: Frame) -> Frame;
     fn to_json(&self) -> Value;
     fn from_json(value: &Value) -> Option<Self>;
 }
 
+macro_rules! stored_as_itself {
+    () => {
+        type Read = Self;
+        type Written<'a> = &'a Self;
+
+        fn from_column(value: Self) -> Self {
+            value
+        }
+
+        fn to_column(&self) -> &Self {
+            self
+        }
+    };
+}
+
+/// A type that its column, its MAC and its backup all hold as a whole number.
+macro_rules! stored_as_number {
+    ($type:ty, $from_number:expr, $to_number:expr) => {
+        impl Field for $type {
+            type Read = i64;
+            type Written<'a> = i64;
+
+            fn from_column(number: i64) -> Self {
+                $from_number(number)
+            }
+
+            fn to_column(&self) -> i64 {
+                $to_number(*self)
+            }
+
+            fn add_to(&self, name: &str, frame: Frame) -> Frame {
+                self.to_column().add_to(name, frame)
+            }
+
+            fn to_json(&self) -> Value {
+                self.to_column().into()
+            }
+
+            fn from_json(value: &Value) -> Option<Self> {
+                value.as_i64().map(Self::from_column)
+            }
+        }
+    };
+}
+
+stored_as_number!(Time, Time::from_millis, Time::millis);
+stored_as_number!(Span, |seconds: i64| Span::seconds(seconds.unsigned_abs()), Span::as_seconds);
+
 impl Field for String {
+    stored_as_itself!();
+
     fn add_to(&self, name: &str, frame: Frame) -> Frame {
         frame.field(name).field(self)
     }
@@ -67,6 +127,8 @@ impl Field for String {
 }
 
 impl Field for Vec<u8> {
+    stored_as_itself!();
+
     fn add_to(&self, name: &str, frame: Frame) -> Frame {
         frame.field(name).field(self)
     }
@@ -81,6 +143,8 @@ impl Field for Vec<u8> {
 }
 
 impl Field for i64 {
+    stored_as_itself!();
+
     fn add_to(&self, name: &str, frame: Frame) -> Frame {
         frame.field(name).number(*self)
     }
@@ -95,6 +159,8 @@ impl Field for i64 {
 }
 
 impl Field for bool {
+    stored_as_itself!();
+
     fn add_to(&self, name: &str, frame: Frame) -> Frame {
         frame.field(name).number((*self).into())
     }
@@ -109,6 +175,20 @@ impl Field for bool {
 }
 
 impl<T: Field> Field for Option<T> {
+    type Read = Option<T::Read>;
+    type Written<'a>
+        = Option<T::Written<'a>>
+    where
+        T: 'a;
+
+    fn from_column(value: Self::Read) -> Self {
+        value.map(T::from_column)
+    }
+
+    fn to_column(&self) -> Self::Written<'_> {
+        self.as_ref().map(T::to_column)
+    }
+
     /// A null adds nothing, so a later release can add a nullable column and keep every MAC.
     fn add_to(&self, name: &str, frame: Frame) -> Frame {
         match self {
@@ -151,10 +231,10 @@ macro_rules! table_of {
             use $crate::store::row::{Field, Row, Stored};
 
             impl Queryable<$table::SqlType, MultiBackend> for Stored<$name> {
-                type Row = ($($type,)+ Vec<u8>);
+                type Row = ($(<$type as Field>::Read,)+ Vec<u8>);
 
                 fn build(($($field,)+ mac): Self::Row) -> diesel::deserialize::Result<Self> {
-                    Ok(Stored { unchecked: $name { $($field),+ }, mac })
+                    Ok(Stored { unchecked: $name { $($field: Field::from_column($field)),+ }, mac })
                 }
             }
 
@@ -181,12 +261,12 @@ macro_rules! table_of {
                 }
 
                 fn insert(&self, mac: &[u8], connection: &mut Connection) -> QueryResult<usize> {
-                    let values = ($($table::$field.eq(&self.$field),)+ $table::mac.eq(mac));
+                    let values = ($($table::$field.eq(self.$field.to_column()),)+ $table::mac.eq(mac));
                     diesel::insert_into($table::table).values(values).execute(connection)
                 }
 
                 fn update(&self, mac: &[u8], connection: &mut Connection) -> QueryResult<usize> {
-                    let values = ($($table::$field.eq(&self.$field),)+ $table::mac.eq(mac));
+                    let values = ($($table::$field.eq(self.$field.to_column()),)+ $table::mac.eq(mac));
                     diesel::update($table::table$(.filter($table::$key.eq(&self.$key)))+).set(values).execute(connection)
                 }
 
@@ -258,6 +338,8 @@ macro_rules! words {
             }
 
             impl $crate::store::row::Field for $name {
+                stored_as_itself!();
+
                 fn add_to(&self, name: &str, frame: Frame) -> Frame {
                     frame.field(name).field(self.name())
                 }

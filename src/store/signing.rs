@@ -4,6 +4,7 @@ use diesel::prelude::*;
 
 use super::{Paged, Stored, Tx};
 use crate::support::error::Result;
+use crate::support::time::{Span, Time};
 
 words! {
     SigningKeyState {
@@ -26,11 +27,11 @@ table_of! {
         id: String => Text,
         alg: String => Text,
         rsa_bits: i64 => BigInt,
-        rotate_every: Option<i64> => Nullable<BigInt>,
-        max_token_ttl: i64 => BigInt,
-        cache_ttl: i64 => BigInt,
-        rotated_at: i64 => BigInt,
-        created_at: i64 => BigInt,
+        rotate_every: Option<Span> => Nullable<BigInt>,
+        max_token_ttl: Span => BigInt,
+        cache_ttl: Span => BigInt,
+        rotated_at: Time => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -45,11 +46,11 @@ table_of! {
         record_id: Option<String> => Nullable<Text>,
         imported: bool => Bool,
         /// When every verifier's cache will have it.
-        known_at: i64 => BigInt,
+        known_at: Time => BigInt,
         /// When the tokens that it signed before its last change expire. None if nobody knows.
-        tokens_until: Option<i64> => Nullable<BigInt>,
+        tokens_until: Option<Time> => Nullable<BigInt>,
         reason: Option<String> => Nullable<Text>,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -67,10 +68,10 @@ impl Tx<'_> {
         self.find_page(rows.limit(limit + 1), limit, |row: &SigningSetRow| &row.name, |_| true)
     }
 
-    pub fn signing_sets_due(&mut self, now: i64) -> Result<Vec<SigningSetRow>> {
+    pub fn signing_sets_due(&mut self, now: Time) -> Result<Vec<SigningSetRow>> {
         let due = signing_sets::rotated_at.nullable() + signing_sets::rotate_every * 1000;
-        self.find_many(signing_sets::table.filter(due.le(now)), |row: &SigningSetRow| {
-            row.rotate_every.is_some_and(|every| row.rotated_at + every * 1000 <= now)
+        self.find_many(signing_sets::table.filter(due.le(now.millis())), |row: &SigningSetRow| {
+            row.rotate_every.is_some_and(|every| row.rotated_at.plus(every.0) <= now)
         })
     }
 
@@ -89,9 +90,9 @@ impl Tx<'_> {
         Ok(())
     }
 
-    pub fn signing_keys_over(&mut self, now: i64) -> Result<Vec<SigningKeyRow>> {
+    pub fn signing_keys_over(&mut self, now: Time) -> Result<Vec<SigningKeyRow>> {
         let retired = signing_keys::table.filter(signing_keys::state.eq(SigningKeyState::Retired));
-        self.find_many(retired.filter(signing_keys::tokens_until.le(now)), |row: &SigningKeyRow| {
+        self.find_many(retired.filter(signing_keys::tokens_until.le(now.millis())), |row: &SigningKeyRow| {
             row.state == SigningKeyState::Retired && row.tokens_until.is_some_and(|until| until <= now)
         })
     }

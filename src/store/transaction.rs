@@ -96,7 +96,7 @@ impl<'a> Tx<'a> {
 
     /// Tells the audit trail of a row that was tampered with. Returns its key, fit for a message.
     pub fn report<R: Row>(&mut self, key: &str) -> String {
-        let key = text::printable(text::clipped(key, 128));
+        let key = text::printable(text::truncated(key, 128));
         self.announce(Change::Tampered { table: R::TABLE, key: key.clone() });
         key
     }
@@ -143,7 +143,9 @@ pub fn visible_page<'a, R>(
     cursor: fn(&R) -> &String,
     is_visible: impl Fn(&R) -> Result<bool>,
 ) -> Result<Paged<R>> {
-    let (limit, mut items, mut next) = (page.limit()?, Vec::new(), Some(page.after().to_owned()));
+    let limit = page.limit()?;
+    let mut items = Vec::new();
+    let mut next = Some(page.after().to_owned());
     while let Some(after) = next {
         let found = load(tx, &after, limit.max(256))?;
         for row in found.items {

@@ -4,6 +4,7 @@ use diesel::prelude::*;
 
 use super::{Paged, Tx};
 use crate::support::error::Result;
+use crate::support::time::{Span, Time};
 
 words! {
     /// How a derived key comes from a version's key and the caller's context.
@@ -26,9 +27,9 @@ table_of! {
         min_encryption_version: i64 => BigInt,
         min_available_version: i64 => BigInt,
         deletion_allowed: bool => Bool,
-        auto_rotate_period: i64 => BigInt,
-        cache_ttl: i64 => BigInt,
-        rotated_at: i64 => BigInt,
+        auto_rotate_period: Span => BigInt,
+        cache_ttl: Span => BigInt,
+        rotated_at: Time => BigInt,
     }
 }
 
@@ -40,7 +41,7 @@ table_of! {
         nonces_reserved: i64 => BigInt,
         /// The broker's count of restores when it was made. After another, the bound is unknown.
         restores: i64 => BigInt,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -54,12 +55,14 @@ impl Tx<'_> {
         self.find_page(rows.limit(limit + 1), limit, |row: &TransitKeyRow| &row.name, |_| true)
     }
 
-    pub fn transit_keys_due(&mut self, now: i64) -> Result<Vec<TransitKeyRow>> {
+    pub fn transit_keys_due(&mut self, now: Time) -> Result<Vec<TransitKeyRow>> {
         let scheduled = transit_keys::table.filter(transit_keys::auto_rotate_period.gt(0));
         self.find_many(
-            scheduled.filter((transit_keys::rotated_at + transit_keys::auto_rotate_period * 1000).le(now)),
+            scheduled.filter(
+                (transit_keys::rotated_at + transit_keys::auto_rotate_period * 1000).le(now.millis()),
+            ),
             |row: &TransitKeyRow| {
-                row.auto_rotate_period > 0 && row.rotated_at + row.auto_rotate_period * 1000 <= now
+                !row.auto_rotate_period.0.is_zero() && row.rotated_at.plus(row.auto_rotate_period.0) <= now
             },
         )
     }

@@ -4,6 +4,7 @@ use diesel::prelude::*;
 
 use super::{Paged, Stored, Tx};
 use crate::support::error::Result;
+use crate::support::time::Time;
 
 words! {
     KeyAlgorithm {
@@ -30,7 +31,7 @@ table_of! {
         name: String => Text,
         id: String => Text,
         key_algorithm: KeyAlgorithm => Text,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 
@@ -46,7 +47,7 @@ table_of! {
         /// SPKI DER.
         public_key: Vec<u8> => Binary,
         auto_provisioned: bool => Bool,
-        created_at: i64 => BigInt,
+        created_at: Time => BigInt,
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 
 /// As good as for ever, and safe to add to the clock.
-const LONGEST_TTL: Duration = Duration::from_secs(1 << 32);
+const MAX_TTL: Duration = Duration::from_secs(1 << 32);
 
 pub struct Cache<K, V> {
     capacity: usize,
@@ -55,7 +55,7 @@ impl<K: Hash + Eq, V: Clone> Cache<K, V> {
                 index % 8 != 1
             });
         }
-        state.entries.insert(key, (value, Instant::now() + ttl.min(LONGEST_TTL)));
+        state.entries.insert(key, (value, Instant::now() + ttl.min(MAX_TTL)));
     }
 
     pub fn evict<Q: Hash + Eq + ?Sized>(&self, key: &Q)

@@ -7,7 +7,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What a caller can do about an error. Each edge translates this to its own status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub enum ErrorClass {
     BadInput,
     Unauthenticated,
     Forbidden,
@@ -30,8 +30,8 @@ macro_rules! codes {
                 match self { $(Self::$variant => $name,)* }
             }
 
-            pub fn class(self) -> Class {
-                match self { $(Self::$variant => Class::$class,)* }
+            pub fn class(self) -> ErrorClass {
+                match self { $(Self::$variant => ErrorClass::$class,)* }
             }
 
             pub fn from_name(name: &str) -> Option<Self> {
@@ -142,7 +142,7 @@ codes! {
 
 impl Code {
     /// The message reaches callers and logs, so it must hold no secret.
-    pub fn because(self, message: impl Into<String>) -> Error {
+    pub fn with_message(self, message: impl Into<String>) -> Error {
         Error { code: self, message: message.into(), retry_after: None }
     }
 }
@@ -157,7 +157,7 @@ pub struct Error {
 impl Error {
     /// A fault of ours or of a library's, which no input should be able to cause.
     pub fn internal(cause: impl fmt::Display) -> Self {
-        Code::Internal.because(format!("internal error: {cause}; please report this"))
+        Code::Internal.with_message(format!("internal error: {cause}; please report this"))
     }
 
     pub fn retry_after(self, wait: Duration) -> Self {
@@ -165,7 +165,7 @@ impl Error {
     }
 
     /// Puts what was being worked on, such as a file's name, before the message.
-    pub fn about(self, subject: impl fmt::Display) -> Self {
+    pub fn context(self, subject: impl fmt::Display) -> Self {
         Self { message: format!("{subject}: {}", self.message), ..self }
     }
 }
@@ -181,7 +181,7 @@ impl std::error::Error for Error {}
 /// Returns early with a code and a formatted message.
 macro_rules! refuse {
     ($code:ident, $($message:tt)+) => {
-        return Err($crate::support::error::Code::$code.because(format!($($message)+)))
+        return Err($crate::support::error::Code::$code.with_message(format!($($message)+)))
     };
 }
 pub(crate) use refuse;

@@ -16,8 +16,8 @@ use super::json::Versioned;
 use super::text;
 
 /// No key, certificate, secret or config file that we read whole is larger.
-const LARGEST_FILE: usize = 1 << 20;
-const LONGEST_LINE: u64 = 16 << 20;
+const MAX_FILE: usize = 1 << 20;
+const MAX_LINE: u64 = 16 << 20;
 const DRAFT_PREFIX: &str = ".keyward-";
 
 pub fn failure(verb: &str, path: &Path, cause: io::Error) -> Error {
@@ -26,7 +26,7 @@ pub fn failure(verb: &str, path: &Path, cause: io::Error) -> Error {
         io::ErrorKind::NotFound => "check the path",
         _ => "check the path, its permissions and the free space",
     };
-    Code::Failed.because(format!("cannot {verb} {}: {cause}; {next_step}", path.display()))
+    Code::Failed.with_message(format!("cannot {verb} {}: {cause}; {next_step}", path.display()))
 }
 
 pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
@@ -34,7 +34,7 @@ pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
 }
 
 pub fn read_from(source: impl Read, name: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    read_at_most(source, name, LARGEST_FILE)
+    read_at_most(source, name, MAX_FILE)
 }
 
 pub fn read_at_most(source: impl Read, name: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
@@ -57,9 +57,9 @@ pub fn lines(source: impl Read, name: &Path) -> impl Iterator<Item = Result<Stri
         BufReader::new(DecodeReaderBytesBuilder::new().strip_bom(true).utf8_passthru(true).build(source));
     std::iter::from_fn(move || {
         let mut line = Vec::new();
-        match reader.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line) {
+        match reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
             Ok(0) => None,
-            Ok(length) if length as u64 == LONGEST_LINE => Some(Err(Code::TooLarge.because(format!(
+            Ok(length) if length as u64 == MAX_LINE => Some(Err(Code::TooLarge.with_message(format!(
                 "{} has a line of over 16 MiB; check that it is the right file",
                 name.display()
             )))),
@@ -80,7 +80,7 @@ pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<Option
         read => text::decode(&Zeroizing::new(read.map_err(|cause| failure("read", path, cause))?)),
     };
     let damaged = |fault: serde_json::Error| {
-        Code::Failed.because(format!(
+        Code::Failed.with_message(format!(
             "{} is damaged at line {}; put a good copy back",
             path.display(),
             fault.line()

@@ -19,7 +19,7 @@ pub fn object_and_unknown<T: DeserializeOwned>(body: &[u8]) -> Result<(T, Vec<St
     let mut unknown = Vec::new();
     let note = |path: serde_ignored::Path| match path {
         serde_ignored::Path::Map { parent: serde_ignored::Path::Root, key } if unknown.len() < 16 => {
-            unknown.push(text::clipped(text::unless_token(&key), 64).to_owned());
+            unknown.push(text::truncated(text::redact_api_token(&key), 64).to_owned());
         }
         _ => {}
     };
@@ -50,7 +50,7 @@ fn read_object<T: DeserializeOwned>(
     // Tracking the path slows every field down, so it is done only to explain a failure.
     parse(json).map_err(|_| {
         match serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(json)) {
-            Ok(_) => Code::Invalid.because("the body goes on after its JSON object; send one object"),
+            Ok(_) => Code::Invalid.with_message("the body goes on after its JSON object; send one object"),
             Err(fault) => malformed("body", &fault),
         }
     })
@@ -106,7 +106,8 @@ pub fn in_file<T: DeserializeOwned>(text: &str) -> Result<T> {
     serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text)).map_err(|fault| {
         let cause = text::without_value(&fault.inner().to_string());
         let place = Some(fault.path().to_string()).filter(|path| path.len() > 1).unwrap_or("the JSON".into());
-        Code::Invalid.because(format!("{place} is not valid: {cause}; check that this is the right file"))
+        Code::Invalid
+            .with_message(format!("{place} is not valid: {cause}; check that this is the right file"))
     })
 }
 
@@ -114,7 +115,8 @@ pub fn is_too_deep(json: &[u8]) -> bool {
     if memchr::memchr2_iter(b'{', b'[', json).nth(DEEPEST_JSON).is_none() {
         return false;
     }
-    let (mut depth, mut rest) = (0_usize, json);
+    let mut depth = 0_usize;
+    let mut rest = json;
     while let [byte, after @ ..] = rest {
         rest = after;
         match byte {
@@ -139,15 +141,16 @@ fn after_string(mut rest: &[u8]) -> &[u8] {
 }
 
 pub fn malformed(part: &str, fault: &serde_path_to_error::Error<impl Display>) -> Error {
-    let (path, cause) = (fault.path().to_string(), text::without_value(&fault.inner().to_string()));
+    let path = fault.path().to_string();
+    let cause = text::without_value(&fault.inner().to_string());
     let place = if path.len() > 1 {
-        format!("{} in the {part}", text::clipped(&path, 64))
+        format!("{} in the {part}", text::truncated(&path, 64))
     } else {
         format!("the {part}")
     };
-    Code::Invalid.because(format!(
+    Code::Invalid.with_message(format!(
         "{place} is not valid: {}; /openapi.json shows the fields",
-        text::clipped(&cause, 400)
+        text::truncated(&cause, 400)
     ))
 }
 

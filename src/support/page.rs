@@ -1,14 +1,14 @@
 //! How lists page.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
 use super::error::{Result, refuse};
 
 const DEFAULT_LIMIT: u32 = 100;
-pub const LARGEST_LIMIT: u32 = 1000;
+pub const MAX_PAGE_LIMIT: u32 = 1000;
 
-#[derive(Default, Deserialize, IntoParams)]
+#[derive(Serialize, Default, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Page {
     /// How many items at most: 100 unless given, and never more than 1000.
@@ -21,8 +21,8 @@ pub struct Page {
 impl Page {
     pub fn limit(&self) -> Result<i64> {
         match self.limit.unwrap_or(DEFAULT_LIMIT) {
-            0 => refuse!(Invalid, "limit is 0; give a number from 1 to {LARGEST_LIMIT}"),
-            limit => Ok(limit.min(LARGEST_LIMIT).into()),
+            0 => refuse!(Invalid, "limit is 0; give a number from 1 to {MAX_PAGE_LIMIT}"),
+            limit => Ok(limit.min(MAX_PAGE_LIMIT).into()),
         }
     }
 

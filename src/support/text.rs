@@ -4,7 +4,7 @@ use zeroize::Zeroizing;
 
 use super::error::{Result, refuse};
 
-const LONGEST_FREE_TEXT: usize = 1024;
+const MAX_FREE_TEXT: usize = 1024;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and turns every line ending into
 /// `\n`. Bytes that are neither become U+FFFD, so that stray text around the real content does no
@@ -78,11 +78,8 @@ pub fn steers_display(character: char) -> bool {
 
 /// Checks a field that may hold any text.
 pub fn free_text(field: &str, text: &str) -> Result<()> {
-    if text.trim().is_empty() || text.len() > LONGEST_FREE_TEXT || text.contains('\0') {
-        refuse!(
-            Invalid,
-            "{field} is blank, holds a NUL or is over {LONGEST_FREE_TEXT} bytes; give a short text"
-        );
+    if text.trim().is_empty() || text.len() > MAX_FREE_TEXT || text.contains('\0') {
+        refuse!(Invalid, "{field} is blank, holds a NUL or is over {MAX_FREE_TEXT} bytes; give a short text");
     }
     Ok(())
 }
@@ -97,15 +94,15 @@ pub fn without_value(message: &str) -> String {
     }
 }
 
-pub const TOKEN_PREFIX: &str = "kw_";
+pub const API_TOKEN_PREFIX: &str = "kw_";
 
 /// A token is a well-formed name, and people do put one in a name's place.
-pub fn unless_token(name: &str) -> &str {
-    if name.starts_with(TOKEN_PREFIX) { "kw_..." } else { name }
+pub fn redact_api_token(name: &str) -> &str {
+    if name.starts_with(API_TOKEN_PREFIX) { "kw_..." } else { name }
 }
 
 /// The first `limit` bytes, cut at a character boundary.
-pub fn clipped(text: &str, limit: usize) -> &str {
+pub fn truncated(text: &str, limit: usize) -> &str {
     let end = (0..=limit.min(text.len())).rev().find(|&index| text.is_char_boundary(index));
     &text[..end.unwrap_or(0)]
 }
@@ -136,6 +133,6 @@ mod tests {
     #[test]
     fn escapes_cannot_reach_a_terminal() {
         assert_eq!(printable("a\x1b[2J\nb\u{202e}é"), "a\\u{1b}[2J\\nb\\u{202e}é");
-        assert_eq!(clipped("aé", 2), "a");
+        assert_eq!(truncated("aé", 2), "a");
     }
 }

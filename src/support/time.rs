@@ -17,9 +17,29 @@ const EPOCH: DateTime = DateTime::constant(1970, 1, 1, 0, 0, 0, 0);
 /// Milliseconds since 1970, UTC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ToSchema)]
 #[schema(value_type = String, format = DateTime)]
-pub struct Time(pub i64);
+pub struct Time(i64);
 
 impl Time {
+    pub const EPOCH: Self = Self(0);
+    pub const MAX: Self = Self(i64::MAX);
+
+    pub const fn from_millis(millis: i64) -> Self {
+        Self(millis)
+    }
+
+    pub const fn from_seconds(seconds: i64) -> Self {
+        Self(seconds.saturating_mul(1000))
+    }
+
+    pub fn millis(self) -> i64 {
+        self.0
+    }
+
+    /// Rounded down.
+    pub fn seconds(self) -> i64 {
+        self.0.div_euclid(1000)
+    }
+
     pub fn now() -> Self {
         Self(Timestamp::now().as_millisecond())
     }
@@ -74,10 +94,10 @@ impl<'de> Deserialize<'de> for Time {
 }
 
 /// A duration of at most 100 years, given as seconds or as text such as `90d`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span(pub Duration);
 
-const LONGEST_SPAN: Duration = Duration::from_secs(36_525 * 86_400);
+const MAX_SPAN: Duration = Duration::from_secs(36_525 * 86_400);
 const NOT_A_SPAN: &str = "not a duration of at most 100 years; give seconds, or text such as 90d or 12h";
 
 impl Span {
@@ -85,12 +105,12 @@ impl Span {
         Self(Duration::from_secs(count))
     }
 
-    /// From the whole seconds that a row holds.
-    pub fn stored(seconds: i64) -> Self {
-        Self::seconds(seconds.unsigned_abs())
+    /// Without its fraction of a second, as a row holds it.
+    pub fn whole_seconds(self) -> Self {
+        Self::seconds(self.0.as_secs())
     }
 
-    pub fn to_stored(self) -> i64 {
+    pub fn as_seconds(self) -> i64 {
         self.0.as_secs().cast_signed()
     }
 }
@@ -112,7 +132,7 @@ impl FromStr for Span {
         let text = text.trim();
         let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         let span = seconds.or_else(|| with_units(text));
-        span.filter(|span| *span <= LONGEST_SPAN).map(Self).ok_or(NOT_A_SPAN)
+        span.filter(|span| *span <= MAX_SPAN).map(Self).ok_or(NOT_A_SPAN)
     }
 }
 

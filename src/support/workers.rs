@@ -74,7 +74,7 @@ pub fn about_to_block() -> Result<()> {
 
 pub fn busy() -> Error {
     Code::Busy
-        .because("the broker has more calls waiting than it can queue; try again shortly")
+        .with_message("the broker has more calls waiting than it can queue; try again shortly")
         .retry_after(Duration::from_secs(1))
 }
 

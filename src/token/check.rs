@@ -9,9 +9,9 @@ use cryptoki::object::{Attribute, ObjectHandle};
 use serde::Serialize;
 
 use super::failure::Explain;
-use super::lane::Temporary;
+use super::session::Temporary;
 use super::templates::{self, Use};
-use super::{EnvelopeKind, Lane, NonceMode, ObjectName, Token};
+use super::{EnvelopeKind, NonceMode, ObjectName, Token, TokenSession};
 use crate::support::error::{Code, Result, refuse};
 
 const RATE_SAMPLE: Duration = Duration::from_millis(300);
@@ -32,31 +32,31 @@ pub struct Fitness {
     pub wraps_per_second: Option<u64>,
 }
 
-type Trial = fn(&Lane) -> Result<()>;
+type Trial = fn(&TokenSession) -> Result<()>;
 
 const MECHANISMS: [(&str, Trial); 3] = [
     ("generates protected AES-256 keys", |lane| {
         lane.trial_envelope(EnvelopeKind::Rewrappable, None).map(drop)
     }),
-    ("encrypts with AES-GCM and checks the tag", Lane::try_gcm),
+    ("encrypts with AES-GCM and checks the tag", TokenSession::try_gcm),
     ("wraps and unwraps with AES key wrap", |lane| lane.try_key_wrap(EnvelopeKind::Rewrappable)),
 ];
 
 const PROTECTIONS: [(&str, Trial); 4] = [
-    ("does not let a sensitive key be read", Lane::try_reading),
-    ("does not wrap a non-extractable key", Lane::try_wrapping_out),
-    ("does not let a key's protection be changed", Lane::try_changing),
-    ("does not copy a key with weaker attributes", Lane::try_copying),
+    ("does not let a sensitive key be read", TokenSession::try_reading),
+    ("does not wrap a non-extractable key", TokenSession::try_wrapping_out),
+    ("does not let a key's protection be changed", TokenSession::try_changing),
+    ("does not copy a key with weaker attributes", TokenSession::try_copying),
 ];
 
 const FOR_LOCKED: [(&str, Trial); 3] = [
     ("makes a locked envelope key", |lane| lane.try_key_wrap(EnvelopeKind::Locked)),
-    ("does not unwrap a master as a readable key", Lane::try_unwrapping_weakly),
-    ("uses a locked envelope key for key wrap only", Lane::try_other_mechanisms),
+    ("does not unwrap a master as a readable key", TokenSession::try_unwrapping_weakly),
+    ("uses a locked envelope key for key wrap only", TokenSession::try_other_mechanisms),
 ];
 
 /// `init` and rotations leave this one out, since they go on to test their real token objects.
-const STORED_KEYS: (&str, Trial) = ("protects keys that it stores, too", Lane::try_token_objects);
+const STORED_KEYS: (&str, Trial) = ("protects keys that it stores, too", TokenSession::try_token_objects);
 
 impl Token {
     pub fn check(&self) -> Result<Fitness> {
@@ -95,7 +95,7 @@ impl Token {
     pub fn admit(&self, kind: EnvelopeKind) -> Result<NonceMode> {
         let attempt = |trials: &[(&str, Trial)], next_step: &str| {
             trials.iter().try_for_each(|&(_, trial)| self.run(trial)).map_err(|error| match error.code {
-                Code::TokenUnfit => Code::TokenUnfit.because(format!("{error}; {next_step}")),
+                Code::TokenUnfit => Code::TokenUnfit.with_message(format!("{error}; {next_step}")),
                 _ => error,
             })
         };
@@ -121,7 +121,7 @@ impl Token {
     }
 }
 
-impl Lane {
+impl TokenSession {
     fn try_gcm(&self) -> Result<()> {
         let key = self.trial_master(EnvelopeKind::Rewrappable)?;
         let mode = self.detect_nonce_mode(*key)?;
@@ -227,7 +227,8 @@ impl Lane {
 
     fn wrap_rate(&self, mode: NonceMode) -> Result<u64> {
         let key = self.trial_master(EnvelopeKind::Rewrappable)?;
-        let (start, mut count) = (Instant::now(), 0);
+        let start = Instant::now();
+        let mut count = 0;
         while start.elapsed() < RATE_SAMPLE {
             self.encrypt(*key, mode, b"keyward rate", &[0; 32])?;
             count += 1;

@@ -12,9 +12,9 @@ use cryptoki::session::Session;
 use parking_lot::{Mutex, RwLock};
 
 use super::failure::unavailable;
-use super::lane::Common;
 use super::leaks::KnownLeaks;
-use super::{Lane, Module, TokenSettings, TokenSlot};
+use super::session::Common;
+use super::{Module, TokenSession, TokenSettings, TokenSlot};
 use crate::support::error::{Code, Error, Result};
 use crate::support::metrics::METRICS;
 use crate::support::scheduling::wake_without_preempting;
@@ -22,7 +22,7 @@ use crate::support::workers;
 
 const QUEUE: usize = 1024;
 
-pub type Job = Box<dyn FnOnce(&Lane, &Connection) + Send>;
+pub type Job = Box<dyn FnOnce(&TokenSession, &Connection) + Send>;
 
 /// Each thread that may be inside the library holds a clone.
 #[derive(Clone, Default)]
@@ -96,8 +96,10 @@ impl Connection {
             busy_since: sessions.iter().map(|_| Mutex::default()).collect(),
         });
         for (index, session) in sessions.into_iter().enumerate() {
-            let lane = Lane { session, common: common.clone(), spoilt: Cell::new(false) };
-            let (shared, queue, occupant) = (connection.clone(), queue.clone(), module.occupants.clone());
+            let lane = TokenSession { session, common: common.clone(), spoilt: Cell::new(false) };
+            let shared = connection.clone();
+            let queue = queue.clone();
+            let occupant = module.occupants.clone();
             let started = workers::spawn("token", move || {
                 shared.serve(lane, index, &queue);
                 drop(occupant);
@@ -107,7 +109,7 @@ impl Connection {
         Ok(connection)
     }
 
-    fn serve(&self, lane: Lane, index: usize, queue: &Receiver<Job>) {
+    fn serve(&self, lane: TokenSession, index: usize, queue: &Receiver<Job>) {
         wake_without_preempting();
         while let Some(job) = self.next_job(queue) {
             let start = Instant::now();
@@ -184,7 +186,7 @@ fn vendor_wrap(settings: &TokenSettings) -> Result<Option<MechanismType>> {
     let vendor_number =
         settings.wrap_mechanism.map(Into::into).filter(|number| *number != *MechanismType::AES_KEY_WRAP);
     vendor_number.map(MechanismType::new_vendor_defined).transpose().map_err(|_| {
-        Code::Invalid.because(
+        Code::Invalid.with_message(
             "token.wrap_mechanism is no vendor mechanism; give a number from 0x80000000 up, or leave it out",
         )
     })

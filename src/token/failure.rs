@@ -19,9 +19,9 @@ impl<T> Explain<T> for Result<T, Pkcs11Error> {
     fn trying_to(self, what: &str) -> Result<T> {
         self.map_err(|cause| {
             if matches!(cause, Pkcs11Error::Pkcs11(RvError::PinExpired, _)) {
-                Code::TokenUnavailable.because(PIN_EXPIRED).retry_after(Duration::from_secs(2))
+                Code::TokenUnavailable.with_message(PIN_EXPIRED).retry_after(Duration::from_secs(2))
             } else if is_refusal(&cause) {
-                Code::TokenUnfit.because(format!("the token refused to {what} ({})", describe(&cause)))
+                Code::TokenUnfit.with_message(format!("the token refused to {what} ({})", describe(&cause)))
             } else {
                 unavailable(&format!("the token failed to {what} ({})", describe(&cause)))
             }
@@ -31,7 +31,7 @@ impl<T> Explain<T> for Result<T, Pkcs11Error> {
 
 pub fn unavailable(fault: &str) -> Error {
     Code::TokenUnavailable
-        .because(format!("{fault}; try again, and if this lasts have a security officer check the HSM"))
+        .with_message(format!("{fault}; try again, and if this lasts have a security officer check the HSM"))
         .retry_after(Duration::from_secs(2))
 }
 

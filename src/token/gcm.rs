@@ -6,7 +6,7 @@ use cryptoki::object::ObjectHandle;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Lane;
+use super::TokenSession;
 use super::failure::Explain;
 use crate::crypto::aead::{NONCE_LEN, TAG_LEN};
 use crate::crypto::random;
@@ -47,7 +47,7 @@ pub struct Wrapped {
     pub ciphertext: Vec<u8>,
 }
 
-impl Lane {
+impl TokenSession {
     pub(super) fn encrypt(
         &self,
         key: ObjectHandle,
@@ -134,6 +134,6 @@ impl Lane {
                 Err(error) => first_failure = first_failure.or(Some(error)),
             }
         }
-        Err(first_failure.unwrap_or_else(|| Code::TokenUnfit.because("the token has no AES-GCM")))
+        Err(first_failure.unwrap_or_else(|| Code::TokenUnfit.with_message("the token has no AES-GCM")))
     }
 }

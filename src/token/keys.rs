@@ -7,9 +7,9 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::failure::Explain;
-use super::lane::Temporary;
+use super::session::Temporary;
 use super::templates::{self, Use};
-use super::{Lane, NonceMode, Wrapped};
+use super::{NonceMode, TokenSession, Wrapped};
 use crate::crypto::random;
 use crate::crypto::secret::{DataKey, KeyText, SecretKey, SecretText, secret_key};
 use crate::support::error::{Code, Error, Result, refuse};
@@ -48,7 +48,8 @@ impl ImportedKey {
             digits.replace(|character: char| character.is_whitespace() || character == ':', ""),
         );
         Self::from_slice(&hex::decode(&*digits).map(Zeroizing::new).unwrap_or_default()).ok_or_else(|| {
-            Code::Invalid.because(format!("{source} is not set to 64 hex digits; put the 256-bit key there"))
+            Code::Invalid
+                .with_message(format!("{source} is not set to 64 hex digits; put the 256-bit key there"))
         })
     }
 }
@@ -89,7 +90,7 @@ pub struct MasterKey {
     pub nonce_mode: NonceMode,
 }
 
-impl Lane {
+impl TokenSession {
     pub fn wrap(&self, master: &MasterKey, aad: &[u8], key: &DataKey) -> Result<Wrapped> {
         self.encrypt(self.ready(master)?, master.nonce_mode, aad, key.expose())
     }
@@ -369,7 +370,7 @@ impl Lane {
 }
 
 fn missing(name: &ObjectName) -> Error {
-    Code::WrongToken.because(format!(
+    Code::WrongToken.with_message(format!(
         "the token does not hold the key {}: it is the wrong token or an empty one, or this user may not read its files; \
          nothing was created. Point the config at the right token, or if that is lost run `keyward recover`",
         name.label
@@ -377,7 +378,7 @@ fn missing(name: &ObjectName) -> Error {
 }
 
 fn impostor(name: &ObjectName) -> Error {
-    Code::WrongToken.because(format!(
+    Code::WrongToken.with_message(format!(
         "the token's object with the id of {} is another key (its check value differs); point the config at the right token",
         name.label
     ))

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::failure::Explain;
 use super::templates::{self, Use};
-use super::{EnvelopeKind, Lane, MasterKey, ObjectName};
+use super::{EnvelopeKind, MasterKey, ObjectName, TokenSession};
 use crate::support::error::{Code, Result};
 
 /// How a key gets out of the token.
@@ -45,7 +45,7 @@ impl KnownLeaks {
     }
 }
 
-impl Lane {
+impl TokenSession {
     /// Tests a master's token object, and a session copy like the one that does its work.
     pub fn test_master(&self, master: &MasterKey) -> Result<Option<Leak>> {
         let _objects = self.common.objects.lock();

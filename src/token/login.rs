@@ -12,7 +12,7 @@ use cryptoki::types::AuthPin;
 use parking_lot::Mutex;
 
 use super::failure::{Explain, unavailable};
-use super::{Lane, TokenSlot};
+use super::{TokenSession, TokenSlot};
 use crate::crypto::password::Cost;
 use crate::crypto::random;
 use crate::crypto::secret::{KeyBytes, Pin, SecretText};
@@ -57,8 +57,10 @@ impl Login {
     /// For a stored PIN, which a service manager may present again and again.
     pub fn unattended(pin: Pin, fallback: Option<Pin>, note: PathBuf, pin_file: Option<PathBuf>) -> Self {
         let mut untried = [pin.clone()].into_iter().chain(fallback).filter(|pin| !is_in_note(&note, pin));
-        let (first, fallback) = (untried.next(), untried.next());
-        let (refused, pin) = (first.is_none(), first.unwrap_or(pin));
+        let first = untried.next();
+        let fallback = untried.next();
+        let refused = first.is_none();
+        let pin = first.unwrap_or(pin);
         let last_in_file = pin_file.as_deref().and_then(|path| Pin::from_file(path).ok());
         let pins =
             Pins { current: pin, fallback, refused, unproven: true, spend_final_try: false, last_in_file };
@@ -135,7 +137,7 @@ impl Login {
 
     /// The caller has checked the officer's word against [`Self::proven_pin`], so a typing mistake
     /// never reaches the token's counter.
-    pub fn change_pin(&self, lane: &Lane, old: &Pin, new: &Pin) -> Result<()> {
+    pub fn change_pin(&self, lane: &TokenSession, old: &Pin, new: &Pin) -> Result<()> {
         {
             let mut pins = self.pins.lock();
             if !pins.current.same_as(old) {
@@ -210,7 +212,7 @@ fn hint(pin: &Pin, salt: &[u8; 16]) -> Result<String> {
 }
 
 fn refusal(fault: &str) -> Error {
-    Code::PinRefused.because(format!(
+    Code::PinRefused.with_message(format!(
         "{fault}; keyward makes no further try until an officer gives a PIN: correct KEYWARD_PIN or the PIN file, or run `keyward token login`"
     ))
 }

@@ -35,13 +35,14 @@ impl Module {
             softhsm::use_conf_unless_set(conf);
         }
         let (pkcs11, one_shot) = Pkcs11::new(path).and_then(|pkcs11| Ok((pkcs11, OneShot::load(path)?))).map_err(|cause| {
-            Code::Failed.because(format!(
+            Code::Failed.with_message(format!(
                 "cannot load the PKCS#11 module {} ({cause}); check the path, or install SoftHSM2 (on Debian: apt-get install softhsm2)",
                 path.display()
             ))
         })?;
         let args = settings.module_args.clone().map(CString::new).transpose();
-        let args = args.map_err(|_| Code::Invalid.because("token.module_args holds a NUL; remove it"))?;
+        let args =
+            args.map_err(|_| Code::Invalid.with_message("token.module_args holds a NUL; remove it"))?;
         Ok(Self { pkcs11, one_shot, args, occupants: Occupants::default() })
     }
 

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::failure::describe;
 use super::selector::unpadded;
-use super::{Lane, Token};
+use super::{Token, TokenSession};
 use crate::support::error::Result;
 
 /// Few enough for a slow token to describe within one deadline.
@@ -49,7 +49,7 @@ impl Token {
     }
 }
 
-impl Lane {
+impl TokenSession {
     fn describe(&self, handle: ObjectHandle) -> TokenObject {
         use AttributeType::*;
         let mut object = TokenObject::default();

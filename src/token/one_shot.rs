@@ -59,7 +59,8 @@ impl OneShot {
         key: ObjectHandle,
     ) -> Result<Vec<u8>, Error> {
         let function = self.wrap_key.ok_or(Error::NullFunctionPointer)?;
-        let (mut mechanism, mut output) = (CK_MECHANISM::from(mechanism), vec![0; 32 + HEADROOM]);
+        let mut mechanism = CK_MECHANISM::from(mechanism);
+        let mut output = vec![0; 32 + HEADROOM];
         let mut length: CK_ULONG = output.len().try_into()?;
         // SAFETY: `length` is the buffer's, and the mechanism's parameters are borrowed for the call.
         let answer = unsafe {

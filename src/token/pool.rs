@@ -11,7 +11,7 @@ use super::connection::{Connection, no_answer};
 use super::failure::unavailable;
 use super::softhsm::{Claim, Claimer};
 use super::supervisor::{Link, State, Supervisor};
-use super::{Lane, Leak, Login, Module, ObjectName, TokenSettings, TokenSlot};
+use super::{Leak, Login, Module, ObjectName, TokenSession, TokenSettings, TokenSlot};
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::workers;
@@ -55,7 +55,7 @@ impl Token {
     /// on a new one, so it must be safe to repeat.
     pub fn run<T: Send + 'static>(
         &self,
-        job: impl Fn(&Lane) -> Result<T> + Send + Sync + 'static,
+        job: impl Fn(&TokenSession) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
         workers::about_to_block()?;
         let deadline = Instant::now() + self.timeout();
@@ -71,11 +71,11 @@ impl Token {
     fn run_once<T: Send + 'static>(
         &self,
         deadline: Instant,
-        job: Arc<impl Fn(&Lane) -> Result<T> + Send + Sync + 'static>,
+        job: Arc<impl Fn(&TokenSession) -> Result<T> + Send + Sync + 'static>,
     ) -> Result<T> {
         let connection = self.connection(deadline).map_err(|cause| match cause.code {
             Code::TokenUnavailable => cause,
-            _ => Code::TokenUnavailable.because(cause.message),
+            _ => Code::TokenUnavailable.with_message(cause.message),
         })?;
         let (reply, answer) = crossbeam_channel::bounded(1);
         let queued = connection.jobs.try_send(Box::new(move |lane, connection| {

@@ -107,7 +107,7 @@ fn parse_uri(uri: &str) -> Result<Vec<(String, String)>> {
     for part in path.split(';').map(str::trim).filter(|part| !part.is_empty()) {
         let malformed = || {
             Code::Invalid
-                .because("the token URI is malformed; write it like pkcs11:token=My%20Token;serial=1234")
+                .with_message("the token URI is malformed; write it like pkcs11:token=My%20Token;serial=1234")
         };
         let (name, value) = part.split_once('=').ok_or_else(malformed)?;
         let name = &name.to_ascii_lowercase();

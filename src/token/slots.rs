@@ -15,7 +15,7 @@ use super::{Module, Selector};
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Result, refuse};
 
-const LONGEST_LABEL: usize = 32;
+const MAX_LABEL: usize = 32;
 const URI_ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -101,7 +101,8 @@ impl PinState {
 
 impl TokenSlot {
     pub fn check_new_pin(&self, pin: &Pin) -> Result<()> {
-        let (shortest, longest) = (self.min_pin_length.max(1), self.max_pin_length);
+        let shortest = self.min_pin_length.max(1);
+        let longest = self.max_pin_length;
         let pin = pin.expose();
         if pin.len() < shortest || (longest >= shortest && pin.len() > longest) {
             refuse!(Invalid, "this token takes PINs of {shortest} to {longest} bytes; choose another");
@@ -141,7 +142,8 @@ impl Module {
             token.so_pin_count_low(),
             token.so_pin_to_be_changed(),
         );
-        let (label, serial) = (unpadded(token.label()), unpadded(token.serial_number()));
+        let label = unpadded(token.label());
+        let serial = unpadded(token.serial_number());
         let version = library.library_version();
         Ok(TokenSlot {
             slot_id: slot.id(),
@@ -197,13 +199,13 @@ impl Module {
         spend_final_try: bool,
     ) -> Result<()> {
         if label.is_empty()
-            || label.len() > LONGEST_LABEL
+            || label.len() > MAX_LABEL
             || label.trim() != label
             || label.contains(char::is_control)
         {
             refuse!(
                 Invalid,
-                "a token's label is 1 to {LONGEST_LABEL} bytes of text with no space at either end; choose another"
+                "a token's label is 1 to {MAX_LABEL} bytes of text with no space at either end; choose another"
             );
         }
         slot.check_new_pin(pin)?;

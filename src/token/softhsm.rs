@@ -10,7 +10,7 @@ use crate::support::error::{Code, Result, refuse};
 use crate::support::{files, text};
 
 const CONF_VARIABLE: &str = "SOFTHSM2_CONF";
-const LONGEST_TURN: Duration = Duration::from_secs(2);
+const MAX_TURN: Duration = Duration::from_secs(2);
 
 pub fn find_module() -> Result<PathBuf> {
     let folders = [
@@ -21,7 +21,7 @@ pub fn find_module() -> Result<PathBuf> {
         "/opt/homebrew/lib/softhsm",
     ];
     folders.iter().map(|folder| Path::new(folder).join("libsofthsm2.so")).find(|path| path.exists()).ok_or_else(|| {
-        Code::Failed.because("SoftHSM2 is not installed; install it (on Debian: apt-get install softhsm2), or give its path with --module")
+        Code::Failed.with_message("SoftHSM2 is not installed; install it (on Debian: apt-get install softhsm2), or give its path with --module")
     })
 }
 
@@ -86,9 +86,10 @@ impl Claim {
 /// A login rewrites the token's file, and a process that starts the library just then finds no token.
 /// So processes that share a token folder take turns, for as long as this lives.
 pub(super) fn take_turn() -> Option<File> {
-    let (folder, start) = (File::open(token_directory()?).ok()?, Instant::now());
+    let folder = File::open(token_directory()?).ok()?;
+    let start = Instant::now();
     // One that hangs in its turn must not keep the others out.
-    while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < LONGEST_TURN {
+    while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < MAX_TURN {
         std::thread::sleep(Duration::from_millis(5));
     }
     Some(folder)

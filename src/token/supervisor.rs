@@ -19,9 +19,9 @@ use crate::support::workers;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(250);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(2);
+const MAX_BACK_OFF: Duration = Duration::from_secs(2);
 /// A thread that hangs in the library cannot be ended, only left behind.
-const MOST_HUNG_THREADS: usize = 256;
+const MAX_HUNG_THREADS: usize = 256;
 
 pub enum State {
     /// Callers wait for the outcome.
@@ -71,11 +71,8 @@ impl Supervisor {
                 Some(connection) => self.watch(&connection, &mut failures),
                 None => false,
             };
-            let back_off = if failures == 0 {
-                Duration::ZERO
-            } else {
-                (FIRST_BACK_OFF * failures).min(LONGEST_BACK_OFF)
-            };
+            let back_off =
+                if failures == 0 { Duration::ZERO } else { (FIRST_BACK_OFF * failures).min(MAX_BACK_OFF) };
             if stop || self.requests.recv_timeout(back_off) == Err(RecvTimeoutError::Disconnected) {
                 break;
             }
@@ -124,7 +121,7 @@ impl Supervisor {
     fn connect(&self, restart_library: bool, limit: Duration) -> Result<Arc<Connection>> {
         // The old sessions must close first where the token allows only one.
         let alone = self.link.module.occupants.wait_until_alone(Duration::from_millis(500));
-        if self.link.module.occupants.others() >= MOST_HUNG_THREADS {
+        if self.link.module.occupants.others() >= MAX_HUNG_THREADS {
             return Err(unavailable(
                 "too many calls are hung in the PKCS#11 module, which a restart of the broker would clear",
             ));
@@ -141,7 +138,8 @@ impl Supervisor {
         work: impl FnOnce(&Link) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = crossbeam_channel::bounded(0);
-        let (link, occupant) = (self.link.clone(), self.link.module.occupants.clone());
+        let link = self.link.clone();
+        let occupant = self.link.module.occupants.clone();
         workers::spawn("token-connect", move || {
             // If nobody waits any more, sessions that were opened close here.
             drop(reply.send(work(&link)));
@@ -205,5 +203,5 @@ impl Link {
 }
 
 fn closed() -> Error {
-    Code::TokenUnavailable.because("the connection to the token was closed; try again")
+    Code::TokenUnavailable.with_message("the connection to the token was closed; try again")
 }

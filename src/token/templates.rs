@@ -37,7 +37,8 @@ pub fn wrappable() -> Vec<Attribute> {
 }
 
 fn aes_key(usage: Option<Use>, name: Option<&ObjectName>) -> Vec<Attribute> {
-    let (envelope, master) = (usage == Some(Use::Envelope), usage == Some(Use::Master));
+    let envelope = usage == Some(Use::Envelope);
+    let master = usage == Some(Use::Master);
     let mut template = vec![
         Attribute::Class(ObjectClass::SECRET_KEY),
         Attribute::KeyType(KeyType::AES),

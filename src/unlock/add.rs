@@ -4,8 +4,8 @@ use super::key::UnlockKey;
 use super::messages::{AddedSlot, NewSlot, Proof, SlotKind};
 use super::open::Found;
 use super::secret_files::SecretFiles;
-use super::slot::{Id, Identity, Method, Slot, WrappingKey};
-use super::table::{MOST_SLOTS, SlotTable};
+use super::slot::{Id, Method, Slot, SlotIdentity, WrappingKey};
+use super::table::{MAX_SLOTS, SlotTable};
 use super::totp::Gate;
 use super::{Fido2Proof, QuorumProgress, fido2, passphrase, quorum};
 use crate::crypto::random;
@@ -17,7 +17,7 @@ use crate::support::text;
 use crate::support::time::Time;
 
 /// It goes into a QR code that must fit a terminal.
-const LONGEST_LABEL: usize = 100;
+const MAX_LABEL: usize = 100;
 
 impl SlotTable {
     /// Any secret file is on disk, and the unlock slot has opened once, before the table changes.
@@ -29,13 +29,16 @@ impl SlotTable {
             );
         }
         self.check_new(&new)?;
-        let (table, id) = (self.0.id, Id::random());
-        let identity = Identity { id, label: new.label().map(Into::into), created_at: Time::now() };
-        let (mut otpauth_uri, mut shares) = (None, Vec::new());
+        let table = self.0.id;
+        let id = Id::random();
+        let identity = SlotIdentity { id, label: new.label().map(Into::into), created_at: Time::now() };
+        let mut otpauth_uri = None;
+        let mut shares = Vec::new();
         let random_key = WrappingKey::random();
         let (method, wrapping_key, proofs) = match new {
             NewSlot::Passphrase { passphrase, .. } => {
-                let (argon2id, salt) = (passphrase::COST, Base64(random::bytes::<16>().into()));
+                let argon2id = passphrase::COST;
+                let salt = Base64(random::bytes::<16>().into());
                 let stretched = passphrase::wrapping_key(&passphrase, argon2id, &salt)?;
                 (Method::Passphrase { argon2id, salt }, stretched, vec![Proof::Passphrase(passphrase)])
             }
@@ -74,19 +77,19 @@ impl SlotTable {
 
     fn check_new(&self, new: &NewSlot) -> Result<()> {
         let slots = &self.0.slots;
-        if slots.len() >= MOST_SLOTS {
-            refuse!(TooManyUnlockSlots, "there are already {MOST_SLOTS} unlock slots; remove one first");
+        if slots.len() >= MAX_SLOTS {
+            refuse!(TooManyUnlockSlots, "there are already {MAX_SLOTS} unlock slots; remove one first");
         }
         if let Some(label) = new.label() {
-            if label.len() > LONGEST_LABEL {
-                refuse!(Invalid, "the label is over {LONGEST_LABEL} bytes; give a shorter one");
+            if label.len() > MAX_LABEL {
+                refuse!(Invalid, "the label is over {MAX_LABEL} bytes; give a shorter one");
             }
             text::free_text("the label", label)?;
         }
         match new {
             NewSlot::Passphrase { passphrase, .. } => {
                 let count = slots.iter().filter(|slot| slot.kind() == SlotKind::Passphrase).count();
-                if count >= passphrase::MOST_SLOTS {
+                if count >= passphrase::MAX_SLOTS {
                     refuse!(
                         TooManyUnlockSlots,
                         "there are already {count} passphrase unlock slots, and each slows every try; remove one first"

@@ -11,7 +11,7 @@ use crate::support::encoding::{Base64, from_base64};
 use crate::support::error::{Result, refuse};
 
 /// WebAuthn's limit for a credential id.
-const LONGEST_FIELD: usize = 1023;
+const MAX_FIELD: usize = 1023;
 
 secret_text! {
     /// The 32 bytes that an authenticator's PRF extension gives, in base64.
@@ -32,10 +32,10 @@ pub struct Fido2Proof {
 }
 
 pub fn check_new(credential_id: &[u8], prf_salt: Option<&[u8]>) -> Result<()> {
-    if credential_id.is_empty() || credential_id.len().max(prf_salt.map_or(0, <[u8]>::len)) > LONGEST_FIELD {
+    if credential_id.is_empty() || credential_id.len().max(prf_salt.map_or(0, <[u8]>::len)) > MAX_FIELD {
         refuse!(
             Invalid,
-            "the credential id is empty, or it or the PRF salt is over {LONGEST_FIELD} bytes; give them as the authenticator had them"
+            "the credential id is empty, or it or the PRF salt is over {MAX_FIELD} bytes; give them as the authenticator had them"
         );
     }
     Ok(())

@@ -43,7 +43,7 @@ impl fmt::Display for SlotKind {
 }
 
 /// An unlock slot to add.
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type", rename_all = "lowercase", deny_unknown_fields)]
 pub enum NewSlot {
     Passphrase {

@@ -87,7 +87,7 @@ impl SlotTable {
                 fault
             }
             // The secret was wrong for the sound ones, and that must count as a failed try.
-            Some(fault) => Code::WrongSecret.because(format!("{wrong}. Also, {fault}")),
+            Some(fault) => Code::WrongSecret.with_message(format!("{wrong}. Also, {fault}")),
         })
     }
 
@@ -111,7 +111,10 @@ impl SlotTable {
                 if given.credential_id == *credential_id =>
             {
                 let derived = fido2::wrapping_key(&given.prf_output, slot.id());
-                self.unwrap_with(slot, derived.map_err(|fault| Code::WrongSecret.because(fault.message))?)?
+                self.unwrap_with(
+                    slot,
+                    derived.map_err(|fault| Code::WrongSecret.with_message(fault.message))?,
+                )?
             }
             (Proof::Share(text), Method::Quorum { share_digests, .. }) => {
                 let share = quorum::read(text)?;
@@ -185,9 +188,9 @@ impl SlotTable {
         let kind = proof.kind();
         if self.of_kind(kind).next().is_none() {
             return Code::WrongSecret
-                .because(format!("there is no {kind} unlock slot; open by another kind"));
+                .with_message(format!("there is no {kind} unlock slot; open by another kind"));
         }
-        Code::WrongSecret.because(match proof {
+        Code::WrongSecret.with_message(match proof {
             Proof::Passphrase(given) if passphrase::is_garbled(given) => passphrase::GARBLED,
             Proof::Passphrase(_) => "wrong passphrase: it opens no unlock slot; check it and try again",
             Proof::Totp(_) => {

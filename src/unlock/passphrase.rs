@@ -8,10 +8,10 @@ use crate::support::error::{Result, refuse};
 /// RFC 9106's choice where memory is limited.
 pub const COST: Cost = Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 };
 /// A wrong passphrase is tried on each of them.
-pub const MOST_SLOTS: usize = 8;
-const MOST_MEMORY_KIB: u32 = 256 << 10;
-const MOST_WORK_KIB: u64 = 4 << 20;
-const MOST_LANES: u32 = 16;
+pub const MAX_SLOTS: usize = 8;
+const MAX_MEMORY_KIB: u32 = 256 << 10;
+const MAX_WORK_KIB: u64 = 4 << 20;
+const MAX_LANES: u32 = 16;
 const LONGEST: usize = 1024;
 pub const GARBLED: &str = "the passphrase has bytes that are neither UTF-8 nor UTF-16; save it as UTF-8";
 
@@ -37,7 +37,7 @@ pub fn wrapping_key(passphrase: &Passphrase, cost: Cost, salt: &[u8]) -> Result<
 /// Whether one try on all these, one after another, stays within our bounds.
 pub fn is_affordable(costs: &[Cost]) -> bool {
     let work = |cost: &Cost| u64::from(cost.memory_kib) * u64::from(cost.passes);
-    costs.len() <= MOST_SLOTS
-        && costs.iter().all(|cost| cost.memory_kib <= MOST_MEMORY_KIB && cost.lanes <= MOST_LANES)
-        && costs.iter().map(work).sum::<u64>() <= MOST_WORK_KIB
+    costs.len() <= MAX_SLOTS
+        && costs.iter().all(|cost| cost.memory_kib <= MAX_MEMORY_KIB && cost.lanes <= MAX_LANES)
+        && costs.iter().map(work).sum::<u64>() <= MAX_WORK_KIB
 }

@@ -24,7 +24,7 @@ pub fn deal(wrapping_key: &WrappingKey, slot: Id, quorum: Quorum) -> Result<(Met
 
 pub fn read(text: &ShareText) -> Result<Share> {
     match Share::find_in(text.expose()) {
-        Some(found) => found.map_err(|fault| Code::WrongSecret.because(fault.message)),
+        Some(found) => found.map_err(|fault| Code::WrongSecret.with_message(fault.message)),
         None => refuse!(
             WrongSecret,
             "this is not a share, or is from a newer release; give one that starts with kws1"
@@ -56,7 +56,8 @@ impl QuorumProgress {
     pub(super) fn add(&mut self, share: Share) -> Result<Gathered> {
         let now = Time::now();
         self.expire(now);
-        let (set, need) = (share.set().to_vec(), share.threshold());
+        let set = share.set().to_vec();
+        let need = share.threshold();
         self.0.retain(|(held, _)| held.set() != set || held.point()[0] != share.point()[0]);
         self.0.push((share, now));
         let have = self.0.iter().filter(|(held, _)| held.set() == set).count();

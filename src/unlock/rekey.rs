@@ -43,7 +43,8 @@ impl SlotTable {
             );
         };
         let key = UnlockKey::random();
-        let (mut table, mut dropped) = (self.emptied_for(&key), Vec::new());
+        let mut table = self.emptied_for(&key);
+        let mut dropped = Vec::new();
         for slot in &self.0.slots {
             match openings.iter().find(|opening| opening.slot.id() == slot.id()) {
                 Some(opening) => table.keep(opening, &key, files)?,
@@ -58,7 +59,9 @@ impl SlotTable {
         // Codes come last, so that a mistake elsewhere does not spend one.
         let (codes, others): (Vec<_>, Vec<_>) =
             proofs.iter().partition(|proof| proof.kind() == SlotKind::Totp);
-        let (mut openings, mut partial, mut progress) = (Vec::new(), Vec::new(), QuorumProgress::default());
+        let mut openings = Vec::new();
+        let mut partial = Vec::new();
+        let mut progress = QuorumProgress::default();
         for proof in others {
             match (self.find(proof, files, &mut progress)?, proof) {
                 (Found::Opening(opening), _) => openings.push(opening),
@@ -84,8 +87,9 @@ impl SlotTable {
     }
 
     fn keep(&mut self, opening: &Opening, key: &UnlockKey, files: &SecretFiles) -> Result<()> {
-        let (table, mut method, mut wrapping_key) =
-            (self.0.id, opening.slot.method.clone(), opening.wrapping_key.clone());
+        let table = self.0.id;
+        let mut method = opening.slot.method.clone();
+        let mut wrapping_key = opening.wrapping_key.clone();
         // An old copy of the folder has the old secret files in it, so those must not open the new table.
         if let Method::Auto { secret_file } | Method::Totp { secret_file } = &mut method {
             wrapping_key = WrappingKey::random();

@@ -49,7 +49,8 @@ pub(super) struct WriteLock {
 impl SecretFiles {
     pub(super) fn create(&self, table: Id, key: &WrappingKey, totp: Option<Gate>) -> Result<Id> {
         files::create_lasting_folder(&self.0)?;
-        let (file, wrapping_key) = (Id::random(), WrappingKeyText::new(to_base64(key.expose())));
+        let file = Id::random();
+        let wrapping_key = WrappingKeyText::new(to_base64(key.expose()));
         self.write(&self.lock()?, file, &SecretFile { format: FORMAT, table, wrapping_key, totp })?;
         Ok(file)
     }
@@ -124,7 +125,7 @@ impl SecretFiles {
     }
 
     pub(super) fn damaged(&self, table: Id, file: Id) -> Error {
-        Code::SecretFileUnusable.because(format!(
+        Code::SecretFileUnusable.with_message(format!(
             "the secret file {} is damaged; put a good copy back, or open by another unlock slot",
             self.path(table, file).display()
         ))
@@ -140,5 +141,5 @@ fn parse(path: &Path) -> Result<Option<SecretFile>> {
 }
 
 fn unusable(fault: Error) -> Error {
-    Code::SecretFileUnusable.because(fault.message)
+    Code::SecretFileUnusable.with_message(fault.message)
 }

@@ -85,7 +85,7 @@ impl Method {
 
 /// The part of an unlock slot that a rekey keeps.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Identity {
+pub struct SlotIdentity {
     pub id: Id,
     pub label: Option<String>,
     pub created_at: Time,
@@ -94,7 +94,7 @@ pub struct Identity {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Slot {
     #[serde(flatten)]
-    pub identity: Identity,
+    pub identity: SlotIdentity,
     #[serde(flatten)]
     pub method: Method,
     wrapped_key: Ciphertext,
@@ -105,7 +105,7 @@ pub struct Slot {
 impl Slot {
     pub fn wrap(
         table: Id,
-        identity: Identity,
+        identity: SlotIdentity,
         method: Method,
         wrapping_key: &WrappingKey,
         key: &UnlockKey,
@@ -135,7 +135,7 @@ impl Slot {
     }
 
     pub fn damaged(&self) -> Error {
-        Code::UnlockDamaged.because(format!(
+        Code::UnlockDamaged.with_message(format!(
             "the {} unlock slot {} is damaged; open by another one, or put a good copy of the table back",
             self.kind(),
             self.id()
@@ -143,7 +143,7 @@ impl Slot {
     }
 
     pub fn view(&self) -> SlotView {
-        let Identity { id, label, created_at } = self.identity.clone();
+        let SlotIdentity { id, label, created_at } = self.identity.clone();
         let plain = SlotView::plain(id.to_string(), self.kind(), label, created_at);
         match self.method.clone() {
             Method::Fido2 { credential_id, prf_salt } => {

@@ -11,8 +11,8 @@ use super::slot::{Id, Method, Slot};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 
-pub(super) const MOST_SLOTS: usize = 32;
-const MOST_RETIRED_FILES: usize = 4 * MOST_SLOTS;
+pub(super) const MAX_SLOTS: usize = 32;
+const MAX_RETIRED_FILES: usize = 4 * MAX_SLOTS;
 const NAME: &str = "the table of unlock slots";
 
 /// Holds no secret, and nothing that opens it alone.
@@ -89,7 +89,7 @@ impl SlotTable {
     fn retire(&mut self, slot: &Slot) {
         let retired = &mut self.0.retired_files;
         retired.extend(slot.method.secret_file());
-        retired.drain(..retired.len().saturating_sub(MOST_RETIRED_FILES));
+        retired.drain(..retired.len().saturating_sub(MAX_RETIRED_FILES));
     }
 }
 
@@ -104,7 +104,7 @@ impl TryFrom<Value> for SlotTable {
         if contents.format != FORMAT {
             return Err(damaged("its format is unknown"));
         }
-        if slots.len() > MOST_SLOTS || contents.retired_files.len() > MOST_RETIRED_FILES {
+        if slots.len() > MAX_SLOTS || contents.retired_files.len() > MAX_RETIRED_FILES {
             return Err(damaged("it has too many entries"));
         }
         if slots
@@ -126,5 +126,5 @@ impl TryFrom<Value> for SlotTable {
 }
 
 fn damaged(how: &str) -> Error {
-    Code::UnlockDamaged.because(format!("{NAME} is damaged: {how}; put a good copy back"))
+    Code::UnlockDamaged.with_message(format!("{NAME} is damaged: {how}; put a good copy back"))
 }

@@ -21,8 +21,10 @@ struct Fixture {
 
 impl Fixture {
     fn new() -> Self {
-        let (key, folder) = (UnlockKey::random(), TempDir::new().unwrap());
-        let (table, files) = (SlotTable::new(&key), SecretFiles(folder.path().into()));
+        let key = UnlockKey::random();
+        let folder = TempDir::new().unwrap();
+        let table = SlotTable::new(&key);
+        let files = SecretFiles(folder.path().into());
         Self { key, table, files, progress: QuorumProgress::default(), _folder: folder }
     }
 
@@ -80,7 +82,8 @@ fn old_shares_stop_counting() {
 fn a_sweep_takes_only_the_files_that_its_own_table_gave_up() {
     let mut fixture = Fixture::new();
     let first = fixture.add(json!({"type": "auto"})).unwrap();
-    let (old_copy, mut neighbour) = (fixture.table.clone(), SlotTable::new(&fixture.key));
+    let old_copy = fixture.table.clone();
+    let mut neighbour = SlotTable::new(&fixture.key);
     neighbour.add(&fixture.key, NewSlot::Auto { label: None }, &fixture.files).unwrap();
     fixture.add(json!({"type": "auto"})).unwrap();
     fixture.table.remove(&first.slot.id).unwrap();

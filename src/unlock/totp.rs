@@ -60,9 +60,9 @@ impl Gate {
         });
         let damaged = || {
             Code::SecretFileUnusable
-                .because("the TOTP seed is damaged; put a good copy of its secret file back")
+                .with_message("the TOTP seed is damaged; put a good copy of its secret file back")
         };
-        match generator.ok_or_else(damaged)?.check(&digits, now.since(Time(0)).as_secs()) {
+        match generator.ok_or_else(damaged)?.check(&digits, now.since(Time::EPOCH).as_secs()) {
             None => Ok(false),
             Some(step) if step <= self.spent_step => {
                 refuse!(WrongSecret, "this TOTP code, or a later one, was already used; wait for the next")
@@ -84,7 +84,7 @@ mod tests {
         let at = |seconds: i64| {
             let mut gate =
                 Gate { seed: Seed::new(BASE32_NOPAD.encode(b"12345678901234567890")), spent_step: 0 };
-            gate.spend(&TotpCode::new("081804"), Time(seconds * 1000)).unwrap()
+            gate.spend(&TotpCode::new("081804"), Time::from_seconds(seconds)).unwrap()
         };
         let offsets = [-60, -30, 0, 30, 60];
         assert_eq!(offsets.map(|offset| at(1_111_111_109 + offset)), [false, true, true, true, false]);

@@ -28,7 +28,8 @@ fn sign(caller: &Api, set: &str) -> Reply {
 #[test]
 fn nothing_is_allowed_by_default_a_deny_wins_and_a_change_holds_from_the_next_call() {
     let broker = broker_with(&["shop-a", "shop-b", "bank"]);
-    let (alice, bob) = (broker.user("Alice"), broker.principal("bob", &["user", "auditor"]));
+    let alice = broker.user("Alice");
+    let bob = broker.principal("bob", &["user", "auditor"]);
     let statuses =
         |caller: &Api| ["shop-a", "shop-b", "bank", "shop-none"].map(|set| sign(caller, set).status);
     assert_eq!(statuses(&alice), [403; 4]);
@@ -76,8 +77,8 @@ fn each_route_needs_its_own_action() {
 #[test]
 fn only_admins_keep_policies_and_a_rule_that_could_never_match_is_refused() {
     let broker = Broker::start();
-    let (alice, rule) =
-        (broker.user("alice"), json!({"effect": "deny", "resources": ["signing/*"], "actions": ["sign"]}));
+    let alice = broker.user("alice");
+    let rule = json!({"effect": "deny", "resources": ["signing/*"], "actions": ["sign"]});
     broker.root.put("/v1/policies/p", rule.clone()).is(200);
     let path = "/v1/policies/p";
     for reply in
@@ -110,7 +111,8 @@ fn only_admins_keep_policies_and_a_rule_that_could_never_match_is_refused() {
 #[test]
 fn a_call_whose_body_is_still_arriving_goes_by_the_new_rules() {
     let broker = broker_with(&["api"]);
-    let (alice, body) = (broker.user("alice"), r#"{"claims":{}}"#);
+    let alice = broker.user("alice");
+    let body = r#"{"claims":{}}"#;
     put(&broker, "all", "allow", json!({}), "signing/api", "sign");
     let mut stream =
         begin_request(&alice, "POST", "/v1/signing/api/sign", &format!("content-length: {}", body.len()));
@@ -123,7 +125,8 @@ fn a_call_whose_body_is_still_arriving_goes_by_the_new_rules() {
 #[test]
 fn a_namesake_inherits_the_denials_and_none_of_the_grants() {
     let broker = broker_with(&["own", "shared", "open"]);
-    let (alice, bob) = (broker.user("alice"), broker.user("bob"));
+    let alice = broker.user("alice");
+    let bob = broker.user("bob");
     let statuses = |caller: &Api| ["own", "shared", "open"].map(|set| sign(caller, set).status);
     put(&broker, "own", "allow", json!({"principals": ["Alice"]}), "signing/own", "sign");
     put(&broker, "shared", "allow", json!({"principals": ["alice", "bob"]}), "signing/shared", "sign");
@@ -144,10 +147,8 @@ fn a_deny_deleted_changed_or_put_back_in_the_database_allows_nothing_until_it_is
     put(&broker, "shut", "deny", json!({}), "signing/other", "sign");
     broker.site.sql("CREATE TABLE earlier AS SELECT * FROM policies WHERE id = 'shut'");
     broker.root.put("/v1/policies/shut", deny.clone()).is(200);
-    let (delete, change) = (
-        "DELETE FROM policies WHERE id = 'shut';",
-        "UPDATE policies SET rule = replace(rule, 'deny', 'allow');",
-    );
+    let delete = "DELETE FROM policies WHERE id = 'shut';";
+    let change = "UPDATE policies SET rule = replace(rule, 'deny', 'allow');";
     let put_back = format!("{delete} INSERT INTO policies SELECT * FROM earlier;");
     let mut tamper = |broker: &mut Broker, statements: &str| {
         broker.stop();

@@ -20,7 +20,10 @@ fn named(name: &str) -> Value {
 #[test]
 fn sync_writes_private_files_and_runs_the_command_only_on_a_change() {
     let broker = Broker::start();
-    let (site, agent, pair, renewed) = (&broker.site, Agent::enroll(&broker, "d"), Pair::new(), Pair::new());
+    let site = &broker.site;
+    let agent = Agent::enroll(&broker, "d");
+    let pair = Pair::new();
+    let renewed = Pair::new();
     let id = broker.root.store(&pair, named("web"));
     broker.root.store(&Pair::new(), named("mail"));
     let sync = || agent.sync(&["--on-change", "test ! -e broken && echo $KEYWARD_CHANGED >> told"]);
@@ -56,7 +59,8 @@ fn sync_writes_private_files_and_runs_the_command_only_on_a_change() {
 #[test]
 fn a_pair_is_never_seen_half_updated() {
     let broker = Broker::start();
-    let (agent, pairs) = (Agent::enroll(&broker, "d"), [Pair::new(), Pair::new()]);
+    let agent = Agent::enroll(&broker, "d");
+    let pairs = [Pair::new(), Pair::new()];
     let id = broker.root.store(&pairs[0], named("web"));
     agent.sync(&[]).succeeds();
     let mut seen = [false; 2];
@@ -86,8 +90,11 @@ fn a_pair_is_never_seen_half_updated() {
 #[test]
 fn no_name_or_link_leads_outside_the_output_folder() {
     let broker = Broker::start();
-    let (site, agent, pair) = (&broker.site, Agent::enroll(&broker, "d"), Pair::new());
-    let (absolute, long) = (site.path("elsewhere/x").display().to_string(), "é".repeat(400));
+    let site = &broker.site;
+    let agent = Agent::enroll(&broker, "d");
+    let pair = Pair::new();
+    let absolute = site.path("elsewhere/x").display().to_string();
+    let long = "é".repeat(400);
     let hostile = [
         "..",
         ".",
@@ -127,7 +134,9 @@ fn no_name_or_link_leads_outside_the_output_folder() {
 #[test]
 fn a_key_that_the_agent_did_not_write_is_never_destroyed() {
     let broker = Broker::start();
-    let (owner, agent, pair) = (&broker.root, Agent::enroll(&broker, "d"), Pair::new());
+    let owner = &broker.root;
+    let agent = Agent::enroll(&broker, "d");
+    let pair = Pair::new();
     let [_, plain, edited] = ["kept", "plain", "edited"].map(|name| owner.store(&pair, named(name)));
     agent.sync(&[]).succeeds();
     for file in ["kept/privkey.pem", "kept/notes", "edited/privkey.pem"] {
@@ -151,7 +160,8 @@ fn a_key_that_the_agent_did_not_write_is_never_destroyed() {
 #[test]
 fn the_sync_after_a_crash_tells_of_every_folder_and_clears_up() {
     let broker = Broker::start();
-    let (site, agent) = (&broker.site, Agent::enroll(&broker, "d"));
+    let site = &broker.site;
+    let agent = Agent::enroll(&broker, "d");
     for name in ["a", "b"] {
         broker.root.store(&Pair::new(), named(name));
     }
@@ -177,7 +187,9 @@ impl Drop for Running {
 #[test]
 fn watch_follows_changes_and_a_key_rotation_and_ends_at_revocation() {
     let broker = Broker::start();
-    let (owner, agent, pairs) = (&broker.root, Agent::enroll(&broker, "d"), [Pair::new(), Pair::new()]);
+    let owner = &broker.root;
+    let agent = Agent::enroll(&broker, "d");
+    let pairs = [Pair::new(), Pair::new()];
     let id = owner.store(&pairs[0], json!({"name": "web", "key_dist_policy": "DEVICE_REQUIRED"}));
     let mut watch = agent.sync(&["--watch", "--prune"]);
     let mut watch = Running(watch.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());

@@ -15,7 +15,8 @@ fn relayed(
     command: &mut Command,
     alter: impl Fn(&str, Value) -> Option<Value> + Sync,
 ) -> (Ran, Vec<String>) {
-    let (listener, done) = (TcpListener::bind("127.0.0.1:0").unwrap(), AtomicBool::new(false));
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let done = AtomicBool::new(false);
     let address = listener.local_addr().unwrap();
     std::thread::scope(|scope| {
         let relay = scope.spawn(|| {
@@ -69,7 +70,9 @@ fn assert_failed(ran: &Ran, words: &str) {
 #[test]
 fn a_bundle_that_does_not_add_up_is_not_installed() {
     let broker = Broker::start();
-    let (agent, pair, other) = (Agent::enroll(&broker, "d"), Pair::new(), Pair::new());
+    let agent = Agent::enroll(&broker, "d");
+    let pair = Pair::new();
+    let other = Pair::new();
     broker.root.store(&pair, json!({}));
     for (field, value, words) in [
         ("key_fingerprint", other.fingerprint, "fingerprint"),
@@ -137,7 +140,8 @@ fn a_server_cannot_redirect_a_grant_or_widen_a_hand_back() {
 #[test]
 fn a_rotation_whose_answer_is_lost_loses_no_key() {
     let broker = Broker::start();
-    let (agent, pair) = (Agent::enroll(&broker, "d"), Pair::new());
+    let agent = Agent::enroll(&broker, "d");
+    let pair = Pair::new();
     broker.root.store(&pair, device_required());
     let known = || broker.root.get(&format!("/v1/devices/{}", agent.id)).is(200).text("fingerprint");
     for (lost, rotated) in [("/challenge", false), ("/rotate-key", true)] {

@@ -111,7 +111,8 @@ fn repeated_calls_read_nothing_and_share_their_writes() {
 #[test]
 fn every_answered_call_has_its_event_after_a_kill() {
     let mut broker = Broker::start();
-    let (root, answers) = (broker.root.clone(), AtomicUsize::new(0));
+    let root = broker.root.clone();
+    let answers = AtomicUsize::new(0);
     let call_until_killed = |caller: usize| {
         let (method, path) = [("GET", WHO_AM_I), ("POST", "/v1/principals/root/tokens")][caller % 2];
         let answered = |mark: &String| {

@@ -44,7 +44,9 @@ fn the_first_line_that_was_changed_dropped_moved_or_cut_off_is_named() {
         verify(&broker.site, edited.join("\n"), &key).fails(&format!("line {} ", index + 1));
     };
     for (index, line) in lines.iter().enumerate() {
-        let (mut changed, mut dropped, at) = (lines.clone(), lines.clone(), random.usize(1..line.len()));
+        let mut changed = lines.clone();
+        let mut dropped = lines.clone();
+        let at = random.usize(1..line.len());
         changed[index].replace_range(at..=at, if &line[at..=at] == "1" { "2" } else { "1" });
         names(&changed, index);
         dropped.remove(index);
@@ -89,7 +91,8 @@ fn an_export_verifies_however_it_was_saved_and_by_the_documented_rules() {
     let (head, events) = lines.split_last().unwrap();
     assert_eq!(rehashed(events), events);
     let (head, key): (Value, _) = (serde_json::from_str(head).unwrap(), hex::decode(key).unwrap());
-    let (end, time) = (&head["heads"][0], head.text("exported_at").parse::<jiff::Timestamp>().unwrap());
+    let end = &head["heads"][0];
+    let time = head.text("exported_at").parse::<jiff::Timestamp>().unwrap();
     let fields: [Vec<u8>; 7] = [
         "keyward audit head v1".into(),
         0_i64.to_be_bytes().into(),

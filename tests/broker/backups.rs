@@ -52,7 +52,8 @@ fn a_restore_brings_everything_back_on_a_new_chain_and_uses_no_version_or_nonce_
 fn a_backup_taken_during_writes_and_rotations_is_consistent() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
     let vault = Vault::with_keys(&broker, 30);
-    let (owner, done) = (vault.owner(&broker), AtomicBool::new(false));
+    let owner = vault.owner(&broker);
+    let done = AtomicBool::new(false);
     let mut device = Device::enroll(&owner);
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -162,8 +163,10 @@ fn after_a_restore_destroy_names_the_restored_backup_and_warns_of_unknown_ones()
 #[test]
 fn a_device_token_outlives_a_restart_and_not_a_restore() {
     let mut broker = Broker::start();
-    let (mut device, pair) = (Device::enroll(&broker.root), Pair::new());
-    let (id, token) = (broker.root.store(&pair, json!({})), device.api.token.clone().unwrap());
+    let mut device = Device::enroll(&broker.root);
+    let pair = Pair::new();
+    let id = broker.root.store(&pair, json!({}));
+    let token = device.api.token.clone().unwrap();
     broker.restart();
     device.api = broker.bearing(&token);
     device.bundle(&id).is(200);

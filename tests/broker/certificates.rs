@@ -6,7 +6,9 @@ use crate::support::*;
 #[test]
 fn both_routes_give_the_same_bundle_and_only_a_usable_one_downloads() {
     let broker = Broker::start();
-    let (owner, pair, device) = (&broker.root, Pair::new(), Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let device = Device::enroll(&broker.root);
     let id = owner.store(&pair, json!({"name": "a \"name\"\r\nwith/anything"}));
     let path = format!("/v1/devices/{}/certificates/{id}/bundle", device.id);
 
@@ -44,7 +46,8 @@ fn both_routes_give_the_same_bundle_and_only_a_usable_one_downloads() {
 #[test]
 fn a_device_gets_only_what_is_assigned_to_it() {
     let broker = Broker::start();
-    let (owner, pair) = (&broker.root, Pair::new());
+    let owner = &broker.root;
+    let pair = Pair::new();
     let [named, other] = [(); 2].map(|()| Device::enroll(owner));
     let id = owner.store(&pair, json!({"devices": [named.id]}));
     let later = Device::enroll(owner);
@@ -70,7 +73,8 @@ fn a_device_gets_only_what_is_assigned_to_it() {
 #[test]
 fn a_wrap_is_pending_while_the_token_is_away_and_a_long_poll_announces_it() {
     let broker = Site::behind_proxy().init(&[]).serve();
-    let (owner, pair) = (&broker.root, Pair::new());
+    let owner = &broker.root;
+    let pair = Pair::new();
     let id = owner.store(&pair, json!({}));
     break_token(&broker);
     let device = Device::enroll(owner);
@@ -104,7 +108,8 @@ pub fn break_token(broker: &Broker) {
 #[test]
 fn a_get_wraps_nothing_even_with_the_key_in_the_cache() {
     let broker = Broker::start();
-    let (owner, device) = (&broker.root, Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let device = Device::enroll(&broker.root);
     let id = owner.store(&Pair::new(), json!({"devices": []}));
     owner.assign(&id, &device.id).is(200);
     // With no row at all, the background job has nothing to fill either.
@@ -151,7 +156,8 @@ fn concurrent_renewals_each_reseal_every_device_under_a_new_data_key() {
 #[test]
 fn a_renewal_that_fails_at_its_last_device_changes_none() {
     let broker = Broker::start();
-    let (owner, pair) = (&broker.root, Pair::new());
+    let owner = &broker.root;
+    let pair = Pair::new();
     let devices = [(); 3].map(|()| Device::enroll(owner));
     let id = owner.store(&pair, device_required());
     broker.site.refuse_inserts("device_wraps", "(SELECT count(*) FROM device_wraps) = 2");
@@ -169,14 +175,18 @@ fn a_renewal_that_fails_at_its_last_device_changes_none() {
 #[test]
 fn another_owners_objects_are_answered_as_unknown_ones() {
     let broker = Broker::start();
-    let (alice, bob, pair) = (broker.user("alice"), broker.user("bob"), Pair::new());
-    let (her_device, his_device) = (Device::enroll(&alice), Device::enroll(&bob));
+    let alice = broker.user("alice");
+    let bob = broker.user("bob");
+    let pair = Pair::new();
+    let her_device = Device::enroll(&alice);
+    let his_device = Device::enroll(&bob);
     let hers = alice.store(&pair, json!({"server_decrypt_export": true}));
     // Neither a name nor a device key that she uses is taken for him.
     let his = bob.store(&pair, json!({}));
     let twin = json!({"name": "twin", "public_key": base64(her_device.key.public_key())});
     let twin = bob.post("/v1/devices", twin).is(201).text("id");
-    let (before, fresh_bob) = (alice.certificate(&hers), bob.fresh());
+    let before = alice.certificate(&hers);
+    let fresh_bob = bob.fresh();
 
     let replies = |id: &str, device: &str| {
         let sealed = seal(&her_device.key.public_key(), &[0; 32]);

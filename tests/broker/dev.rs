@@ -46,7 +46,8 @@ impl Drop for Running {
 #[test]
 fn it_announces_itself_once_it_answers_and_keeps_everything_when_reopened_or_moved() {
     let parent = TempDir::new().unwrap();
-    let (dir, moved) = (parent.path().join("a dev's folder"), parent.path().join("moved"));
+    let dir = parent.path().join("a dev's folder");
+    let moved = parent.path().join("moved");
     let first = Running::start(&dir, &["--envelope", "rewrappable"]);
     assert_eq!(
         first.root().get("/v1/auth/whoami").is(200)["roles"],
@@ -58,7 +59,8 @@ fn it_announces_itself_once_it_answers_and_keeps_everything_when_reopened_or_mov
     }
     let sourced = tool("sh").arg("-c").arg(". \"$0/env\" && keyward principal show").arg(&dir).succeeds();
     assert!(sourced.contains("root"));
-    let (pair, before) = (Pair::new(), first.announced.clone());
+    let pair = Pair::new();
+    let before = first.announced.clone();
     let id = first.root().store(&pair, json!({}));
     assert_eq!(before.list("recovery_shares").len(), 5);
     keyward().args(["dev", "--dir"]).arg(&dir).fails("in use");

@@ -16,7 +16,8 @@ fn log_in(broker: &Broker, id: &str) -> Reply {
 #[test]
 fn enrolment_takes_one_good_key_once() {
     let broker = Broker::start();
-    let (owner, key) = (&broker.root, new_box_key().public_key());
+    let owner = &broker.root;
+    let key = new_box_key().public_key();
     let body = json!({"name": "pi", "public_key": base64(&key), "platform": "linux", "model": "4B", "fp_hash": "ab"});
     let enrolled = owner.post("/v1/devices", body).is(201);
     assert_eq!(enrolled["fingerprint"], hex::encode(Blake2b256::digest(key.as_bytes())));
@@ -39,7 +40,8 @@ fn enrolment_takes_one_good_key_once() {
 #[test]
 fn a_code_enrols_one_device_and_does_nothing_else() {
     let broker = Broker::start();
-    let (alice, pair) = (broker.user("alice"), Pair::new());
+    let alice = broker.user("alice");
+    let pair = Pair::new();
     let id = alice.store(&pair, json!({}));
     let code = |body| broker.bearing(&alice.post("/v1/devices/codes", body).is(201).text("code"));
 
@@ -79,7 +81,9 @@ fn the_config_can_demand_a_fresh_login_to_enrol() {
 #[test]
 fn an_owner_replaces_a_lost_device() {
     let broker = Broker::start();
-    let (owner, pair, lost) = (&broker.root, Pair::new(), Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let lost = Device::enroll(&broker.root);
     let id = owner.store(&pair, json!({}));
     lost.fetch(&id);
     owner.revoke(&lost.id).is(204);
@@ -92,12 +96,15 @@ fn an_owner_replaces_a_lost_device() {
 #[test]
 fn an_admin_replaces_a_lost_device_after_a_fresh_login() {
     let broker = Broker::start();
-    let (alice, admin, pair) = (broker.user("alice"), broker.principal("admin", &["admin"]), Pair::new());
+    let alice = broker.user("alice");
+    let admin = broker.principal("admin", &["admin"]);
+    let pair = Pair::new();
     let lost = Device::enroll(&alice);
     let id = alice.store(&pair, json!({"devices": [lost.id]}));
     admin.revoke(&lost.id).is(204);
 
-    let (fresh, for_alice) = (admin.fresh(), json!({"owner": "alice"}));
+    let fresh = admin.fresh();
+    let for_alice = json!({"owner": "alice"});
     let code = fresh.post("/v1/devices/codes", for_alice.clone()).is(201).text("code");
     let new = Device::enroll(&broker.bearing(&code));
     for stale in [
@@ -127,7 +134,8 @@ fn an_admin_replaces_a_lost_device_after_a_fresh_login() {
 fn the_last_holder_goes_only_by_force() {
     let broker = Broker::start();
     for (index, way) in ["unassign", "revoke", "delete the owner"].into_iter().enumerate() {
-        let (owner, pair) = (broker.user(&format!("owner{index}")), Pair::new());
+        let owner = broker.user(&format!("owner{index}"));
+        let pair = Pair::new();
         let [spare, last] = [(); 2].map(|()| Device::enroll(&owner));
         let id = owner.store(&pair, device_required());
         let waiting = Device::enroll(&owner);
@@ -170,16 +178,20 @@ fn two_last_holders_cannot_leave_at_once() {
 #[test]
 fn a_key_rotation_is_whole_proven_and_ends_the_old_token() {
     let broker = Broker::start();
-    let (owner, pair, mut device) = (&broker.root, Pair::new(), Device::enroll(&broker.root));
-    let (only_here, hybrid) =
-        (owner.store(&pair, device_required()), owner.store(&pair, json!({"name": "hybrid"})));
-    let (next, third) = (new_box_key(), new_box_key());
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let mut device = Device::enroll(&broker.root);
+    let only_here = owner.store(&pair, device_required());
+    let hybrid = owner.store(&pair, json!({"name": "hybrid"}));
+    let next = new_box_key();
+    let third = new_box_key();
     let outdated = device.rotation(&next, &[&only_here]);
     owner.renew(&only_here, &pair, json!({})).is(200);
     device.rotate(&outdated).refused(409, "CUSTODY::STALE_VERSION");
     device.rotate(&device.rotation(&next, &[&hybrid])).refused(409, "CUSTODY::STALE_VERSION");
 
-    let (good, elsewhere) = (device.rotation(&next, &[&only_here]), device.rotation(&third, &[&only_here]));
+    let good = device.rotation(&next, &[&only_here]);
+    let elsewhere = device.rotation(&third, &[&only_here]);
     for (field, wrong) in [
         ("/old_key_proof", json!(device.api.token)),
         ("/old_key_proof", good["new_key_proof"].clone()),
@@ -210,19 +222,18 @@ fn a_key_rotation_is_whole_proven_and_ends_the_old_token() {
 fn nothing_is_sealed_to_a_public_key_that_was_swapped_in_the_database() {
     for while_stopped in [false, true] {
         let mut broker = Broker::start();
-        let (pair, thief) = (Pair::new(), new_box_key());
+        let pair = Pair::new();
+        let thief = new_box_key();
         let [victim, mut honest] = [(); 2].map(|()| Device::enroll(&broker.root));
         let store = |name: &str, fields: Value| {
             let mut body = pair.upload(fields);
             body["name"] = name.into();
             broker.root.post("/v1/certificates", body).is(201).text("id")
         };
-        let (held, shared) =
-            (store("held", json!({"devices": [victim.id]})), store("shared", device_required()));
-        let (unassigned, parked) = (
-            store("free", json!({"devices": []})),
-            store("parked", json!({"key_dist_policy": "MASTER_ONLY"})),
-        );
+        let held = store("held", json!({"devices": [victim.id]}));
+        let shared = store("shared", device_required());
+        let unassigned = store("free", json!({"devices": []}));
+        let parked = store("parked", json!({"key_dist_policy": "MASTER_ONLY"}));
         victim.fetch(&held);
 
         if while_stopped {

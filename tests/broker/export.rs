@@ -36,8 +36,11 @@ fn policy_and_flag_come_before_the_fresh_login() {
 #[test]
 fn only_the_owner_and_admins_export_and_each_try_is_audited() {
     let mut broker = Broker::start();
-    let (alice, admin, pair) = (broker.user("alice"), broker.principal("admin", &["admin"]), Pair::new());
-    let (device, id) = (Device::enroll(&alice), alice.store(&pair, exportable()));
+    let alice = broker.user("alice");
+    let admin = broker.principal("admin", &["admin"]);
+    let pair = Pair::new();
+    let device = Device::enroll(&alice);
+    let id = alice.store(&pair, exportable());
     assert_eq!(device.bundle(&id).is(200)["enc_scheme"], "aead");
     device.api.export(&id).refused(403, "AUTH::FORBIDDEN");
     broker.principal("staff", &["officer", "auditor"]).fresh().export(&id).refused(403, "AUTH::FORBIDDEN");
@@ -62,8 +65,10 @@ fn only_the_owner_and_admins_export_and_each_try_is_audited() {
 #[test]
 fn the_rate_limit_is_per_principal_and_survives_a_restart() {
     let mut broker = Broker::with_config("[export]\ninterval = \"1h\"");
-    let (mut alice, bob) = (broker.user("alice"), broker.user("bob"));
-    let (id, fresh) = (alice.store(&Pair::new(), exportable()), alice.fresh());
+    let mut alice = broker.user("alice");
+    let bob = broker.user("bob");
+    let id = alice.store(&Pair::new(), exportable());
+    let fresh = alice.fresh();
     let mut statuses = std::thread::scope(|scope| {
         [(); 7].map(|()| scope.spawn(|| fresh.export(&id).status)).map(|thread| thread.join().unwrap())
     });
@@ -83,7 +88,8 @@ fn only_an_exact_origin_may_read_an_export() {
     let allowed = "https://portal.example.com";
     let broker = Broker::with_config(&format!("[export]\nburst = 20\nallowed_origins = [{allowed:?}]"));
     let alice = broker.user("alice");
-    let (id, fresh) = (alice.store(&Pair::new(), exportable()), alice.fresh());
+    let id = alice.store(&Pair::new(), exportable());
+    let fresh = alice.fresh();
     for origin in [allowed, "https://portal.example.com.evil.test", "http://portal.example.com", "null", "*"]
     {
         let from = |caller: &Api| caller.with_header("origin", origin);
@@ -101,7 +107,8 @@ fn only_an_exact_origin_may_read_an_export() {
 #[test]
 fn an_export_has_a_size_cap() {
     let broker = Broker::start();
-    let (alice, mut pair) = (broker.user("alice"), Pair::new());
+    let alice = broker.user("alice");
+    let mut pair = Pair::new();
     while pair.certificate_pem.len() <= 256 << 10 {
         pair.certificate_pem += &Pair::new().certificate_pem;
     }
@@ -113,7 +120,8 @@ fn the_command_logs_in_and_writes_a_new_private_file() {
     use std::os::unix::fs::PermissionsExt;
 
     let broker = Broker::start();
-    let (alice, pair) = (broker.user("alice"), Pair::new());
+    let alice = broker.user("alice");
+    let pair = Pair::new();
     alice.store(&pair, exportable());
     let export = || broker.cli_as(&alice, &["cert", "export", &pair.name, "--out", "key.pem"]);
     export().fails("password login");

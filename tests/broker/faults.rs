@@ -22,7 +22,8 @@ fn store(owner: &Api) -> Reply {
 /// The times are printed for whoever runs this with `--nocapture`, and not asserted.
 fn survives(outage: impl FnOnce(&mut Faults)) {
     let (mut broker, mut vault) = start(300);
-    let (owner, fresh) = (vault.owner(&broker), vault.fresh(&broker));
+    let owner = vault.owner(&broker);
+    let fresh = vault.fresh(&broker);
     let device = Device::enroll(&owner);
     vault.add(&broker);
     let [(cached, cached_pair), _, (uncached, uncached_pair)] = &vault.keys.clone()[..] else {

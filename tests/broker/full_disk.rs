@@ -23,7 +23,8 @@ fn it_gives_503_loses_nothing_and_recovers_by_itself() {
         tool("prlimit").args([format!("--pid={}", broker.pid()), format!("--fsize={bytes}:")]).succeeds()
     };
     let mut vault = Vault::with_keys(&broker, 2);
-    let (owner, login) = (vault.owner(&broker), vault.fresh(&broker));
+    let owner = vault.owner(&broker);
+    let login = vault.fresh(&broker);
 
     // The disk fills in the middle of some write.
     limit(&(fs::metadata(broker.site.path("keyward.db-wal")).unwrap().len() + 300_000).to_string());
@@ -67,7 +68,8 @@ fn a_log_that_failed_to_sync_is_emptied_before_it_takes_more() {
     strace.env("KEYWARD_PIN", &broker.site.pin);
     strace.stderr(File::options().append(true).open(broker.site.path("broker.log")).unwrap());
     broker.resume_with(|command| *command = strace);
-    let (mut calls, mut longest) = (0, 0);
+    let mut calls = 0;
+    let mut longest = 0;
     wait_until("the log to be emptied", || {
         broker.root.get("/v1/auth/whoami").is(200);
         calls += 1;

@@ -12,7 +12,8 @@ fn one_holds_one_waits(owner: &Api, pair: &Pair) -> (String, Device, Device) {
 #[test]
 fn a_granted_wrap_counts_only_once_it_is_proved() {
     let broker = Broker::start();
-    let (owner, pair) = (&broker.root, Pair::new());
+    let owner = &broker.root;
+    let pair = Pair::new();
     let (id, holder, new) = one_holds_one_waits(owner, &pair);
     owner.assign(&id, &new.id).is(202);
     new.bundle(&id).refused(409, "DEVICES::WRAP_PENDING");
@@ -54,7 +55,8 @@ fn a_grant_needs_a_holder_a_waiting_device_and_the_current_version() {
 #[test]
 fn a_hand_back_must_be_asked_for_and_be_the_right_key() {
     let broker = Broker::start();
-    let (owner, pair) = (&broker.root, Pair::new());
+    let owner = &broker.root;
+    let pair = Pair::new();
     let (id, holder, misled) = one_holds_one_waits(owner, &pair);
     let waiting = Device::enroll(owner);
     holder.put_wrap(&id, &misled.id, &json!(1), &seal(&misled.key.public_key(), &[7; 32])).is(204);
@@ -82,7 +84,9 @@ fn a_hand_back_must_be_asked_for_and_be_the_right_key() {
 #[test]
 fn the_agent_grants_and_hands_back_only_on_command() {
     let broker = Broker::start();
-    let (owner, pair, old) = (&broker.root, Pair::new(), Agent::enroll(&broker, "old"));
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let old = Agent::enroll(&broker, "old");
     let id = owner.store(&pair, device_required());
     let new = Agent::enroll(&broker, "new");
     old.command("hand-back", &[]).fails("asked for no key");

@@ -16,7 +16,8 @@ struct Model<'a> {
 fn without_force_every_key_stays_obtainable() {
     let broker = Broker::start();
     let alice = broker.user("alice");
-    let (owner, mut seen) = (&alice.fresh(), BTreeSet::new());
+    let owner = &alice.fresh();
+    let mut seen = BTreeSet::new();
     let store = |policy| {
         let pair = Pair::new();
         (owner.store(&pair, json!({"key_dist_policy": policy})), pair)
@@ -58,8 +59,11 @@ impl Model<'_> {
             self.devices.push(Device::enroll(self.owner));
             return ("enrol", 201);
         }
-        let (key, index) = (self.rng.usize(..self.keys.len()), self.rng.usize(..self.devices.len()));
-        let (owner, id, device) = (self.owner, &self.keys[key].0.clone(), &self.devices[index]);
+        let key = self.rng.usize(..self.keys.len());
+        let index = self.rng.usize(..self.devices.len());
+        let owner = self.owner;
+        let id = &self.keys[key].0.clone();
+        let device = &self.devices[index];
         let other = &self.devices[(index + 1) % self.devices.len()];
         let policy = ["HYBRID", "MASTER_ONLY", "DEVICE_REQUIRED", "DEVICE_REQUIRED", "DEVICE_REQUIRED"]
             [self.rng.usize(..5)];
@@ -94,7 +98,8 @@ impl Model<'_> {
 
     /// Now and then it leaves a wrap out.
     fn rotate(&mut self, index: usize) -> Reply {
-        let (device, next) = (&mut self.devices[index], new_box_key());
+        let device = &mut self.devices[index];
+        let next = new_box_key();
         let ids = self.keys.iter().map(|(id, _)| id.as_str());
         let resealed: Vec<_> = ids.filter(|id| self.rng.u8(..4) > 0 && opens(device, id)).collect();
         let reply = device.rotate(&device.rotation(&next, &resealed));

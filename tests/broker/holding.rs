@@ -140,7 +140,8 @@ pub fn seal(to: &PublicKey, plaintext: &[u8]) -> Vec<u8> {
 }
 
 fn holder_proof(data_key: &[u8], device_id: &str, sealed: &[u8]) -> String {
-    let (purpose, mut seed) = (b"keyward holder proof v1", [0; 32]);
+    let purpose = b"keyward holder proof v1";
+    let mut seed = [0; 32];
     hkdf::Hkdf::<sha2::Sha256>::new(None, data_key).expand(purpose, &mut seed).unwrap();
     let framed = [purpose, device_id.as_bytes(), sealed]
         .map(|field| [&(field.len() as u32).to_be_bytes(), field].concat());

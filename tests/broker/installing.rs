@@ -26,7 +26,8 @@ fn each_command_has_a_man_page_with_its_example() {
 #[test]
 fn the_recipe_for_ci_passes_on_its_own_status_and_leaves_nothing_behind() {
     let page = project_file("docs/ci.md");
-    let (job, temporary) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let job = tempfile::tempdir().unwrap();
+    let temporary = tempfile::tempdir().unwrap();
     let block = |fence: &str| page.split_once(fence).unwrap().1.split_once("```").unwrap().0;
     let step =
         block("```yaml\n").lines().find_map(|line| line.trim().strip_prefix("- run: keyward ")).unwrap();

@@ -6,9 +6,11 @@ use crate::support::*;
 #[test]
 fn python_opens_a_bundle_and_proves_that_it_holds_the_key() {
     let broker = Broker::start();
-    let (owner, pair, holder) = (&broker.root, Pair::new(), Device::enroll(&broker.root));
-    let (hybrid, granted) =
-        (owner.store(&pair, json!({"name": "hybrid"})), owner.store(&pair, device_required()));
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let holder = Device::enroll(&broker.root);
+    let hybrid = owner.store(&pair, json!({"name": "hybrid"}));
+    let granted = owner.store(&pair, device_required());
     let device = Device::enroll(owner);
     holder.grant(&granted, &device).is(204);
     for id in [&hybrid, &granted] {

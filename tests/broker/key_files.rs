@@ -40,7 +40,8 @@ fn upload(
 #[test]
 fn every_form_gives_the_same_stored_key() {
     let broker = Broker::start();
-    let (site, device) = (&broker.site, Device::enroll(&broker.root));
+    let site = &broker.site;
+    let device = Device::enroll(&broker.root);
     for algorithm in ["rsa:2048", "ec -pkeyopt ec_paramgen_curve:P-384", "ed25519"] {
         self_sign(site, "a", algorithm);
         openssl(site, "pkcs8 -topk8 -nocrypt -in a.key -outform DER -out a.der");

@@ -162,7 +162,8 @@ fn a_useless_unlock_slot_is_not_added() {
 #[test]
 fn a_rekey_shuts_out_what_a_removal_does_not() {
     let EveryKind { ca, totp, prf_output, shares } = every_kind();
-    let (old, ids) = (ca.copy(), ca.listed("id"));
+    let old = ca.copy();
+    let ids = ca.listed("id");
     ca.command(&format!("remove {}", ids[3])).succeeds();
     let by_old_table = || {
         let mixed = old.copy();

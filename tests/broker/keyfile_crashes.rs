@@ -128,7 +128,8 @@ fn a_pending_key_survives_the_next_change_and_overwrites_no_other_key() {
     let wrecks = wrecks(&Ca::auto(), KILL, |ca| ca.command("rekey --keep-auto"));
     let wreck = wrecks.into_iter().find(is_pending).unwrap();
 
-    let (read_only, swapped) = (wreck.copy(), wreck.copy());
+    let read_only = wreck.copy();
+    let swapped = wreck.copy();
     tool("chmod").arg("a-w").arg(&read_only.dir).succeeds();
     read_only.opens(&mut read_only.command("open"));
     assert!(is_pending(&read_only));

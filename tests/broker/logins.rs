@@ -9,7 +9,8 @@ pub fn log_in(broker: &Broker, name: &str, password: &str) -> Reply {
 #[test]
 fn case_spaces_and_restarts_do_not_reset_a_lockout() {
     let mut broker = Broker::start();
-    let (alice, bob) = (broker.user("alice"), broker.user("bob"));
+    let alice = broker.user("alice");
+    let bob = broker.user("bob");
     let guess = |broker: &Broker, name: &str| log_in(broker, name, "a guess").refused(401, "AUTH::BAD_LOGIN");
     let mut messages =
         ["alice", "ALICE", " Alice", "ghost", "GHOST", " Ghost"].map(|name| guess(&broker, name)).to_vec();

@@ -7,7 +7,8 @@ use crate::support::*;
 
 #[test]
 fn the_tour_runs_and_has_every_command_of_the_readmes_walk_through() {
-    let (readme, tour) = (project_file("README.md"), project_file("softhsm/tour"));
+    let readme = project_file("README.md");
+    let tour = project_file("softhsm/tour");
     let walk_through =
         shell_blocks(readme.split("## ").find(|section| section.starts_with("Walk-through")).unwrap());
     assert!(walk_through.lines().count() > 5);
@@ -39,7 +40,8 @@ esac
 
 #[test]
 fn the_runbooks_commands_run_in_order() {
-    let (site, runbook) = (Site::new(), project_file("docs/operations.md"));
+    let site = Site::new();
+    let runbook = project_file("docs/operations.md");
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
     let config = runbook.split_once("```toml\n").unwrap().1.split_once("```").unwrap().0;
     let config = config
@@ -78,7 +80,8 @@ fn the_runbooks_commands_run_in_order() {
 
 #[test]
 fn the_guides_commands_run_in_order() {
-    let (site, access) = (Site::new(), project_file("docs/access.md"));
+    let site = Site::new();
+    let access = project_file("docs/access.md");
     site.configure("[[auth.jwt]]\nissuer = 'https://kubernetes.default.svc.cluster.local'\naudience = 'keyward'\njwks_file = 'jwks'");
     site.write("jwks", r#"{"keys": []}"#);
     let broker = site.init(&[]).serve();
@@ -128,7 +131,8 @@ fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
 
 #[test]
 fn every_error_code_is_in_the_manual() {
-    let (source, manual) = (project_file("src/support/error.rs"), project_file("docs/errors.md"));
+    let source = project_file("src/support/error.rs");
+    let manual = project_file("docs/errors.md");
     let codes: Vec<_> = source
         .split('"')
         .filter(|text| {

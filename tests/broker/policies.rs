@@ -27,7 +27,8 @@ fn assert_held_as(broker: &Broker, policy: &str, id: &str, device: &Device, pair
 #[test]
 fn every_change_of_policy_moves_the_holders_and_keeps_the_key() {
     let broker = Broker::start();
-    let (owner, device) = (&broker.root, Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let device = Device::enroll(&broker.root);
     for (from, to) in POLICIES.into_iter().flat_map(|from| POLICIES.map(|to| (from, to))) {
         let pair = Pair::new();
         let id = owner.store(&pair, json!({"key_dist_policy": from}));
@@ -57,8 +58,10 @@ fn every_change_of_policy_moves_the_holders_and_keeps_the_key() {
 #[test]
 fn the_master_stands_in_until_a_device_arrives() {
     let broker = Broker::start();
-    let (owner, pairs) = (&broker.root, [Pair::new(), Pair::new()]);
-    let (hybrid, required) = (owner.store(&pairs[0], json!({})), owner.store(&pairs[1], device_required()));
+    let owner = &broker.root;
+    let pairs = [Pair::new(), Pair::new()];
+    let hybrid = owner.store(&pairs[0], json!({}));
+    let required = owner.store(&pairs[1], device_required());
     let shown = owner.certificate(&hybrid);
     assert_eq!(
         (&shown["key_dist_policy"], &shown["server_decrypt_export"]),
@@ -79,7 +82,8 @@ fn the_master_stands_in_until_a_device_arrives() {
 #[test]
 fn the_master_lets_go_once_no_device_waits_for_it() {
     let broker = Site::behind_proxy().init(&[]).serve();
-    let (owner, holder) = (&broker.root, Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let holder = Device::enroll(&broker.root);
     let ids = [(); 3].map(|()| owner.store(&Pair::new(), json!({})));
     break_token(&broker);
     let waiting = Device::enroll(owner);
@@ -99,7 +103,9 @@ fn the_master_lets_go_once_no_device_waits_for_it() {
 #[test]
 fn devices_keep_their_wraps_unless_the_masters_opens() {
     let broker = Site::behind_proxy().init(&[]).serve();
-    let (owner, pair, device) = (&broker.root, Pair::new(), Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let device = Device::enroll(&broker.root);
     let [lost, away] = ["lost", "away"].map(|name| owner.store(&pair, json!({"name": name})));
     broker.site.sql(&format!("DELETE FROM master_wraps WHERE record_id = '{lost}'"));
     owner.set_policy(&lost, "MASTER_ONLY").refused(409, "CUSTODY::DAMAGED");
@@ -112,7 +118,9 @@ fn devices_keep_their_wraps_unless_the_masters_opens() {
 #[test]
 fn a_request_for_the_key_can_be_withdrawn_or_met_by_a_renewal() {
     let broker = Broker::start();
-    let (owner, pair, device) = (&broker.root, Pair::new(), Device::enroll(&broker.root));
+    let owner = &broker.root;
+    let pair = Pair::new();
+    let device = Device::enroll(&broker.root);
     let id = owner.store(&Pair::new(), device_required());
     owner.set_policy(&id, "hybrid-ish").refused(400, "REQUEST::INVALID");
     owner.set_policy(&id, "HYBRID").is(202);

@@ -9,7 +9,8 @@ const WHO_AM_I: &str = "/v1/auth/whoami";
 
 /// Follows `next_cursor` to the end. `path` already has a query.
 pub fn every_page(api: &Api, path: &str, field: &str) -> Vec<Value> {
-    let (mut items, mut cursor) = (Vec::new(), Some(String::new()));
+    let mut items = Vec::new();
+    let mut cursor = Some(String::new());
     while let Some(after) = cursor {
         let page = api.get(&format!("{path}&cursor={after}")).is(200);
         items.extend(page.list(field));
@@ -84,7 +85,8 @@ fn the_last_admin_who_can_get_in_stays() {
 fn a_new_principal_inherits_nothing_with_an_old_name() {
     let broker = Broker::start();
     let old = broker.user("alice");
-    let (login, device) = (old.fresh(), Device::enroll(&old));
+    let login = old.fresh();
+    let device = Device::enroll(&old);
     let id = old.store(&Pair::new(), json!({"key_dist_policy": "HYBRID"}));
     let code = broker.bearing(&old.post("/v1/devices/codes", json!({})).is(201).text("code"));
     device.fetch(&id);
@@ -108,9 +110,11 @@ fn a_new_principal_inherits_nothing_with_an_old_name() {
 #[test]
 fn tokens_are_listed_revoked_at_once_and_private() {
     let broker = Broker::start();
-    let (alice, bob) = (broker.user("alice"), broker.user("bob"));
+    let alice = broker.user("alice");
+    let bob = broker.user("bob");
     let issued = alice.post("/v1/principals/alice/tokens", json!({"label": "deploy"})).is(201);
-    let (token, id) = (issued.text("token"), issued.text("id"));
+    let token = issued.text("token");
+    let id = issued.text("id");
     assert!(token.starts_with("kw_"));
     let vault = broker.anonymous().with_header("X-Vault-Token", &token);
     assert_eq!(vault.get(WHO_AM_I).is(200)["credential"]["id"], id);
@@ -159,8 +163,8 @@ fn a_cached_token_expires_and_cannot_outlive_itself() {
 #[test]
 fn a_call_that_withholds_its_body_does_not_keep_lost_access() {
     let broker = Broker::start();
-    let (demoted, deleted) =
-        (broker.principal("demoted", &["admin"]), broker.principal("deleted", &["officer"]));
+    let demoted = broker.principal("demoted", &["admin"]);
+    let deleted = broker.principal("deleted", &["officer"]);
     let calls = [
         (&demoted, "PATCH", "/v1/principals/demoted", r#"{"roles":["admin"]}"#, 403),
         (&deleted, "POST", "/v1/sys/envelope-key/rotate", "{}", 401),
@@ -208,7 +212,8 @@ fn the_principal_and_login_commands() {
     assert_eq!(broker.bearing(login.trim()).get(WHO_AM_I).is(200)["fresh"], true);
 
     let issued = cli("principal new-token alice --label de\u{1b}[2Jploy --expires-in 30d").json();
-    let (token, id) = (issued.text("token"), issued.text("id"));
+    let token = issued.text("token");
+    let id = issued.text("id");
     let table = cli("principal tokens alice").succeeds();
     assert!(table.contains(&id) && !table.contains('\u{1b}'), "{table}");
     let mistaken = cli(&format!("principal revoke-token alice {token}")).run();

@@ -24,7 +24,8 @@ fn lose_token_and_database(broker: &mut Broker) {
 fn a_backup_and_three_of_five_shares_rebuild_the_broker_on_a_new_token() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
     let mut vault = Vault::with_keys(&broker, 20);
-    let (mut device, device_only) = (Device::enroll(&vault.owner(&broker)), Pair::new());
+    let mut device = Device::enroll(&vault.owner(&broker));
+    let device_only = Pair::new();
     let device_only_id =
         vault.owner(&broker).store(&device_only, json!({"key_dist_policy": "DEVICE_REQUIRED"}));
     broker.rotate("master-keys");
@@ -56,7 +57,8 @@ fn a_backup_and_three_of_five_shares_rebuild_the_broker_on_a_new_token() {
 
 #[test]
 fn bad_shares_or_a_token_that_is_not_empty_are_named_and_change_nothing() {
-    let (mut broker, stranger) = (Broker::start(), Site::new().init(&[]));
+    let mut broker = Broker::start();
+    let stranger = Site::new().init(&[]);
     let vault = Vault::with_keys(&broker, 1);
     let good = broker.site.shares.clone();
     let mistyped =
@@ -134,7 +136,8 @@ fn reissued_shares_open_everything_at_once_and_the_old_ones_only_old_backups() {
     let old = broker.site.shares.clone();
     broker.cli(&["backup", "before"]).succeeds();
     broker.cli(&["recovery", "reissue"]).feed(lines(&old[..2])).fails("too few");
-    let (key, box_) = (base64([9; 32]), base64([9; 80]));
+    let key = base64([9; 32]);
+    let box_ = base64([9; 80]);
     let forged = json!({"current_voucher": key, "new_voucher": key, "public_key": key, "threshold": 1, "shares": 1, "sealed_predecessor": box_});
     broker.root.post("/v1/sys/recovery/reissue", forged).refused(400, "RECOVERY::BAD_SHARE");
 

@@ -33,7 +33,8 @@ fn json_in(site: &Site, name: &str) -> Value {
 
 fn assert_everything_opens(broker: &Broker) {
     let site = &broker.site;
-    let (alice, message) = (broker.bearing(site.read("alice.token").trim()), site.read("message"));
+    let alice = broker.bearing(site.read("alice.token").trim());
+    let message = site.read("message");
     broker
         .anonymous()
         .post("/v1/auth/login", json!({"username": "alice", "password": "throwaway password"}))
@@ -210,7 +211,8 @@ fn every_released_route_and_field_is_still_there() {
 #[test]
 fn every_released_rpc_and_message_field_is_still_there() {
     let declarations = |path: PathBuf| {
-        let (text, mut block) = (fs::read_to_string(path).unwrap(), String::new());
+        let text = fs::read_to_string(path).unwrap();
+        let mut block = String::new();
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("//"));
         let placed = lines.map(|line| {
             if line.ends_with('{') {
@@ -247,7 +249,8 @@ fn every_released_error_code_and_setting_is_still_there() {
         for (list, page) in
             [("error-codes.txt", "docs/errors.md"), ("settings.txt", "docs/examples/keyward.toml")]
         {
-            let (then, now) = (fs::read_to_string(release.join(list)).unwrap(), project_file(page));
+            let then = fs::read_to_string(release.join(list)).unwrap();
+            let now = project_file(page);
             assert!(then.lines().count() > 40);
             for name in then.lines() {
                 let starts =
@@ -262,7 +265,8 @@ fn every_released_error_code_and_setting_is_still_there() {
 fn what_a_newer_release_wrote_is_refused_as_that_and_left_as_it_is() {
     const NEWER: &str = r#"{"format": 2, "unheard_of": true}"#;
     let broker = Broker::start();
-    let (site, agent) = (&broker.site, Agent::enroll(&broker, "d"));
+    let site = &broker.site;
+    let agent = Agent::enroll(&broker, "d");
     broker.root.store(&Pair::new(), json!({}));
     agent.sync(&[]).succeeds();
     let ledger = agent.ledger();

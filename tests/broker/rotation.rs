@@ -22,10 +22,12 @@ fn states(list: &Value) -> Vec<(i64, String, Value)> {
 #[test]
 fn twenty_rotations_under_steady_reads_and_writes_fail_no_call() {
     let (broker, mut vault) = start(Site::new(), "locked", 20);
-    let (fresh, done) = (vault.fresh(&broker), AtomicBool::new(false));
+    let fresh = vault.fresh(&broker);
+    let done = AtomicBool::new(false);
     let written = thread::scope(|scope| {
         let work = |own: usize| {
-            let (mut written, mut rng) = (Vec::new(), fastrand::Rng::with_seed(own as u64));
+            let mut written = Vec::new();
+            let mut rng = fastrand::Rng::with_seed(own as u64);
             while !done.load(Ordering::Relaxed) {
                 let (id, pair) = &vault.keys[rng.usize(..vault.keys.len())];
                 assert_eq!(fresh.export(id).is(200).bytes("private_key_der_b64"), pair.key_der);

@@ -133,7 +133,8 @@ fn operations(broker: &Broker) -> (Value, Vec<Operation>) {
     let mut all = Vec::new();
     for (template, item) in document["paths"].as_object().unwrap() {
         for (method, spec) in item.as_object().unwrap() {
-            let (id, method) = (spec.text("operationId"), method.to_uppercase());
+            let id = spec.text("operationId");
+            let method = method.to_uppercase();
             all.push(Operation { id, method, template: template.clone(), spec: spec.clone() });
         }
     }
@@ -355,7 +356,8 @@ fn a_body_may_be_saved_in_any_common_way_up_to_the_limit() {
 #[test]
 fn it_takes_what_clients_really_send_and_refuses_a_legacy_code_page() {
     let broker = Broker::start();
-    let (api, alice) = (&broker.root, broker.user("alice"));
+    let api = &broker.root;
+    let alice = broker.user("alice");
     assert_eq!(broker.anonymous().send("HEAD", "/v1/sys/health", "").status, 200);
     assert_eq!(api.get("/v1/principals?limit=&cursor=").is(200).list("principals").len(), 2);
     let id = alice.post("/v1/principals/alice/tokens", json!({"expires_in": 60.0})).is(201).text("id");

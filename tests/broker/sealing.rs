@@ -205,7 +205,8 @@ fn calls_in_flight_either_finish_whole_or_get_503() {
     site.configure(UNLIMITED_EXPORT);
     let broker = with_passphrase(site);
     let mut vault = Vault::with_keys(&broker, 0);
-    let (owner, idle_owner) = (vault.owner(&broker), broker.user("idle"));
+    let owner = vault.owner(&broker);
+    let idle_owner = broker.user("idle");
     let device = Device::enroll(&idle_owner);
     let mut stalled = begin_request(&owner, "POST", "/v1/certificates", "content-length: 100");
     stalled.write_all(b"{").unwrap();
@@ -295,9 +296,11 @@ fn a_crowd_of_guesses_gets_five_argon2_runs_and_one_at_a_time() {
 
 #[test]
 fn a_strangers_bad_shares_neither_reset_nor_poison_nor_lock_out_the_good_ones() {
-    let (broker, other) = (Broker::start(), Broker::start());
+    let broker = Broker::start();
+    let other = Broker::start();
     let deal = |broker: &Broker| broker.add_unlock_slot(json!({"type": "quorum"})).list("shares");
-    let (shares, foreign) = (deal(&broker), deal(&other));
+    let shares = deal(&broker);
+    let foreign = deal(&other);
     broker.seal();
     for (have, share) in [(1, &shares[0]), (1, &shares[0]), (2, &shares[4])] {
         assert_eq!(

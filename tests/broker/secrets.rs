@@ -24,12 +24,15 @@ fn searchable(bytes: &[u8]) -> String {
 fn a_full_workout_leaves_no_secret_behind() {
     let mut broker = Broker::start();
     let alice = broker.user("alice");
-    let (login, device) = (alice.fresh(), Device::enroll(&alice));
+    let login = alice.fresh();
+    let device = Device::enroll(&alice);
     let code = alice.post("/v1/devices/codes", json!({})).is(201).text("code");
     let second = Device::enroll(&broker.bearing(&code));
     let mut secrets: Vec<(&str, Vec<u8>)> = Vec::new();
     for policy in ["HYBRID", "DEVICE_REQUIRED", "MASTER_ONLY"] {
-        let (first, renewed, exportable) = (Pair::new(), Pair::new(), policy != "DEVICE_REQUIRED");
+        let first = Pair::new();
+        let renewed = Pair::new();
+        let exportable = policy != "DEVICE_REQUIRED";
         let id = alice.store(&first, json!({"key_dist_policy": policy, "server_decrypt_export": exportable}));
         let mismatched =
             first.upload(json!({"private_key": renewed.key_pem, "passphrase": "a needless passphrase"}));
@@ -45,7 +48,8 @@ fn a_full_workout_leaves_no_secret_behind() {
             secrets.push(("a line of a key file", pair.key_pem.lines().nth(2).unwrap().into()));
         }
     }
-    let (new_pin, new_password) = ("the next token PIN", "the next password");
+    let new_pin = "the next token PIN";
+    let new_password = "the next password";
     log_in(&broker, &alice.password, "typed in the wrong box").is(401);
     alice.get(&format!("/v1/certificates/{}", alice.token.as_ref().unwrap())).is(404);
     alice

@@ -22,7 +22,8 @@ fn with_the_pin_no_key_can_be_read_or_wrapped_out() {
             ])
             .succeeds()
         };
-        let (_, _) = (make("aa"), make("bb"));
+        let _ = make("aa");
+        let _ = make("bb");
         let wrap = |id: &str| {
             site.pkcs11_tool(&[
                 "--wrap",

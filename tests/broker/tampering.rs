@@ -67,13 +67,16 @@ fn forged_roles_passwords_and_credentials_let_nobody_in() {
 #[test]
 fn forged_certificates_and_wraps_release_no_key() {
     let mut broker = Broker::start();
-    let (mut alice, mut mallory) = (broker.user("alice"), broker.user("mallory"));
+    let mut alice = broker.user("alice");
+    let mut mallory = broker.user("mallory");
     Device::enroll(&alice);
     let store = |owner: &Api, policy: &str, export: bool| {
         owner.store(&Pair::new(), json!({"key_dist_policy": policy, "server_decrypt_export": export}))
     };
-    let (stolen, flagged) = (store(&alice, "HYBRID", true), store(&alice, "HYBRID", false));
-    let (loosened, decoy) = (store(&alice, "DEVICE_REQUIRED", false), store(&mallory, "MASTER_ONLY", true));
+    let stolen = store(&alice, "HYBRID", true);
+    let flagged = store(&alice, "HYBRID", false);
+    let loosened = store(&alice, "DEVICE_REQUIRED", false);
+    let decoy = store(&mallory, "MASTER_ONLY", true);
     let statements = format!(
         "UPDATE certificates SET owner_id = '{}' WHERE id = '{stolen}';
          UPDATE certificates SET server_decrypt_export = true WHERE id = '{flagged}';
@@ -162,7 +165,8 @@ fn a_planted_event_is_refused_or_marked_and_never_blames_a_principal() {
             format!(r#"{{"time":"2020-01-01T00:00:00Z","action":"planted.{id}","outcome":"ok",{actor}}}"#);
         format!("INSERT INTO audit_outbox VALUES ('{id}', '{event}', x'{mac}');")
     };
-    let (system, root) = (r#""actor_type":"system""#, r#""actor_type":"principal","actor":"root""#);
+    let system = r#""actor_type":"system""#;
+    let root = r#""actor_type":"principal","actor":"root""#;
     tamper(
         &mut broker,
         &[plant("blame", root, ""), plant("mac", system, "00"), plant("offline", system, "")].concat(),

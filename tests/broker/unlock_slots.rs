@@ -165,7 +165,8 @@ fn a_damaged_or_deleted_table_is_named_and_is_mended_by_a_start_with_the_pin() {
 #[test]
 fn a_backup_gives_no_way_at_the_pin_and_still_brings_the_unlock_slots_back() {
     let mut broker = Broker::start();
-    let (id, vault) = (broker.add_passphrase(PASSPHRASE), Vault::with_keys(&broker, 1));
+    let id = broker.add_passphrase(PASSPHRASE);
+    let vault = Vault::with_keys(&broker, 1);
     broker.cli(&["backup", "b"]).succeeds();
     let table: Value = serde_json::from_str(&broker.site.sql("SELECT unlock_slots FROM locked_pin")).unwrap();
     assert_eq!(table["slots"][0]["id"], id);

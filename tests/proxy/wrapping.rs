@@ -45,7 +45,8 @@ pub unsafe fn unwrap(
         if faults.no_session_objects && !template.is_set(CKA_TOKEN) && !template.is_set(CKA_EXTRACTABLE) {
             return CKR_TEMPLATE_INCONSISTENT;
         }
-        let (first, count) = (template.first(), template.count());
+        let first = template.first();
+        let count = template.count();
         let rv = real!(C_UnwrapKey(session, &mut mechanism, wrapping_key, blob, length, first, count, made));
         record(rv, session, made)
     }

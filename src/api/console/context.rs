@@ -9,7 +9,7 @@ use super::routes::{self, Parameters};
 use super::session::Session;
 use crate::access::{Admin, Anyone, Auditor, Officer, Owner, WhoAmI};
 use crate::api::rest::head::Head;
-use crate::api::visit::Visit;
+use crate::api::visit::RequestContext;
 use crate::broker::Broker;
 use crate::support::error::Error;
 use crate::support::page::Page;
@@ -46,7 +46,7 @@ pub struct Link {
 }
 
 impl Viewer {
-    pub fn of(visit: &Visit) -> Option<Self> {
+    pub fn of(visit: &RequestContext) -> Option<Self> {
         Some(Self {
             who: visit.permit::<Anyone>().ok()?.describe(),
             admin: visit.permit::<Admin>().is_ok(),
@@ -86,8 +86,8 @@ impl Context {
 
     /// For a list that comes whole. Gives the next page's cursor.
     pub fn keep_one_page<T>(&self, items: &mut Vec<T>) -> Option<String> {
-        let (start, all) =
-            (self.query.text("cursor").parse().unwrap_or(0usize).min(items.len()), items.len());
+        let start = self.query.text("cursor").parse().unwrap_or(0usize).min(items.len());
+        let all = items.len();
         items.drain(..start);
         items.truncate(ROWS as usize);
         Some(start + items.len()).filter(|end| *end < all).map(|end| end.to_string())

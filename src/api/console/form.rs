@@ -11,9 +11,9 @@ use crate::support::encoding::to_base64;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::text;
 
-const MOST_FIELDS: usize = 256;
+const MAX_FIELDS: usize = 256;
 /// Parsed, it takes many times the room that was made for its text.
-const LONGEST_JSON: usize = 64 << 10;
+const MAX_JSON: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Form(Vec<(String, String)>);
@@ -22,7 +22,7 @@ impl Form {
     pub fn read(encoded: &[u8]) -> Self {
         Self(
             form_urlencoded::parse(encoded)
-                .take(MOST_FIELDS)
+                .take(MAX_FIELDS)
                 .map(|(name, value)| (name.into(), value.into()))
                 .collect(),
         )
@@ -58,16 +58,17 @@ impl Form {
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         serde_path_to_error::deserialize(Value::Object(self.object()?)).map_err(|fault| {
-            let (path, cause) = (fault.path().to_string(), text::without_value(&fault.inner().to_string()));
+            let path = fault.path().to_string();
+            let cause = text::without_value(&fault.inner().to_string());
             let place =
-                if path.len() > 1 { text::clipped(&path, 64).replace('_', " ") } else { "the form".into() };
-            Code::Invalid.because(format!("{place} is not valid: {}", text::clipped(&cause, 400)))
+                if path.len() > 1 { text::truncated(&path, 64).replace('_', " ") } else { "the form".into() };
+            Code::Invalid.with_message(format!("{place} is not valid: {}", text::truncated(&cause, 400)))
         })
     }
 
     fn object(&self) -> Result<Map<String, Value>> {
         let json = self.pairs().filter(|(field, _)| field.ends_with(":json"));
-        if json.map(|(_, text)| text.len()).sum::<usize>() > LONGEST_JSON {
+        if json.map(|(_, text)| text.len()).sum::<usize>() > MAX_JSON {
             refuse!(TooLarge, "that JSON is too long for a form; use the API");
         }
         let mut object = Map::new();
@@ -81,8 +82,8 @@ impl Form {
                         Some(Value::Array(list)) => list,
                         _ => Vec::new(),
                     };
-                    list.extend(items.take(MOST_FIELDS.saturating_sub(list.len())).map(Value::from));
-                    if list.len() == MOST_FIELDS {
+                    list.extend(items.take(MAX_FIELDS.saturating_sub(list.len())).map(Value::from));
+                    if list.len() == MAX_FIELDS {
                         refuse!(Invalid, "a list in the form is too long; shorten it");
                     }
                     list.into()
@@ -93,7 +94,7 @@ impl Form {
                 "number" => text.trim().parse::<i64>().map_or_else(|_| text.into(), Value::from),
 
                 "json" => serde_json::from_str(text).map_err(|fault| {
-                    Code::Invalid.because(format!(
+                    Code::Invalid.with_message(format!(
                         "that is not JSON; look at line {}, column {}",
                         fault.line(),
                         fault.column()

@@ -27,7 +27,7 @@ use super::rest::dispatch::no_route;
 use super::rest::head::Head;
 use super::rest::reply::{Reply, failure, refusal, status_of};
 use super::rest::sealing::see_off;
-use super::visit::{Guard, Visit};
+use super::visit::{Guard, RequestContext};
 use crate::broker::Broker;
 use crate::support::error::{Code, Error};
 use context::Context;
@@ -56,7 +56,7 @@ pub async fn answer(broker: Arc<Broker>, head: Head, payload: Payload) -> HttpRe
 /// A form that fails comes back on its page, with the reason and with what was typed.
 async fn submit(cx: &Rc<Context>, route: &Route, payload: Payload) -> HttpResponse {
     let Some(form) = route.forms.iter().find(|form| Some(form.action) == cx.submitted_action()) else {
-        return problem(cx, &Code::NoRoute.because("this page has no such form; load it again"));
+        return problem(cx, &Code::NoRoute.with_message("this page has no such form; load it again"));
     };
     let mut response = match conduct(cx, form, Some(payload)).await {
         Ok(response) => response,
@@ -75,8 +75,9 @@ async fn submit(cx: &Rc<Context>, route: &Route, payload: Payload) -> HttpRespon
 
 /// Only the cookie counts here. A client certificate would sign its bearer in with no way to sign out.
 async fn conduct(cx: &Rc<Context>, operation: &Operation, payload: Option<Payload>) -> Reply {
-    let (origin, shown) = (cx.head.origin.clone(), cx.session.shown());
-    let visit = Visit::begin(cx.broker.clone(), operation.guard, operation.action, origin, shown);
+    let origin = cx.head.origin.clone();
+    let shown = cx.session.shown();
+    let visit = RequestContext::begin(cx.broker.clone(), operation.guard, operation.action, origin, shown);
     visit.call().note("via", "console");
     let room = visit.room();
     let handle = |visit| async move {
@@ -105,7 +106,7 @@ fn turn_away(cx: &Context, operation: &Operation, error: &Error) -> HttpResponse
 
 fn wrong_method(cx: &Context) -> HttpResponse {
     let mut response =
-        problem(cx, &Code::WrongMethod.because("a page takes GET and POST; the API is under /v1/"));
+        problem(cx, &Code::WrongMethod.with_message("a page takes GET and POST; the API is under /v1/"));
     response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD, POST"));
     response
 }

@@ -35,7 +35,8 @@ impl Plot {
         read: fn(&Sample) -> Option<f64>,
     ) -> Self {
         let top = round_up(samples.iter().filter_map(read).fold(1.0, f64::max));
-        let (mut line, mut joined) = (String::new(), false);
+        let mut line = String::new();
+        let mut joined = false;
         for (index, value) in samples.iter().map(read).enumerate() {
             if let Some(value) = value {
                 let x =

@@ -16,21 +16,21 @@ use super::routes::Operation;
 use super::session::require_same_origin;
 use crate::api::rest::body::Incoming;
 use crate::api::rest::reply::{Reply, respond};
-use crate::api::visit::{Guard, Visit};
+use crate::api::visit::{Guard, RequestContext};
 use crate::audit::Call;
 use crate::broker::Unsealed;
 use crate::support::error::{Error, Result, refuse};
-use crate::support::text::clipped;
+use crate::support::text::truncated;
 
 pub struct Request {
-    visit: Visit,
+    visit: RequestContext,
     pub cx: Rc<Context>,
 }
 
 impl Deref for Request {
-    type Target = Visit;
+    type Target = RequestContext;
 
-    fn deref(&self) -> &Visit {
+    fn deref(&self) -> &RequestContext {
         &self.visit
     }
 }
@@ -38,7 +38,7 @@ impl Deref for Request {
 impl Request {
     /// No handler sees a form that has not passed both checks against forgery.
     pub async fn admit(
-        mut visit: Visit,
+        mut visit: RequestContext,
         cx: Rc<Context>,
         operation: &Operation,
         payload: Option<Payload>,
@@ -98,7 +98,7 @@ pub fn redirect(place: &str) -> HttpResponse {
 pub fn download(name: &str, extension: &str, content: String) -> Reply {
     let words = name.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
     let stem = ["keyward"].into_iter().chain(words).collect::<Vec<_>>().join("-");
-    let disposition = format!("attachment; filename=\"{}.{extension}\"", clipped(&stem, 96));
+    let disposition = format!("attachment; filename=\"{}.{extension}\"", truncated(&stem, 96));
     Ok(respond(StatusCode::OK)
         .content_type("application/octet-stream")
         .insert_header((CONTENT_DISPOSITION, disposition))

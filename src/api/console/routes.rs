@@ -7,7 +7,7 @@ use super::pages::*;
 use super::request::Request;
 use crate::api::rest::reply::Reply;
 use crate::api::visit::Guard;
-use crate::support::limits::{LARGEST_BODY, LARGEST_DATA_BODY};
+use crate::support::limits::{MAX_BODY_LEN, MAX_DATA_BODY_LEN};
 
 pub type Parameters = Vec<(String, String)>;
 
@@ -29,7 +29,7 @@ pub struct Operation {
 impl Operation {
     /// An envelope is larger than the message that a form could carry.
     const fn data(self) -> Self {
-        Self { largest_body: LARGEST_DATA_BODY, ..self }
+        Self { largest_body: MAX_DATA_BODY_LEN, ..self }
     }
 
     const fn says(self, notice: &'static str) -> Self {
@@ -57,7 +57,7 @@ macro_rules! operation {
         Operation {
             guard: Guard::$guard,
             action: $action,
-            largest_body: LARGEST_BODY,
+            largest_body: MAX_BODY_LEN,
             handler: |request| Box::pin($handler(request)),
             notice: None,
         }

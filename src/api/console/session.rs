@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use actix_web::HttpResponse;
 use actix_web::http::header::{COOKIE, HOST, HeaderValue, ORIGIN, SET_COOKIE};
 
-use crate::access::Shown;
+use crate::access::PresentedCredential;
 use crate::api::rest::head::Head;
 use crate::broker::Config;
 use crate::crypto::mac::{Frame, MacKey, hkdf};
@@ -54,8 +54,8 @@ impl Session {
         session
     }
 
-    pub fn shown(&self) -> Option<Shown> {
-        self.credential.clone().map(Shown::Bearer)
+    pub fn shown(&self) -> Option<PresentedCredential> {
+        self.credential.clone().map(PresentedCredential::Bearer)
     }
 
     pub fn begin(&self, credential: &Bearer, expires_at: Option<Time>) {
@@ -101,7 +101,8 @@ impl Session {
     }
 
     fn set(&self, name: &str, value: &str, seconds: Option<u64>) {
-        let (prefix, secure) = (prefix(self.secure), if self.secure { "; Secure" } else { "" });
+        let prefix = prefix(self.secure);
+        let secure = if self.secure { "; Secure" } else { "" };
         let age = seconds.map(|seconds| format!("; Max-Age={seconds}")).unwrap_or_default();
         let cookie = format!("{prefix}{name}={value}; Path=/; HttpOnly; SameSite=Strict{secure}{age}");
         self.outgoing.borrow_mut().push(cookie);

@@ -12,12 +12,12 @@ use tonic::service::Routes;
 use tonic::{Code as Grpc, Status};
 
 use super::user::{Method, has_too_many_fields};
-use crate::api::budget::Room;
+use crate::api::budget::MemoryReservation;
 use crate::api::peer::Peer;
 use crate::api::vault_headers;
-use crate::api::visit::{Guard, Visit};
+use crate::api::visit::{Guard, RequestContext};
 use crate::broker::Broker;
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 
 /// A flag for compression, and the message's length.
 const PREFIX_LEN: usize = 5;
@@ -33,7 +33,7 @@ pub async fn answer(broker: Arc<Broker>, mut routes: Routes, request: Request<Bo
         .describe(&broker.config, |name| head.headers.get_all(name).into_iter().map(HeaderValue::as_bytes));
     let request_id = origin.request_id.clone();
     let conducted =
-        Visit::begin(broker, Guard::Token, action, origin, shown).conduct(|mut visit| async move {
+        RequestContext::begin(broker, Guard::Token, action, origin, shown).conduct(|mut visit| async move {
             vault_headers::check(head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))?;
             admits(&visit)?;
             let room = visit.room();
@@ -52,10 +52,12 @@ pub async fn answer(broker: Arc<Broker>, mut routes: Routes, request: Request<Bo
     response
 }
 
-async fn read(mut body: Body, limit: usize, room: &Room) -> Result<Bytes> {
-    let (mut bytes, mut expected) = (Vec::new(), None);
+async fn read(mut body: Body, limit: usize, room: &MemoryReservation) -> Result<Bytes> {
+    let mut bytes = Vec::new();
+    let mut expected = None;
     while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| Code::Invalid.because("the message was cut off; send it again"))?;
+        let frame =
+            frame.map_err(|_| Code::Invalid.with_message("the message was cut off; send it again"))?;
         bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
         if let (None, Some([_, length @ ..])) = (expected, bytes.first_chunk::<PREFIX_LEN>()) {
             let length = u32::from_be_bytes(*length) as usize;
@@ -81,15 +83,15 @@ async fn read(mut body: Body, limit: usize, room: &Room) -> Result<Bytes> {
 
 pub fn status_of(error: Error) -> Status {
     let code = match error.code.class() {
-        Class::BadInput => Grpc::InvalidArgument,
-        Class::Unauthenticated => Grpc::Unauthenticated,
-        Class::Forbidden => Grpc::PermissionDenied,
-        Class::NotFound => Grpc::NotFound,
-        Class::WrongMethod => Grpc::Unimplemented,
-        Class::Conflict => Grpc::FailedPrecondition,
-        Class::TooLarge | Class::TooMany => Grpc::ResourceExhausted,
-        Class::Unavailable => Grpc::Unavailable,
-        Class::Internal => Grpc::Internal,
+        ErrorClass::BadInput => Grpc::InvalidArgument,
+        ErrorClass::Unauthenticated => Grpc::Unauthenticated,
+        ErrorClass::Forbidden => Grpc::PermissionDenied,
+        ErrorClass::NotFound => Grpc::NotFound,
+        ErrorClass::WrongMethod => Grpc::Unimplemented,
+        ErrorClass::Conflict => Grpc::FailedPrecondition,
+        ErrorClass::TooLarge | ErrorClass::TooMany => Grpc::ResourceExhausted,
+        ErrorClass::Unavailable => Grpc::Unavailable,
+        ErrorClass::Internal => Grpc::Internal,
     };
     let mut status = Status::new(code, format!("{}: {error}", error.code.name()));
     status
@@ -103,7 +105,7 @@ pub fn status_of(error: Error) -> Status {
 fn error_in(status: &Status) -> Error {
     let ours = status.source().and_then(|source| source.downcast_ref::<Error>());
     ours.cloned().unwrap_or_else(|| {
-        Code::Invalid.because(
+        Code::Invalid.with_message(
             "the message does not fit user.proto, or is compressed; send it plain, as that file says",
         )
     })

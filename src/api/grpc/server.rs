@@ -19,11 +19,11 @@ use super::{door, user};
 use crate::api::connections::Connections;
 use crate::broker::Broker;
 use crate::support::error::{Error, Result};
-use crate::support::limits::LARGEST_DATA_BODY;
+use crate::support::limits::MAX_DATA_BODY_LEN;
 
 const STREAMS_PER_CONNECTION: u32 = 128;
 /// Of what anyone may send to the health and reflection services.
-const LARGEST_QUERY: usize = 4096;
+const MAX_QUERY: usize = 4096;
 
 /// Returns once the broker is stopping and the calls in flight have ended.
 pub async fn serve(broker: Arc<Broker>, connections: Connections) -> Result<()> {
@@ -34,16 +34,13 @@ pub async fn serve(broker: Arc<Broker>, connections: Connections) -> Result<()> 
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let routes =
-        Routes::new(UserServiceServer::new(user::Service).max_decoding_message_size(LARGEST_DATA_BODY))
-            .add_service(health.max_decoding_message_size(LARGEST_QUERY))
+        Routes::new(UserServiceServer::new(user::Service).max_decoding_message_size(MAX_DATA_BODY_LEN))
+            .add_service(health.max_decoding_message_size(MAX_QUERY))
             .add_service(
-                reflection().build_v1().map_err(Error::internal)?.max_decoding_message_size(LARGEST_QUERY),
+                reflection().build_v1().map_err(Error::internal)?.max_decoding_message_size(MAX_QUERY),
             )
             .add_service(
-                reflection()
-                    .build_v1alpha()
-                    .map_err(Error::internal)?
-                    .max_decoding_message_size(LARGEST_QUERY),
+                reflection().build_v1alpha().map_err(Error::internal)?.max_decoding_message_size(MAX_QUERY),
             );
     tokio::spawn(broker.clone().wipe_stack_on_seal());
     let limits = &broker.config.limits;

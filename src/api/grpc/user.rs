@@ -9,14 +9,14 @@ use super::door::status_of;
 use super::proto::user_service_server::{SERVICE_NAME, UserService};
 use super::proto::*;
 use crate::access::{Admin, Owner, Permit};
-use crate::api::visit::Visit;
+use crate::api::visit::RequestContext;
 use crate::audit::Call;
 use crate::crypto::secret::PlainBytes;
 use crate::engines::user::{Decrypt, Encrypt, KeyRotation, ReEncrypt, Users};
 use crate::support::encoding::{Base64, from_base64, to_base64};
 use crate::support::error::{Code, Error, Result};
 use crate::support::json::AtMost;
-use crate::support::limits::{LARGEST_BODY, LARGEST_DATA_BODY, MOST_RECIPIENTS};
+use crate::support::limits::{MAX_BODY_LEN, MAX_DATA_BODY_LEN, MAX_RECIPIENTS};
 use crate::support::page::Page;
 
 pub struct Service;
@@ -26,7 +26,7 @@ type Reply<T> = Result<Response<T>, Status>;
 /// What the door must know of a method before it reads the message. All of it is as over REST.
 pub struct Method {
     pub action: &'static str,
-    pub admits: fn(&Visit) -> Result<()>,
+    pub admits: fn(&RequestContext) -> Result<()>,
     pub largest_message: usize,
 }
 
@@ -34,16 +34,16 @@ impl Method {
     /// Any method that is not listed here has no visit, and is refused.
     pub fn at(path: &str) -> Option<Self> {
         Some(match path.strip_prefix('/')?.strip_prefix(SERVICE_NAME)? {
-            "/Register" => Self::of::<Owner>("user.register", LARGEST_BODY),
-            "/Provision" => Self::of::<Admin>("user.provision", LARGEST_BODY),
-            "/GetPublicKey" => Self::of::<Owner>("user.public_key", LARGEST_BODY),
-            "/ListUsers" => Self::of::<Owner>("user.list", LARGEST_BODY),
-            "/Encrypt" => Self::of::<Owner>("user.encrypt", LARGEST_DATA_BODY),
-            "/Decrypt" => Self::of::<Owner>("user.decrypt", LARGEST_DATA_BODY),
-            "/ReEncrypt" => Self::of::<Owner>("user.re_encrypt", LARGEST_DATA_BODY),
-            "/RotateKey" => Self::of::<Owner>("user.rotate", LARGEST_BODY),
-            "/DropRetired" => Self::of::<Owner>("user.drop_retained", LARGEST_BODY),
-            "/DeleteUser" => Self::of::<Admin>("user.delete", LARGEST_BODY),
+            "/Register" => Self::of::<Owner>("user.register", MAX_BODY_LEN),
+            "/Provision" => Self::of::<Admin>("user.provision", MAX_BODY_LEN),
+            "/GetPublicKey" => Self::of::<Owner>("user.public_key", MAX_BODY_LEN),
+            "/ListUsers" => Self::of::<Owner>("user.list", MAX_BODY_LEN),
+            "/Encrypt" => Self::of::<Owner>("user.encrypt", MAX_DATA_BODY_LEN),
+            "/Decrypt" => Self::of::<Owner>("user.decrypt", MAX_DATA_BODY_LEN),
+            "/ReEncrypt" => Self::of::<Owner>("user.re_encrypt", MAX_DATA_BODY_LEN),
+            "/RotateKey" => Self::of::<Owner>("user.rotate", MAX_BODY_LEN),
+            "/DropRetired" => Self::of::<Owner>("user.drop_retained", MAX_BODY_LEN),
+            "/DeleteUser" => Self::of::<Admin>("user.delete", MAX_BODY_LEN),
             _ => return None,
         })
     }
@@ -59,7 +59,7 @@ pub fn has_too_many_fields(mut message: &[u8]) -> bool {
         let (tag, wire_type) = decode_key(&mut message).ok()?;
         skip_field(wire_type, tag, &mut message, DecodeContext::default()).ok()
     };
-    (0..10 * MOST_RECIPIENTS).all(|_| skip().is_some())
+    (0..10 * MAX_RECIPIENTS).all(|_| skip().is_some())
 }
 
 #[tonic::async_trait]
@@ -187,8 +187,9 @@ async fn run<P: Permit + Send + 'static, M: Send + 'static, T: Send + 'static>(
 ) -> Reply<T> {
     let (_, mut extensions, message) = request.into_parts();
     let outcome = async {
-        let visit =
-            extensions.remove::<Arc<Visit>>().ok_or_else(|| Error::internal("an RPC bypassed the door"))?;
+        let visit = extensions
+            .remove::<Arc<RequestContext>>()
+            .ok_or_else(|| Error::internal("an RPC bypassed the door"))?;
         let permit = visit.permit()?;
         visit.run(move |broker, call| operation(&broker.users, call, &permit, message)).await
     };
@@ -198,5 +199,5 @@ async fn run<P: Permit + Send + 'static, M: Send + 'static, T: Send + 'static>(
 fn decoded(envelope: String) -> Result<Base64> {
     from_base64(&envelope)
         .map(Base64)
-        .ok_or_else(|| Code::Invalid.because("the envelope is not base64; send it as Encrypt gave it"))
+        .ok_or_else(|| Code::Invalid.with_message("the envelope is not base64; send it as Encrypt gave it"))
 }

@@ -9,7 +9,9 @@ use crate::support::page::Page;
 /// Events, newest first.
 #[utoipa::path(get, path = "/v1/audit/events", params(EventFilter, Page), responses((status = 200, description = "A page", body = EventList)))]
 pub async fn list(request: Request) -> Reply {
-    let (auditor, filter, page) = (request.permit()?, request.query()?, request.query()?);
+    let auditor = request.permit()?;
+    let filter = request.query()?;
+    let page = request.query()?;
     request.run(move |broker, _| broker.audit_events(&auditor, &filter, &page)).await.map(ok)
 }
 

@@ -14,21 +14,21 @@ use actix_web::{HttpMessage, HttpResponse};
 use futures_util::{StreamExt, stream};
 
 use super::head::Head;
-use crate::api::budget::Room;
+use crate::api::budget::MemoryReservation;
 use crate::support::error::{Code, Error, Result};
 
 const PIECE: usize = 64 << 10;
 
 pub struct Incoming<'a> {
     payload: &'a mut Payload,
-    room: Room,
+    room: MemoryReservation,
     announced: usize,
     limit: usize,
     bytes: Vec<u8>,
 }
 
 impl<'a> Incoming<'a> {
-    pub fn new(head: &Head, payload: &'a mut Payload, room: Room, limit: usize) -> Result<Self> {
+    pub fn new(head: &Head, payload: &'a mut Payload, room: MemoryReservation, limit: usize) -> Result<Self> {
         Ok(Self { payload, room, announced: announced_length(head, limit)?, limit, bytes: Vec::new() })
     }
 
@@ -36,13 +36,14 @@ impl<'a> Incoming<'a> {
     pub async fn finish(&mut self) -> Result<Vec<u8>> {
         loop {
             // A large body that did not announce its length may run to the limit.
-            let unannounced = self.announced == 0 && Room::is_needed_for(self.bytes.len());
+            let unannounced = self.announced == 0 && MemoryReservation::is_needed_for(self.bytes.len());
             self.room.make_for_json(if unannounced { self.limit } else { self.announced }).await?;
             let Some(chunk) = self.payload.next().await else {
                 self.room.fit_to_json(&self.bytes).await?;
                 return Ok(std::mem::take(&mut self.bytes));
             };
-            let chunk = chunk.map_err(|_| Code::Invalid.because("the body was cut off; send it again"))?;
+            let chunk =
+                chunk.map_err(|_| Code::Invalid.with_message("the body was cut off; send it again"))?;
             if self.bytes.len() + chunk.len() > self.limit {
                 return Err(too_large(self.limit));
             }
@@ -61,7 +62,7 @@ pub fn announced_length(head: &Head, limit: usize) -> Result<usize> {
 }
 
 /// actix would copy a large reply whole into the connection's buffer, which never shrinks.
-pub fn in_pieces(response: HttpResponse, room: Room) -> HttpResponse {
+pub fn in_pieces(response: HttpResponse, room: MemoryReservation) -> HttpResponse {
     if !matches!(response.body().size(), BodySize::Sized(length) if length > PIECE as u64) {
         return response;
     }
@@ -120,5 +121,5 @@ impl MessageBody for Holding {
 }
 
 fn too_large(limit: usize) -> Error {
-    Code::TooLarge.because(format!("the body is over the limit of {} MiB; send less", limit >> 20))
+    Code::TooLarge.with_message(format!("the body is over the limit of {} MiB; send less", limit >> 20))
 }

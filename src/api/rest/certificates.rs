@@ -8,7 +8,7 @@ use utoipa::IntoParams;
 use super::reply::{Reply, created, done_or_accepted, no_content, ok, respond};
 use super::request::{Force, Request};
 use crate::access::Scope;
-use crate::broker::Pool;
+use crate::broker::WorkerPool;
 use crate::engines::certificates::{
     Bundle, CertificateChange, CertificateList, CertificateUpload, CertificateView, Delivery, DeviceWrap,
     InsecureCleartextKey, Readiness, Upload,
@@ -32,27 +32,32 @@ struct Pack {
 /// Store a certificate and its private key.
 #[utoipa::path(post, path = "/v1/certificates", request_body = CertificateUpload, responses((status = 201, description = "Stored", body = CertificateView)))]
 pub async fn create(mut request: Request) -> Reply {
-    let (owner, upload) = (request.permit()?, upload(&mut request).await?);
+    let owner = request.permit()?;
+    let upload = upload(&mut request).await?;
     request.run(move |broker, call| broker.certificates.create(call, &owner, &upload)).await.map(created)
 }
 
 /// Renew a certificate, under a new data key for every holder at once.
 #[utoipa::path(put, path = "/v1/certificates/{id}", request_body = CertificateUpload, responses((status = 200, description = "Renewed", body = CertificateView)))]
 pub async fn renew(mut request: Request) -> Reply {
-    let (owner, id, upload) = (request.permit()?, request.path("id"), upload(&mut request).await?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let upload = upload(&mut request).await?;
     request.run(move |broker, call| broker.certificates.renew(call, &owner, &id, &upload)).await.map(ok)
 }
 
 async fn upload(request: &mut Request) -> Result<Upload> {
     let upload: CertificateUpload = request.json().await?;
-    request.run_on(Pool::KeyFiles, |_, _| upload.read()).await
+    request.run_on(WorkerPool::KeyFiles, |_, _| upload.read()).await
 }
 
 /// List one's certificates.
 #[utoipa::path(get, path = "/v1/certificates", params(Scope, Named, Page), responses((status = 200, description = "A page", body = CertificateList)))]
 pub async fn list(request: Request) -> Reply {
-    let (owner, scope, named, page) =
-        (request.permit()?, request.query()?, request.query::<Named>()?, request.query()?);
+    let owner = request.permit()?;
+    let scope = request.query()?;
+    let named = request.query::<Named>()?;
+    let page = request.query()?;
     request
         .run(move |broker, call| broker.certificates.list(call, &owner, &scope, named.name.as_deref(), &page))
         .await
@@ -62,7 +67,8 @@ pub async fn list(request: Request) -> Reply {
 /// Show a certificate and who holds its key.
 #[utoipa::path(get, path = "/v1/certificates/{id}", responses((status = 200, description = "The certificate", body = CertificateView)))]
 pub async fn show(request: Request) -> Reply {
-    let (owner, id) = (request.permit()?, request.path("id"));
+    let owner = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, call| broker.certificates.show(call, &owner, &id)).await.map(ok)
 }
 
@@ -72,8 +78,9 @@ pub async fn show(request: Request) -> Reply {
     (status = 202, description = "The policy changes when a device hands the key back", body = CertificateView),
 ))]
 pub async fn change(mut request: Request) -> Reply {
-    let (owner, id, change) =
-        (request.permit()?, request.path("id"), request.json::<CertificateChange>().await?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let change = request.json::<CertificateChange>().await?;
     let asks_for_policy = change.key_dist_policy.is_some();
     let changed =
         request.run(move |broker, call| broker.certificates.change(call, &owner, &id, &change)).await?;
@@ -83,7 +90,8 @@ pub async fn change(mut request: Request) -> Reply {
 /// Delete a certificate and its key.
 #[utoipa::path(delete, path = "/v1/certificates/{id}", responses((status = 204, description = "Deleted")))]
 pub async fn delete(request: Request) -> Reply {
-    let (owner, id) = (request.permit()?, request.path("id"));
+    let owner = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, call| broker.certificates.delete(call, &owner, &id)).await.map(no_content)
 }
 
@@ -93,7 +101,9 @@ pub async fn delete(request: Request) -> Reply {
     (status = 202, description = "The wrap is pending", body = DeviceWrap),
 ))]
 pub async fn assign(request: Request) -> Reply {
-    let (owner, id, device) = (request.permit()?, request.path("id"), request.path("device"));
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let device = request.path("device");
     let assigned =
         request.run(move |broker, call| broker.certificates.assign(call, &owner, &id, &device)).await?;
     Ok(done_or_accepted(assigned.wrap == Readiness::Ready, assigned))
@@ -102,8 +112,10 @@ pub async fn assign(request: Request) -> Reply {
 /// Take a certificate from a device.
 #[utoipa::path(delete, path = "/v1/certificates/{id}/devices/{device}", params(Force), responses((status = 204, description = "Unassigned")))]
 pub async fn unassign(request: Request) -> Reply {
-    let (owner, id, device, force) =
-        (request.permit()?, request.path("id"), request.path("device"), request.force()?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let device = request.path("device");
+    let force = request.force()?;
     request
         .run(move |broker, call| broker.certificates.unassign(call, &owner, &id, &device, force))
         .await
@@ -113,8 +125,10 @@ pub async fn unassign(request: Request) -> Reply {
 /// The bundle that a device would fetch.
 #[utoipa::path(get, path = "/v1/devices/{device}/certificates/{id}/bundle", params(Pack), responses((status = 200, description = "The bundle", body = Bundle)))]
 pub async fn bundle(request: Request) -> Reply {
-    let (owner, id, device, Pack { pack }) =
-        (request.permit()?, request.path("id"), request.path("device"), request.query()?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let device = request.path("device");
+    let Pack { pack } = request.query()?;
     let bundle = request
         .run(move |broker, call| broker.certificates.bundle_for_owner(call, &owner, &device, &id, pack))
         .await?;
@@ -132,7 +146,8 @@ pub async fn bundle(request: Request) -> Reply {
 /// The private key in the clear. It needs the export flag, a policy that allows it and a fresh login.
 #[utoipa::path(post, path = "/v1/certificates/{id}/export", responses((status = 200, description = "The key", body = InsecureCleartextKey)))]
 pub async fn export(request: Request) -> Reply {
-    let (owner, id) = (request.permit()?, request.path("id"));
+    let owner = request.permit()?;
+    let id = request.path("id");
     request
         .run(move |broker, call| broker.certificates.export_insecure_cleartext(call, &owner, &id))
         .await

@@ -16,7 +16,7 @@ use crate::engines::certificates::{
 use crate::support::page::Page;
 use crate::support::time::Span;
 
-const LONGEST_POLL: Duration = Duration::from_secs(30);
+const MAX_POLL: Duration = Duration::from_secs(30);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -30,28 +30,32 @@ struct Poll {
 /// The certificates that are assigned to this device.
 #[utoipa::path(get, path = "/v1/devices/self/certificates", params(Page), responses((status = 200, description = "A page", body = HeldCertificates)))]
 pub async fn certificates(request: Request) -> Reply {
-    let (device, page) = (request.permit()?, request.query()?);
+    let device = request.permit()?;
+    let page = request.query()?;
     request.run(move |broker, _| broker.certificates.held_by(&device, &page)).await.map(ok)
 }
 
 /// A certificate, and its key encrypted for this device.
 #[utoipa::path(get, path = "/v1/devices/self/certificates/{id}/bundle", responses((status = 200, description = "The bundle", body = Bundle)))]
 pub async fn bundle(request: Request) -> Reply {
-    let (device, id) = (request.permit()?, request.path("id"));
+    let device = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, _| broker.certificates.bundle_for_device(&device, &id)).await.map(ok)
 }
 
 /// What has changed for this device, by long poll.
 #[utoipa::path(get, path = "/v1/devices/self/updates", params(Poll), responses((status = 200, description = "The signals", body = Updates)))]
 pub async fn updates(request: Request) -> Reply {
-    let (device, poll) = (request.permit::<Device>()?, request.query::<Poll>()?);
+    let device = request.permit::<Device>()?;
+    let poll = request.query::<Poll>()?;
     let look = || {
-        let (device, cursor) = (device.clone(), poll.cursor.clone());
+        let device = device.clone();
+        let cursor = poll.cursor.clone();
         request.run(move |broker, _| broker.certificates.updates(&device, cursor.as_deref()))
     };
     let news = request.unsealed()?.certificates.news_for(&device);
     let found = look().await?;
-    let wait = poll.wait.map_or(Duration::ZERO, |span| span.0.min(LONGEST_POLL));
+    let wait = poll.wait.map_or(Duration::ZERO, |span| span.0.min(MAX_POLL));
     if !found.signals.is_empty() || wait.is_zero() {
         return Ok(ok(found));
     }
@@ -66,7 +70,8 @@ pub async fn updates(request: Request) -> Reply {
 /// The grants and hand-backs that this device could make.
 #[utoipa::path(get, path = "/v1/devices/self/requests", params(Page), responses((status = 200, description = "A page", body = Requests)))]
 pub async fn requests(request: Request) -> Reply {
-    let (device, page) = (request.permit()?, request.query()?);
+    let device = request.permit()?;
+    let page = request.query()?;
     request.run(move |broker, _| broker.certificates.requests_for(&device, &page)).await.map(ok)
 }
 
@@ -84,7 +89,9 @@ pub async fn grant(mut request: Request) -> Reply {
 /// Hand the data key back to the broker, once the owner has asked for that.
 #[utoipa::path(put, path = "/v1/devices/self/certificates/{id}/wraps/master", request_body = SealedKey, responses((status = 204, description = "Taken back")))]
 pub async fn hand_back(mut request: Request) -> Reply {
-    let (device, id, sealed) = (request.permit()?, request.path("id"), request.json().await?);
+    let device = request.permit()?;
+    let id = request.path("id");
+    let sealed = request.json().await?;
     request
         .run(move |broker, call| broker.certificates.take_back(call, &device, &id, &sealed))
         .await
@@ -94,7 +101,9 @@ pub async fn hand_back(mut request: Request) -> Reply {
 /// Prove that a wrap made by another device opens, which makes this device a sure holder.
 #[utoipa::path(post, path = "/v1/devices/self/certificates/{id}/proof", request_body = HolderProof, responses((status = 204, description = "Proved")))]
 pub async fn prove(mut request: Request) -> Reply {
-    let (device, id, proof) = (request.permit()?, request.path("id"), request.json().await?);
+    let device = request.permit()?;
+    let id = request.path("id");
+    let proof = request.json().await?;
     request
         .run(move |broker, call| broker.certificates.accept_proof(call, &device, &id, &proof))
         .await
@@ -104,14 +113,16 @@ pub async fn prove(mut request: Request) -> Reply {
 /// Get the two proofs that a key rotation needs.
 #[utoipa::path(post, path = "/v1/devices/self/rotate-key/challenge", request_body = NextKey, responses((status = 200, description = "Sealed proofs", body = KeyChallenge)))]
 pub async fn challenge(mut request: Request) -> Reply {
-    let (device, next) = (request.permit()?, request.json().await?);
+    let device = request.permit()?;
+    let next = request.json().await?;
     request.run(move |broker, _| broker.certificates.challenge(&device, &next)).await.map(ok)
 }
 
 /// Replace this device's key and all its wraps, in one step.
 #[utoipa::path(post, path = "/v1/devices/self/rotate-key", request_body = KeyRotation, responses((status = 200, description = "Rotated", body = EnrolledDevice)))]
 pub async fn rotate_key(mut request: Request) -> Reply {
-    let (device, rotation) = (request.permit()?, request.json().await?);
+    let device = request.permit()?;
+    let rotation = request.json().await?;
     request
         .run(move |broker, call| broker.certificates.rotate_device_key(call, &device, &rotation))
         .await

@@ -11,21 +11,25 @@ use crate::support::page::Page;
 /// Enrol a device. The bearer token is the owner's, or a one-time code.
 #[utoipa::path(post, path = "/v1/devices", request_body = NewDevice, responses((status = 201, description = "Enrolled", body = EnrolledDevice)))]
 pub async fn enroll(mut request: Request) -> Reply {
-    let (enroller, new) = (request.permit()?, request.json().await?);
+    let enroller = request.permit()?;
+    let new = request.json().await?;
     request.run(move |broker, call| broker.certificates.enroll(call, &enroller, new)).await.map(created)
 }
 
 /// Make a one-time code, so that the owner's token need not go to the device.
 #[utoipa::path(post, path = "/v1/devices/codes", request_body = Option<NewCode>, responses((status = 201, description = "Created", body = EnrollmentCode)))]
 pub async fn issue_code(mut request: Request) -> Reply {
-    let (owner, new) = (request.permit()?, request.json().await?);
+    let owner = request.permit()?;
+    let new = request.json().await?;
     request.run(move |broker, call| broker.certificates.issue_code(call, &owner, &new)).await.map(created)
 }
 
 /// List one's devices.
 #[utoipa::path(get, path = "/v1/devices", params(Scope, Page), responses((status = 200, description = "A page", body = DeviceList)))]
 pub async fn list(request: Request) -> Reply {
-    let (owner, scope, page) = (request.permit()?, request.query()?, request.query()?);
+    let owner = request.permit()?;
+    let scope = request.query()?;
+    let page = request.query()?;
     request
         .run(move |broker, call| broker.certificates.list_devices(call, &owner, &scope, &page))
         .await
@@ -35,14 +39,17 @@ pub async fn list(request: Request) -> Reply {
 /// Show a device.
 #[utoipa::path(get, path = "/v1/devices/{id}", responses((status = 200, description = "The device", body = DeviceView)))]
 pub async fn show(request: Request) -> Reply {
-    let (owner, id) = (request.permit()?, request.path("id"));
+    let owner = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, call| broker.certificates.show_device(call, &owner, &id)).await.map(ok)
 }
 
 /// Revoke a device at once, and drop its wraps.
 #[utoipa::path(delete, path = "/v1/devices/{id}", params(Force), responses((status = 204, description = "Revoked")))]
 pub async fn revoke(request: Request) -> Reply {
-    let (owner, id, force) = (request.permit()?, request.path("id"), request.force()?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let force = request.force()?;
     request
         .run(move |broker, call| broker.certificates.revoke_device(call, &owner, &id, force))
         .await

@@ -13,7 +13,7 @@ use super::reply::failure;
 use super::request::{Parameters, Request};
 use super::routes::{Dialect, ROUTES, Route};
 use super::{body, cors, sealing, vault};
-use crate::api::visit::{Guard, Visit};
+use crate::api::visit::{Guard, RequestContext};
 use crate::broker::Broker;
 use crate::support::error::{Code, Error};
 
@@ -54,11 +54,12 @@ async fn follow(
     broker: Arc<Broker>,
     route: Route,
     mut head: Head,
-    request: impl FnOnce(Visit, Head) -> Request,
+    request: impl FnOnce(RequestContext, Head) -> Request,
 ) -> HttpResponse {
     let allowed_origin = (route.action == cors::EXPORT).then(|| cors::allowed_origin(&broker, &head));
-    let (origin, shown) = (std::mem::take(&mut head.origin), head.shown.take());
-    let visit = Visit::begin(broker.clone(), route.guard, route.action, origin, shown);
+    let origin = std::mem::take(&mut head.origin);
+    let shown = head.shown.take();
+    let visit = RequestContext::begin(broker.clone(), route.guard, route.action, origin, shown);
     let room = visit.room();
     let outcome = visit.conduct(|visit| request(visit, head).handle()).await;
     let mut response = outcome
@@ -105,12 +106,13 @@ fn failure_in(dialect: Dialect, error: &Error) -> HttpResponse {
 }
 
 pub fn no_route() -> Error {
-    Code::NoRoute.because("there is no such route; /openapi.json lists them")
+    Code::NoRoute.with_message("there is no such route; /openapi.json lists them")
 }
 
 fn wrong_method(methods: &Methods) -> HttpResponse {
     let allowed = methods.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
-    let error = Code::WrongMethod.because(format!("this route does not take that method; use {allowed}"));
+    let error =
+        Code::WrongMethod.with_message(format!("this route does not take that method; use {allowed}"));
     let mut response = failure_in(methods[0].1.dialect, &error);
     if let Ok(allowed) = HeaderValue::from_str(&allowed) {
         response.headers_mut().insert(ALLOW, allowed);

@@ -96,11 +96,11 @@ impl Door {
         operation: fn(&Users, &Call, &P, &str, &D) -> Result<T>,
     ) -> Reply {
         let Self(request, EngineRequest { mount, data, .. }) = self;
-        request.call().turns_out_to_be(action);
+        request.call().set_action(action);
         let permit = request.permit()?;
         let work = request.run(move |broker, call| {
             let fields = json::object(data.as_ref().map_or("", |data| data.get()).as_bytes())
-                .map_err(|error| error.about("data"))?;
+                .map_err(|error| error.context("data"))?;
             drop(data);
             operation(&broker.users, call, &permit, &mount, &fields)
         });

@@ -6,7 +6,7 @@ use actix_web::dev::ServiceRequest;
 use actix_web::http::header::{AsHeaderName, HeaderMap, HeaderValue};
 use actix_web::http::{Method, Uri};
 
-use crate::access::Shown;
+use crate::access::PresentedCredential;
 use crate::api::peer::Peer;
 use crate::audit::Origin;
 use crate::broker::Broker;
@@ -16,7 +16,7 @@ pub struct Head {
     pub uri: Uri,
     pub headers: HeaderMap,
     pub origin: Origin,
-    pub shown: Option<Shown>,
+    pub shown: Option<PresentedCredential>,
 }
 
 impl Head {
@@ -25,7 +25,9 @@ impl Head {
     pub fn take(broker: &Broker, raw: &mut ServiceRequest) -> Self {
         *raw.match_info_mut().get_mut() = Default::default();
         let head = raw.head_mut();
-        let (method, uri, headers) = (head.method.clone(), take(&mut head.uri), take(&mut head.headers));
+        let method = head.method.clone();
+        let uri = take(&mut head.uri);
+        let headers = take(&mut head.headers);
         let ip = head.peer_addr.map(|peer| peer.ip());
         let peer = Peer { ip, certificate: raw.conn_data().cloned() };
         let (origin, shown) =

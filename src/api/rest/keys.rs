@@ -45,14 +45,16 @@ pub async fn token_objects(request: Request) -> Reply {
 /// Change the token's user PIN while serving.
 #[utoipa::path(put, path = "/v1/sys/token/pin", request_body = PinChange, responses((status = 200, description = "Changed", body = PinOutcome)))]
 pub async fn set_pin(mut request: Request) -> Reply {
-    let (officer, change) = (request.permit()?, request.json().await?);
+    let officer = request.permit()?;
+    let change = request.json().await?;
     request.run(move |broker, call| broker.change_pin(call, &officer, change)).await.map(ok)
 }
 
 /// Give the broker a PIN that was changed elsewhere. A wrong one costs one of the token's tries.
 #[utoipa::path(post, path = "/v1/sys/token/login", request_body = PinOffer, responses((status = 200, description = "Logged in", body = PinOutcome)))]
 pub async fn give_pin(mut request: Request) -> Reply {
-    let (officer, offer) = (request.permit()?, request.json().await?);
+    let officer = request.permit()?;
+    let offer = request.json().await?;
     request.run(move |broker, _| broker.give_pin(&officer, offer)).await.map(ok)
 }
 
@@ -66,7 +68,8 @@ pub async fn masters(request: Request) -> Reply {
 /// One master key.
 #[utoipa::path(get, path = "/v1/sys/master-keys/{version}", responses((status = 200, description = "The version", body = MasterVersion)))]
 pub async fn master(request: Request) -> Reply {
-    let (officer, version) = (request.permit()?, version(&request)?);
+    let officer = request.permit()?;
+    let version = version(&request)?;
     let keys = request.run(move |broker, _| broker.master_keys(&officer)).await?;
     keys.versions.into_iter().find(|key| key.version == version).map(ok).ok_or_else(no_such_version)
 }
@@ -94,7 +97,8 @@ pub async fn envelopes(request: Request) -> Reply {
 /// One envelope key.
 #[utoipa::path(get, path = "/v1/sys/envelope-key/{version}", responses((status = 200, description = "The version", body = EnvelopeVersion)))]
 pub async fn envelope(request: Request) -> Reply {
-    let (officer, version) = (request.permit()?, version(&request)?);
+    let officer = request.permit()?;
+    let version = version(&request)?;
     let keys = request.run(move |broker, _| broker.envelope_keys(&officer)).await?;
     keys.versions.into_iter().find(|key| key.version == version).map(ok).ok_or_else(no_such_version)
 }
@@ -102,7 +106,8 @@ pub async fn envelope(request: Request) -> Reply {
 /// Make a new envelope key, and with a locked one also a new master.
 #[utoipa::path(post, path = "/v1/sys/envelope-key/rotate", request_body = Option<EnvelopeRotation>, responses((status = 200, description = "Rotated", body = NewEnvelope), (status = 202, description = "Some replicas do not hold it yet", body = NewEnvelope)))]
 pub async fn rotate_envelope(mut request: Request) -> Reply {
-    let (officer, rotation) = (request.permit()?, request.json().await?);
+    let officer = request.permit()?;
+    let rotation = request.json().await?;
     let new = request.run(move |broker, call| broker.rotate_envelope(call, &officer, &rotation)).await?;
     Ok(done_or_accepted(new.waiting_for.is_empty(), new))
 }
@@ -114,18 +119,20 @@ pub async fn destroy_envelope(request: Request) -> Reply {
 }
 
 async fn destroy(request: Request, role: KeyRole) -> Reply {
-    let (officer, dry_run) = (request.permit()?, request.query::<DryRun>()?.dry_run.unwrap_or(false));
+    let officer = request.permit()?;
+    let dry_run = request.query::<DryRun>()?.dry_run.unwrap_or(false);
     let version = version(&request)?;
     request.run(move |broker, call| broker.destroy_key(call, &officer, role, version, dry_run)).await.map(ok)
 }
 
 fn version(request: &Request) -> Result<i64> {
-    let not_a_number = |_| Code::Invalid.because("the version is not a number; list the keys to see theirs");
+    let not_a_number =
+        |_| Code::Invalid.with_message("the version is not a number; list the keys to see theirs");
     request.path("version").parse().map_err(not_a_number)
 }
 
 fn no_such_version() -> Error {
-    Code::KeyNotFound.because("there is no such version; list the keys to see theirs")
+    Code::KeyNotFound.with_message("there is no such version; list the keys to see theirs")
 }
 
 /// A consistent, authenticated copy of the whole store.
@@ -138,7 +145,8 @@ pub async fn backup(request: Request) -> Reply {
 /// Open a page of records inside the broker, and report those that do not open.
 #[utoipa::path(post, path = "/v1/sys/verify", params(Cursor), responses((status = 200, description = "A page", body = Verification)))]
 pub async fn verify(request: Request) -> Reply {
-    let (officer, cursor) = (request.permit()?, request.query::<Cursor>()?.cursor.unwrap_or_default());
+    let officer = request.permit()?;
+    let cursor = request.query::<Cursor>()?.cursor.unwrap_or_default();
     request.run(move |broker, call| broker.verify_records(call, &officer, &cursor)).await.map(ok)
 }
 
@@ -159,6 +167,7 @@ pub async fn challenge(request: Request) -> Reply {
 /// Replace the recovery key. It takes a quorum proof.
 #[utoipa::path(post, path = "/v1/sys/recovery/reissue", request_body = Reissue, responses((status = 200, description = "Replaced", body = RecoveryState)))]
 pub async fn reissue(mut request: Request) -> Reply {
-    let (officer, reissue) = (request.permit()?, request.json().await?);
+    let officer = request.permit()?;
+    let reissue = request.json().await?;
     request.run(move |broker, call| broker.reissue_shares(call, &officer, &reissue)).await.map(ok)
 }

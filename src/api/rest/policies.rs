@@ -25,7 +25,9 @@ impl Mend {
 /// Create or replace a policy. It applies from the next call.
 #[utoipa::path(put, path = "/v1/policies/{id}", params(Mend), request_body = Rule, responses((status = 200, description = "Stored", body = PolicyView)))]
 pub async fn put(mut request: Request) -> Reply {
-    let (admin, id, force) = (request.permit()?, request.path("id"), Mend::of(&request)?);
+    let admin = request.permit()?;
+    let id = request.path("id");
+    let force = Mend::of(&request)?;
     let rule = request.json().await?;
     request.run(move |broker, call| broker.access.put_policy(call, &admin, &id, rule, force)).await.map(ok)
 }
@@ -33,21 +35,25 @@ pub async fn put(mut request: Request) -> Reply {
 /// List the policies.
 #[utoipa::path(get, path = "/v1/policies", params(Page), responses((status = 200, description = "A page", body = PolicyList)))]
 pub async fn list(request: Request) -> Reply {
-    let (admin, page) = (request.permit()?, request.query()?);
+    let admin = request.permit()?;
+    let page = request.query()?;
     request.run(move |broker, _| broker.access.list_policies(&admin, &page)).await.map(ok)
 }
 
 /// Show a policy.
 #[utoipa::path(get, path = "/v1/policies/{id}", responses((status = 200, description = "The policy", body = PolicyView)))]
 pub async fn show(request: Request) -> Reply {
-    let (admin, id) = (request.permit()?, request.path("id"));
+    let admin = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, call| broker.access.show_policy(call, &admin, &id)).await.map(ok)
 }
 
 /// Delete a policy.
 #[utoipa::path(delete, path = "/v1/policies/{id}", params(Mend), responses((status = 204, description = "Deleted")))]
 pub async fn delete(request: Request) -> Reply {
-    let (admin, id, force) = (request.permit()?, request.path("id"), Mend::of(&request)?);
+    let admin = request.permit()?;
+    let id = request.path("id");
+    let force = Mend::of(&request)?;
     request
         .run(move |broker, call| broker.access.delete_policy(call, &admin, &id, force))
         .await

@@ -16,13 +16,13 @@ use utoipa::ToSchema;
 
 use super::request::Request;
 use crate::audit::Call;
-use crate::broker::{Pool, Unsealed};
-use crate::support::error::{Class, Code, Error, Result};
+use crate::broker::{Unsealed, WorkerPool};
+use crate::support::error::{Code, Error, ErrorClass, Result};
 
 const SPARE: usize = 500;
 const CHUNK: usize = 64 << 10;
 /// A reader that stalls holds a thread and a database snapshot.
-const LONGEST_STALL: Duration = Duration::from_secs(60);
+const MAX_STALL: Duration = Duration::from_secs(60);
 
 pub type Reply = Result<HttpResponse>;
 
@@ -124,18 +124,18 @@ pub fn refusal(status: StatusCode, error: &Error) -> HttpResponseBuilder {
     builder
 }
 
-pub fn status_of(class: Class) -> StatusCode {
+pub fn status_of(class: ErrorClass) -> StatusCode {
     match class {
-        Class::BadInput => StatusCode::BAD_REQUEST,
-        Class::Unauthenticated => StatusCode::UNAUTHORIZED,
-        Class::Forbidden => StatusCode::FORBIDDEN,
-        Class::NotFound => StatusCode::NOT_FOUND,
-        Class::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
-        Class::Conflict => StatusCode::CONFLICT,
-        Class::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-        Class::TooMany => StatusCode::TOO_MANY_REQUESTS,
-        Class::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-        Class::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+        ErrorClass::BadInput => StatusCode::BAD_REQUEST,
+        ErrorClass::Unauthenticated => StatusCode::UNAUTHORIZED,
+        ErrorClass::Forbidden => StatusCode::FORBIDDEN,
+        ErrorClass::NotFound => StatusCode::NOT_FOUND,
+        ErrorClass::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
+        ErrorClass::Conflict => StatusCode::CONFLICT,
+        ErrorClass::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        ErrorClass::TooMany => StatusCode::TOO_MANY_REQUESTS,
+        ErrorClass::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        ErrorClass::Internal => StatusCode::INTERNAL_SERVER_ERROR,
     }
 }
 
@@ -148,7 +148,7 @@ pub async fn json_lines(
     let (sender, mut chunks) = mpsc::channel::<Result<Bytes>>(4);
     let to_reader = sender.clone();
     rt::spawn(async move {
-        let produced = request.run_on(Pool::Streams, move |broker, call| {
+        let produced = request.run_on(WorkerPool::Streams, move |broker, call| {
             let mut chunk = Vec::new();
             produce(broker, call, &mut |line| {
                 chunk.extend_from_slice(line.as_bytes());
@@ -179,10 +179,10 @@ fn send(broker: &Unsealed, to_reader: &mpsc::Sender<Result<Bytes>>, chunk: Vec<u
         broker.require_open()?;
         match to_reader.try_reserve() {
             Ok(room) => break room.send(Ok(chunk.into())),
-            Err(TrySendError::Full(())) if start.elapsed() < LONGEST_STALL => {
+            Err(TrySendError::Full(())) if start.elapsed() < MAX_STALL => {
                 std::thread::sleep(Duration::from_millis(1))
             }
-            Err(_) => return Err(Code::Busy.because("the reader has left or stalled; start again")),
+            Err(_) => return Err(Code::Busy.with_message("the reader has left or stalled; start again")),
         }
     }
     Ok(())

@@ -14,14 +14,14 @@ use super::reply::Reply;
 use super::routes::Route;
 use crate::access::Permit;
 use crate::api::vault_headers;
-use crate::api::visit::{Guard, Visit};
+use crate::api::visit::{Guard, RequestContext};
 use crate::audit::Call;
 use crate::broker::Unsealed;
 use crate::support::error::{Result, refuse};
 use crate::support::json;
 
 /// Work on a larger body would keep an HTTP worker from its other connections.
-const LARGEST_BRIEF_BODY: usize = 128 << 10;
+const MAX_BRIEF_BODY: usize = 128 << 10;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -44,7 +44,7 @@ pub fn flag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<bool>, 
 pub type Parameters = Vec<(&'static str, String)>;
 
 pub struct Request {
-    visit: Visit,
+    visit: RequestContext,
     route: Route,
     pub(super) head: Head,
     parameters: Parameters,
@@ -53,16 +53,16 @@ pub struct Request {
 }
 
 impl Deref for Request {
-    type Target = Visit;
+    type Target = RequestContext;
 
-    fn deref(&self) -> &Visit {
+    fn deref(&self) -> &RequestContext {
         &self.visit
     }
 }
 
 impl Request {
     pub(super) fn new(
-        visit: Visit,
+        visit: RequestContext,
         route: Route,
         head: Head,
         parameters: Parameters,
@@ -145,10 +145,6 @@ impl Request {
         &self,
         work: impl Fn(&Unsealed, &Call) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        if self.body_length > LARGEST_BRIEF_BODY {
-            self.run(work).await
-        } else {
-            self.run_from_cache(work).await
-        }
+        if self.body_length > MAX_BRIEF_BODY { self.run(work).await } else { self.run_from_cache(work).await }
     }
 }

@@ -10,7 +10,7 @@ use super::reply::Reply;
 use super::request::Request;
 use super::*;
 use crate::api::visit::Guard;
-use crate::support::limits::{LARGEST_BODY, LARGEST_DATA_BODY};
+use crate::support::limits::{MAX_BODY_LEN, MAX_DATA_BODY_LEN};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
@@ -51,7 +51,7 @@ impl Route {
 
     /// A plaintext or a ciphertext travels in its body.
     const fn data(self) -> Self {
-        Self { largest_body: LARGEST_DATA_BODY, ..self }
+        Self { largest_body: MAX_DATA_BODY_LEN, ..self }
     }
 }
 
@@ -67,7 +67,7 @@ macro_rules! routes {
                 guard: Guard::$guard,
                 action: $action,
                 dialect: Dialect::Keyward,
-                largest_body: LARGEST_BODY,
+                largest_body: MAX_BODY_LEN,
                 path: Described::path,
                 methods: Described::methods,
                 document: One::openapi,

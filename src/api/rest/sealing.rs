@@ -6,7 +6,7 @@ use actix_web::http::ConnectionType;
 use super::reply::{Reply, created, no_content, ok};
 use super::request::Request;
 use crate::api::visit::Guard;
-use crate::broker::{Broker, Pool, Rekey, RekeyOutcome, SealState, UnlockSlots, UnsealOptions};
+use crate::broker::{Broker, Rekey, RekeyOutcome, SealState, UnlockSlots, UnsealOptions, WorkerPool};
 use crate::unlock::{AddedSlot, NewSlot, Proof, SlotView};
 
 /// The last step of every answer over HTTP, once its call has let go of the keys.
@@ -24,7 +24,8 @@ pub async fn see_off(broker: &Broker, guard: Guard, action: &str, response: &mut
 /// Log out of the token and wipe every key. For officers.
 #[utoipa::path(post, path = "/v1/sys/seal", responses((status = 200, description = "Sealed", body = SealState)))]
 pub async fn seal(request: Request) -> Reply {
-    let (officer, broker) = (request.permit()?, request.broker.clone());
+    let officer = request.permit()?;
+    let broker = request.broker.clone();
     request.run(move |unsealed, call| broker.seal(unsealed, call, &officer)).await?;
     Ok(ok(SealState { sealed: true, progress: None }))
 }
@@ -52,16 +53,18 @@ pub async fn list(request: Request) -> Reply {
 /// Show an unlock slot. For officers.
 #[utoipa::path(get, path = "/v1/sys/unlock-slots/{id}", responses((status = 200, description = "The unlock slot", body = SlotView)))]
 pub async fn show(request: Request) -> Reply {
-    let (officer, id) = (request.permit()?, request.path("id"));
+    let officer = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, _| broker.unlock_slot(&officer, &id)).await.map(ok)
 }
 
 /// Add an unlock slot. Its shares or its otpauth URI are shown this once. For officers.
 #[utoipa::path(post, path = "/v1/sys/unlock-slots", request_body = NewSlot, responses((status = 201, description = "Added", body = AddedSlot)))]
 pub async fn add(mut request: Request) -> Reply {
-    let (officer, new) = (request.permit()?, request.json().await?);
+    let officer = request.permit()?;
+    let new = request.json().await?;
     request
-        .run_on(Pool::Passwords, move |broker, call| broker.add_unlock_slot(call, &officer, new))
+        .run_on(WorkerPool::Passwords, move |broker, call| broker.add_unlock_slot(call, &officer, new))
         .await
         .map(created)
 }
@@ -69,13 +72,18 @@ pub async fn add(mut request: Request) -> Reply {
 /// Remove an unlock slot other than the last. For officers.
 #[utoipa::path(delete, path = "/v1/sys/unlock-slots/{id}", responses((status = 204, description = "Removed")))]
 pub async fn remove(request: Request) -> Reply {
-    let (officer, id) = (request.permit()?, request.path("id"));
+    let officer = request.permit()?;
+    let id = request.path("id");
     request.run(move |broker, call| broker.remove_unlock_slot(call, &officer, &id)).await.map(no_content)
 }
 
 /// Make a new unlock key and change the PIN, keeping only the unlock slots whose secrets are given. For officers.
 #[utoipa::path(post, path = "/v1/sys/unlock-slots/rekey", request_body = Rekey, responses((status = 200, description = "Rekeyed", body = RekeyOutcome)))]
 pub async fn rekey(mut request: Request) -> Reply {
-    let (officer, rekey) = (request.permit()?, request.json().await?);
-    request.run_on(Pool::Passwords, move |broker, call| broker.rekey(call, &officer, rekey)).await.map(ok)
+    let officer = request.permit()?;
+    let rekey = request.json().await?;
+    request
+        .run_on(WorkerPool::Passwords, move |broker, call| broker.rekey(call, &officer, rekey))
+        .await
+        .map(ok)
 }

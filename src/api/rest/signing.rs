@@ -6,7 +6,7 @@ use actix_web::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, ETAG, 
 
 use super::reply::{Reply, created, no_content, ok, respond};
 use super::request::Request;
-use crate::broker::Pool;
+use crate::broker::WorkerPool;
 use crate::crypto::jws::Jwks;
 use crate::engines::signing::{
     Import, Imported, NewSet, Published, Revocation, Rotation, SetChange, SetList, SetView, SignRequest,
@@ -17,9 +17,10 @@ use crate::support::page::Page;
 /// Create a key set. Needs `write`.
 #[utoipa::path(post, path = "/v1/signing/{name}", request_body = NewSet, responses((status = 201, description = "Created", body = SetView)))]
 pub async fn create(mut request: Request) -> Reply {
-    let ((caller, new), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, new) = request.permit_and_json().await?;
+    let name = request.path("name");
     request
-        .run_on(Pool::KeyFiles, move |broker, call| broker.signing.create(call, &caller, &name, &new))
+        .run_on(WorkerPool::KeyFiles, move |broker, call| broker.signing.create(call, &caller, &name, &new))
         .await
         .map(created)
 }
@@ -27,51 +28,60 @@ pub async fn create(mut request: Request) -> Reply {
 /// List the key sets that the caller may `read`.
 #[utoipa::path(get, path = "/v1/signing", params(Page), responses((status = 200, description = "A page", body = SetList)))]
 pub async fn list(request: Request) -> Reply {
-    let (caller, page) = (request.permit()?, request.query()?);
+    let caller = request.permit()?;
+    let page = request.query()?;
     request.run(move |broker, _| broker.signing.list(&caller, &page)).await.map(ok)
 }
 
 /// Show a key set and its keys. Needs `read`.
 #[utoipa::path(get, path = "/v1/signing/{name}", responses((status = 200, description = "The set", body = SetView)))]
 pub async fn show(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     request.run(move |broker, call| broker.signing.show(call, &caller, &name)).await.map(ok)
 }
 
 /// Change a key set's settings. Needs `write`.
 #[utoipa::path(patch, path = "/v1/signing/{name}", request_body = SetChange, responses((status = 200, description = "Changed", body = SetView)))]
 pub async fn change(mut request: Request) -> Reply {
-    let ((caller, change), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, change) = request.permit_and_json().await?;
+    let name = request.path("name");
     request.run(move |broker, call| broker.signing.change(call, &caller, &name, &change)).await.map(ok)
 }
 
 /// Destroy a key set, after which none of its tokens verifies. Needs `write`.
 #[utoipa::path(delete, path = "/v1/signing/{name}", responses((status = 204, description = "Deleted")))]
 pub async fn delete(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     request.run(move |broker, call| broker.signing.delete(call, &caller, &name)).await.map(no_content)
 }
 
 /// Sign a JWT. Needs `sign`.
 #[utoipa::path(post, path = "/v1/signing/{name}/sign", request_body = SignRequest, responses((status = 200, description = "The token", body = SignedToken)))]
 pub async fn sign(mut request: Request) -> Reply {
-    let ((caller, claims), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, claims) = request.permit_and_json().await?;
+    let name = request.path("name");
     request.run_briefly(move |broker, call| broker.signing.sign(call, &caller, &name, &claims)).await.map(ok)
 }
 
 /// Verify a JWT. A bad one is a 200 with `valid` false. Needs `verify`.
 #[utoipa::path(post, path = "/v1/signing/{name}/verify", request_body = VerifyRequest, responses((status = 200, description = "The verdict", body = Verdict)))]
 pub async fn verify(mut request: Request) -> Reply {
-    let ((caller, token), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, token) = request.permit_and_json().await?;
+    let name = request.path("name");
     request.run_briefly(move |broker, call| broker.signing.verify(call, &caller, &name, &token)).await.map(ok)
 }
 
 /// Let the next key sign, and publish a new next key. Needs `write`.
 #[utoipa::path(post, path = "/v1/signing/{name}/rotate", request_body = Option<Rotation>, responses((status = 200, description = "Rotated", body = SigningKid)))]
 pub async fn rotate(mut request: Request) -> Reply {
-    let ((caller, rotation), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, rotation) = request.permit_and_json().await?;
+    let name = request.path("name");
     request
-        .run_on(Pool::KeyFiles, move |broker, call| broker.signing.rotate(call, &caller, &name, &rotation))
+        .run_on(WorkerPool::KeyFiles, move |broker, call| {
+            broker.signing.rotate(call, &caller, &name, &rotation)
+        })
         .await
         .map(ok)
 }
@@ -79,16 +89,20 @@ pub async fn rotate(mut request: Request) -> Reply {
 /// Take a key out of the JWKS at once, and destroy it. Needs `write`.
 #[utoipa::path(post, path = "/v1/signing/{name}/revoke", request_body = Revocation, responses((status = 200, description = "Revoked", body = SigningKid)))]
 pub async fn revoke(mut request: Request) -> Reply {
-    let ((caller, revocation), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, revocation) = request.permit_and_json().await?;
+    let name = request.path("name");
     request.run(move |broker, call| broker.signing.revoke(call, &caller, &name, &revocation)).await.map(ok)
 }
 
 /// Import keys with their kids, all or none. It creates the set if there is none. Needs `write`.
 #[utoipa::path(post, path = "/v1/signing/{name}/import", request_body = Import, responses((status = 200, description = "Imported", body = Imported)))]
 pub async fn import(mut request: Request) -> Reply {
-    let ((caller, import), name) = (request.permit_and_json().await?, request.path("name"));
+    let (caller, import) = request.permit_and_json().await?;
+    let name = request.path("name");
     request
-        .run_on(Pool::KeyFiles, move |broker, call| broker.signing.import(call, &caller, &name, &import))
+        .run_on(WorkerPool::KeyFiles, move |broker, call| {
+            broker.signing.import(call, &caller, &name, &import)
+        })
         .await
         .map(ok)
 }

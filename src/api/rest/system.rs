@@ -8,7 +8,7 @@ use super::reply::{Reply, failure_with, ok, respond};
 use super::request::Request;
 use crate::broker::activity::Samples;
 use crate::broker::{Health, Status};
-use crate::support::error::{Class, Code, Error};
+use crate::support::error::{Code, Error, ErrorClass};
 
 /// Whether the process is up. It needs neither the token nor the database.
 #[utoipa::path(get, path = "/livez", responses((status = 200, description = "Up", body = String)))]
@@ -25,8 +25,9 @@ pub async fn health(request: Request) -> Reply {
 
 fn unhealthy(error: &Error) -> HttpResponse {
     // Anyone may ask, so the details stay in the status and the log.
-    let code = if error.code.class() == Class::Unavailable { error.code } else { Code::TokenUnavailable };
-    let vague = code.because("the broker cannot serve calls now; `keyward status` and its log say why");
+    let code =
+        if error.code.class() == ErrorClass::Unavailable { error.code } else { Code::TokenUnavailable };
+    let vague = code.with_message("the broker cannot serve calls now; `keyward status` and its log say why");
     failure_with(&vague, Health::new(code == Code::Sealed))
 }
 
@@ -39,7 +40,8 @@ pub async fn openapi(_: Request) -> Reply {
 /// The version and the AES path; for admins, officers and auditors also the state of the keys.
 #[utoipa::path(get, path = "/v1/sys/status", responses((status = 200, description = "The status", body = Status)))]
 pub async fn status(request: Request) -> Reply {
-    let (caller, staff) = (request.permit()?, request.permit().ok());
+    let caller = request.permit()?;
+    let staff = request.permit().ok();
     request.run(move |broker, _| broker.status(&caller, staff.as_ref())).await.map(ok)
 }
 

@@ -37,7 +37,8 @@ async fn read<T: DeserializeOwned>(request: &mut Request) -> Result<(Owner, T, V
 /// Create a key, unless it exists. Needs `write`.
 #[utoipa::path(post, path = "/v1/transit/keys/{name}", request_body = Option<NewTransitKey>, responses((status = 200, description = "Done", body = Response<TransitKeyView>)))]
 pub async fn create(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let done = request.run(move |broker, call| broker.transit.create(call, &caller, &name, &body)).await?;
     reply(&request, done, &unknown)
 }
@@ -45,7 +46,8 @@ pub async fn create(mut request: Request) -> Reply {
 /// Read a key. Needs `read`.
 #[utoipa::path(get, path = "/v1/transit/keys/{name}", responses((status = 200, description = "Done", body = Response<TransitKeyView>)))]
 pub async fn show(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     reply(
         &request,
         Answer::ok(request.run(move |broker, call| broker.transit.read(call, &caller, &name)).await?),
@@ -56,7 +58,8 @@ pub async fn show(request: Request) -> Reply {
 /// List the keys that the caller may `read`. With none, it is a 404.
 #[utoipa::path(get, path = "/v1/transit/keys", params(Listing), responses((status = 200, description = "Done", body = Response<KeyList>)))]
 pub async fn list(request: Request) -> Reply {
-    let (caller, Listing { limit, cursor }) = (request.permit()?, request.query()?);
+    let caller = request.permit()?;
+    let Listing { limit, cursor } = request.query()?;
     let page = Page { limit: limit.filter(|limit| *limit > 0), cursor };
     reply(&request, Answer::ok(request.run(move |broker, _| broker.transit.list(&caller, &page)).await?), &[])
 }
@@ -64,14 +67,16 @@ pub async fn list(request: Request) -> Reply {
 /// Destroy a key whose config allows that. Needs `write`.
 #[utoipa::path(delete, path = "/v1/transit/keys/{name}", responses((status = 204, description = "Done")))]
 pub async fn delete(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     request.run(move |broker, call| broker.transit.delete(call, &caller, &name)).await.map(no_content)
 }
 
 /// Change a key's settings. Needs `write`.
 #[utoipa::path(post, path = "/v1/transit/keys/{name}/config", request_body = KeyConfig, responses((status = 200, description = "Done", body = Response<TransitKeyView>)))]
 pub async fn configure(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let done = request.run(move |broker, call| broker.transit.configure(call, &caller, &name, &body)).await?;
     reply(&request, done, &unknown)
 }
@@ -79,7 +84,8 @@ pub async fn configure(mut request: Request) -> Reply {
 /// Add a version. Needs `write`.
 #[utoipa::path(post, path = "/v1/transit/keys/{name}/rotate", responses((status = 200, description = "Done", body = Response<TransitKeyView>)))]
 pub async fn rotate(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     reply(
         &request,
         Answer::ok(request.run(move |broker, call| broker.transit.rotate(call, &caller, &name)).await?),
@@ -90,7 +96,8 @@ pub async fn rotate(request: Request) -> Reply {
 /// Destroy old versions. Needs `write`.
 #[utoipa::path(post, path = "/v1/transit/keys/{name}/trim", request_body = Trim, responses((status = 200, description = "Done", body = Response<TransitKeyView>)))]
 pub async fn trim(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let done = request.run(move |broker, call| broker.transit.trim(call, &caller, &name, &body)).await?;
     reply(&request, Answer::ok(done), &unknown)
 }
@@ -98,7 +105,8 @@ pub async fn trim(mut request: Request) -> Reply {
 /// Encrypt. Needs `encrypt`, and `write` to create the key if there is none.
 #[utoipa::path(post, path = "/v1/transit/encrypt/{name}", request_body = EncryptRequest, responses((status = 200, description = "Done", body = Response<Answers<Encryption>>), (status = 400, description = "Refused; or a batch with failed items, in the form of a 200", body = Object)))]
 pub async fn encrypt(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let batch = EncryptRequest::into_batch(body);
     let answer =
         request.run_briefly(move |broker, call| broker.transit.encrypt(call, &caller, &name, &batch)).await?;
@@ -108,7 +116,8 @@ pub async fn encrypt(mut request: Request) -> Reply {
 /// Decrypt. Needs `decrypt`.
 #[utoipa::path(post, path = "/v1/transit/decrypt/{name}", request_body = DecryptRequest, responses((status = 200, description = "Done", body = Response<Answers<Recovered>>), (status = 400, description = "Refused; or a batch with failed items, in the form of a 200", body = Object)))]
 pub async fn decrypt(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let batch = DecryptRequest::into_batch(body);
     let answer =
         request.run_briefly(move |broker, call| broker.transit.decrypt(call, &caller, &name, &batch)).await?;
@@ -118,7 +127,8 @@ pub async fn decrypt(mut request: Request) -> Reply {
 /// Encrypt a ciphertext anew with the latest version. Needs `write`, or both `encrypt` and `decrypt`.
 #[utoipa::path(post, path = "/v1/transit/rewrap/{name}", request_body = RewrapRequest, responses((status = 200, description = "Done", body = Response<Answers<Encryption>>)))]
 pub async fn rewrap(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let batch = RewrapRequest::into_batch(body);
     let answer =
         request.run_briefly(move |broker, call| broker.transit.rewrap(call, &caller, &name, &batch)).await?;
@@ -128,7 +138,8 @@ pub async fn rewrap(mut request: Request) -> Reply {
 /// Make a data key. `kind` is `plaintext` or `wrapped`. Needs `encrypt`.
 #[utoipa::path(post, path = "/v1/transit/datakey/{kind}/{name}", request_body = Option<DataKeyRequest>, responses((status = 200, description = "Done", body = Response<Encryption>)))]
 pub async fn data_key(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let kind = match request.path("kind").as_str() {
         "plaintext" => DataKeyKind::Plaintext,
         "wrapped" => DataKeyKind::Wrapped,
@@ -143,7 +154,8 @@ pub async fn data_key(mut request: Request) -> Reply {
 /// Make an HMAC. Needs `sign`.
 #[utoipa::path(post, path = "/v1/transit/hmac/{name}", request_body = HmacRequest, responses((status = 200, description = "Done", body = Response<Answers<Hmac>>)))]
 pub async fn hmac(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let algorithm = request.path("algorithm");
     let batch = HmacRequest::into_batch(body);
     let answer = request
@@ -161,7 +173,8 @@ pub async fn hmac_with(request: Request) -> Reply {
 /// Check an HMAC. Needs `verify`.
 #[utoipa::path(post, path = "/v1/transit/verify/{name}", request_body = VerifyHmacRequest, responses((status = 200, description = "Done", body = Response<Answers<Checked>>)))]
 pub async fn verify(mut request: Request) -> Reply {
-    let ((caller, body, unknown), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, unknown) = read(&mut request).await?;
+    let name = request.path("name");
     let algorithm = request.path("algorithm");
     let batch = VerifyHmacRequest::into_batch(body);
     let answer = request
@@ -202,7 +215,8 @@ pub async fn random_counted(request: Request) -> Reply {
 /// Move a key in from OpenBao's or Vault's `transit/backup`. Needs `write`.
 #[utoipa::path(post, path = "/v1/transit/restore", request_body = RestoreRequest, responses((status = 204, description = "Done")))]
 pub async fn restore(mut request: Request) -> Reply {
-    let ((caller, body, _), name) = (read(&mut request).await?, request.path("name"));
+    let (caller, body, _) = read(&mut request).await?;
+    let name = request.path("name");
     request.run(move |broker, call| broker.transit.restore(call, &caller, &name, &body)).await.map(no_content)
 }
 

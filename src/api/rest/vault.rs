@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::reply::{Reply, json, refusal, status_of};
 use super::request::Request;
 use crate::engines::transit::{Answer, unsupported};
-use crate::support::error::{Class, Error};
+use crate::support::error::{Error, ErrorClass};
 
 /// Those clients take a 404 for "not there" only if its body has this one field.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -87,8 +87,8 @@ pub fn stands_for(sent: &Method, documented: &Method) -> bool {
 
 pub fn failure(error: &Error) -> HttpResponse {
     let (status, lead) = match error.code.class() {
-        Class::Unauthenticated | Class::Forbidden => (StatusCode::FORBIDDEN, "permission denied: "),
-        Class::Conflict => (StatusCode::BAD_REQUEST, ""),
+        ErrorClass::Unauthenticated | ErrorClass::Forbidden => (StatusCode::FORBIDDEN, "permission denied: "),
+        ErrorClass::Conflict => (StatusCode::BAD_REQUEST, ""),
         class => (status_of(class), ""),
     };
     refusal(status, error).json(VaultErrors { errors: vec![format!("{}: {lead}{error}", error.code.name())] })

@@ -88,7 +88,8 @@ pub async fn leader(_: Request) -> Reply {
 #[utoipa::path(get, path = "/v1/auth/token/lookup-self", responses((status = 200, description = "The token", body = Response<TokenLookup>)))]
 pub async fn look_up_self(request: Request) -> Reply {
     let caller = request.permit::<Anyone>()?.describe();
-    let (created_at, expires_at) = (caller.credential.created_at, caller.credential.expires_at);
+    let created_at = caller.credential.created_at;
+    let expires_at = caller.credential.expires_at;
     let seconds_from = |start| expires_at.map_or(0, |end| end.since(start).as_secs());
     let lookup = TokenLookup {
         id: caller.credential.id.clone(),
@@ -96,7 +97,7 @@ pub async fn look_up_self(request: Request) -> Reply {
         display_name: caller.name,
         entity_id: caller.id,
         policies: caller.roles.iter().map(|role| role.name()).collect(),
-        creation_time: created_at.0 / 1000,
+        creation_time: created_at.seconds(),
         creation_ttl: seconds_from(created_at),
         issue_time: Some(created_at),
         expire_time: expires_at,

@@ -116,8 +116,10 @@ impl Named {
             .map(|found| found.id)
             .or_else(|| uuid::Uuid::try_parse(&self.name).ok().map(|id| id.to_string()));
         let unknown = || {
-            Code::CertificateNotFound
-                .because(format!("there is no certificate {:?}; `keyward cert list` shows them", self.name))
+            Code::CertificateNotFound.with_message(format!(
+                "there is no certificate {:?}; `keyward cert list` shows them",
+                self.name
+            ))
         };
         id.map(|id| path_of(&id)).ok_or_else(unknown)
     }
@@ -148,7 +150,8 @@ fn parse_policy(text: &str) -> Result<KeyDistPolicy, &'static str> {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client()?, context.output);
+        let client = context.client()?;
+        let output = context.output;
         match self {
             Self::Put(put) => show(context, &put.run(&client)?),
             Self::Export(export) => export.run(context, &client),
@@ -163,7 +166,8 @@ impl Command {
                     &list.certificates,
                     ["NAME", "OWNER", "VERSION", "POLICY", "EXPIRES", "DEVICES", "ID"],
                     |found| {
-                        let (owner, version) = (or_dash(found.owner.as_ref()), found.version.to_string());
+                        let owner = or_dash(found.owner.as_ref());
+                        let version = found.version.to_string();
                         [
                             found.name.clone(),
                             owner,

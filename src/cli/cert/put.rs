@@ -16,7 +16,7 @@ use crate::support::files;
 
 const PASSPHRASE: &str = "KEYWARD_PASSPHRASE";
 /// What fits in a request of 1 MiB, in base64.
-const LARGEST_UPLOAD: usize = 1_040_000;
+const MAX_UPLOAD: usize = 1_040_000;
 
 /// Store a certificate and its private key, or renew the one of that name
 #[derive(Args)]
@@ -70,7 +70,7 @@ impl Put {
             .flatten()
             .map(|text| text.expose().len())
             .sum::<usize>()
-            > LARGEST_UPLOAD
+            > MAX_UPLOAD
         {
             refuse!(
                 TooLarge,
@@ -87,7 +87,7 @@ impl Put {
                 send(&upload)
             }
             Err(error) if error.code == Code::PassphraseRequired => {
-                Err(error.about(format!("{PASSPHRASE} is not set")))
+                Err(error.context(format!("{PASSPHRASE} is not set")))
             }
             outcome => outcome,
         }

@@ -81,8 +81,9 @@ impl DevFolder {
     }
 
     fn configure(&self, dev: &Dev, listen: Option<&str>) -> Result<Config> {
-        let (config_path, conf_path, tokens) =
-            (self.dir.join("keyward.toml"), self.dir.join("softhsm2.conf"), self.dir.join("tokens"));
+        let config_path = self.dir.join("keyward.toml");
+        let conf_path = self.dir.join("softhsm2.conf");
+        let tokens = self.dir.join("tokens");
         if tokens.to_string_lossy().contains(['#', '=', '\n', '\r']) {
             refuse!(
                 Failed,
@@ -96,7 +97,7 @@ impl DevFolder {
             .as_deref()
             .map(Location::parse)
             .transpose()
-            .map_err(|fault| Code::Misuse.because(fault))?;
+            .map_err(|fault| Code::Misuse.with_message(fault))?;
         database.iter_mut().filter_map(Location::file_mut).for_each(|path| *path = absolute(path));
         if self.secrets.lock().token.is_none() {
             files::create_private_folder(&tokens)?;

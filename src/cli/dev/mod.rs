@@ -99,7 +99,7 @@ async fn run_child(command: &mut Command, mut signals: Signals) -> Result<u8> {
     let spawned = command.spawn();
     let mut child = spawned.map_err(|cause| {
         Code::Failed
-            .because(format!("cannot run {}: {cause}; check its name", command.get_program().display()))
+            .with_message(format!("cannot run {}: {cause}; check its name", command.get_program().display()))
     })?;
     let pid = Pid::from_child(&child);
     let mut ended = tokio::task::spawn_blocking(move || child.wait());

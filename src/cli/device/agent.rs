@@ -16,7 +16,7 @@ use crate::engines::certificates::NewDevice;
 use crate::support::error::{Code, Result};
 use crate::support::time::Span;
 
-const LONGEST_POLL: Duration = Duration::from_secs(30);
+const MAX_POLL: Duration = Duration::from_secs(30);
 /// Keeps a stream of changes within the rate limit on logins.
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 
@@ -177,7 +177,9 @@ impl Command {
 
 /// Rides out a broker that is away, and ends when the device is revoked or its folder is unusable.
 fn keep_in_sync(context: &Context, syncer: &Syncer) -> Result<()> {
-    let (mut last_amiss, mut last_problem, mut back_off) = (None, None, BETWEEN_ROUNDS);
+    let mut last_amiss = None;
+    let mut last_problem = None;
+    let mut back_off = BETWEEN_ROUNDS;
     loop {
         let round = syncer.run(Duration::ZERO, |reports| {
             let changed = |report: &Report| matches!(report.outcome, Outcome::Written | Outcome::Removed);
@@ -199,7 +201,7 @@ fn keep_in_sync(context: &Context, syncer: &Syncer) -> Result<()> {
         };
         let waited = round.and_then(|(bookmark, outcome)| {
             report(outcome.err().map(|error| error.message));
-            bookmark.wait(LONGEST_POLL)
+            bookmark.wait(MAX_POLL)
         });
         back_off = match waited {
             Ok(()) => BETWEEN_ROUNDS,
@@ -239,7 +241,7 @@ fn print_reports(context: &Context, reports: &[Report]) -> Result<()> {
 fn send_all(session: &Session, handovers: &[Handover]) -> Result<String> {
     handovers
         .iter()
-        .try_for_each(|handover| session.send(handover).map_err(|error| error.about(&handover.name)))?;
+        .try_for_each(|handover| session.send(handover).map_err(|error| error.context(&handover.name)))?;
     Ok(names(handovers))
 }
 

@@ -143,7 +143,8 @@ fn print_slots(context: &Context, list: &TokenSlots) -> Result<()> {
     let headings = ["SLOT", "LABEL", "SERIAL", "MODEL", "USER PIN", "TRIES LEFT", "SO PIN", "SO TRIES LEFT"];
     context.output.table(list, &list.slots, headings, |slot| {
         let label = if slot.initialized { slot.label.clone() } else { "(blank)".into() };
-        let (user_tries, so_tries) = (slot.user_tries_left.clone(), slot.so_tries_left.clone());
+        let user_tries = slot.user_tries_left.clone();
+        let so_tries = slot.so_tries_left.clone();
         [
             slot.slot_id.to_string(),
             label,

@@ -62,8 +62,8 @@ impl Place {
         if self.module.is_none() && self.config.is_none() {
             refuse!(Misuse, "this needs the PKCS#11 module; pass --module and --label, or --config");
         }
-        let (mut config, named) =
-            (self.config.as_deref().map(Config::load).transpose()?, self.names_a_token());
+        let mut config = self.config.as_deref().map(Config::load).transpose()?;
+        let named = self.names_a_token();
         let mut settings = TokenSettings {
             sessions: 1,
             ..config.as_ref().map(|config| config.token.clone()).unwrap_or_default()
@@ -122,7 +122,7 @@ impl Opened {
         let new = new.read()?;
         self.copies(None, &token)?.change(&token, old, new.clone())?;
         let copies = self.copies(store.as_ref(), &token).map_err(|error| {
-            error.about("the PIN is changed, but unlock slots need `keyward token login --config F`")
+            error.context("the PIN is changed, but unlock slots need `keyward token login --config F`")
         })?;
         Ok(copies.keep(&new))
     }
@@ -148,7 +148,8 @@ impl Opened {
 
     pub fn initialize(&self, officer: &Officer, confirm: Option<String>) -> Result<TokenSlots> {
         self.module.briefly(|module| {
-            let (selector, slots) = (self.settings.selector()?, module.slots()?);
+            let selector = self.settings.selector()?;
+            let slots = module.slots()?;
             let exists =
                 !selector.is_empty() && slots.iter().any(|slot| slot.initialized && selector.matches(slot));
             let (slot, label) = match (exists, selector.label()) {
@@ -215,7 +216,9 @@ impl Opened {
 }
 
 fn is_same_token(module: &Module, one: &TokenSettings, other: &TokenSettings) -> Result<bool> {
-    let (one, other, slots) = (one.selector()?, other.selector()?, module.briefly(Module::slots)?);
+    let one = one.selector()?;
+    let other = other.selector()?;
+    let slots = module.briefly(Module::slots)?;
     // Equal selectors need no token, which `token init` has yet to make.
     Ok(one == other
         || matches!((one.choose(&slots), other.choose(&slots)), (Ok(one), Ok(other)) if one.slot_id == other.slot_id))

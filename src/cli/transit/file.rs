@@ -19,7 +19,7 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files;
 
 const FORMAT: u32 = 1;
-const LONGEST_HEADER: u64 = 4096;
+const MAX_HEADER: u64 = 4096;
 
 #[derive(Args)]
 pub struct Transfer {
@@ -78,17 +78,17 @@ impl Transfer {
         let mut line = Vec::new();
         source
             .by_ref()
-            .take(LONGEST_HEADER)
+            .take(MAX_HEADER)
             .read_until(b'\n', &mut line)
             .map_err(|cause| files::failure("read", name, cause))?;
-        let header = self.header_in(&line).map_err(|error| error.about(name.display()))?;
+        let header = self.header_in(&line).map_err(|error| error.context(name.display()))?;
         let opened: VaultResponse<Recovered> = client
             .post(&self.path("decrypt"), &self.key_request(header.data_key.as_ref()))
             .map_err(|error| {
                 if header.key == self.name {
                     error
                 } else {
-                    error.about(format!("the file was encrypted under the key {}", header.key))
+                    error.context(format!("the file was encrypted under the key {}", header.key))
                 }
             })?;
         let key = stream_key(opened.data.plaintext)?;
@@ -105,7 +105,7 @@ impl Transfer {
             refuse!(Failed, "it was written by a newer release of keyward; use that release");
         }
         serde_json::from_slice(line).map_err(|_| {
-            Code::Failed.because("it does not start as `keyward transit encrypt` writes; give that file, copied as binary and not as text")
+            Code::Failed.with_message("it does not start as `keyward transit encrypt` writes; give that file, copied as binary and not as text")
         })
     }
 
@@ -152,7 +152,8 @@ impl Transfer {
 
 fn stream_key(bytes: PlainBytes) -> Result<StreamKey> {
     StreamKey::from_slice(&bytes.0).ok_or_else(|| {
-        Code::Failed.because("the data key is not 32 bytes; check that this is the right file and broker")
+        Code::Failed
+            .with_message("the data key is not 32 bytes; check that this is the right file and broker")
     })
 }
 
@@ -160,7 +161,7 @@ fn explain(fault: Fault, source: &Path, sink: &Path) -> Error {
     match fault {
         Fault::Reading(cause) => files::failure("read", source, cause),
         Fault::Writing(cause) => files::failure("write to", sink, cause),
-        Fault::Broken => Code::Failed.because(format!(
+        Fault::Broken => Code::Failed.with_message(format!(
             "{} was changed or cut off; discard any output, and use another copy",
             source.display()
         )),

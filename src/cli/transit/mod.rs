@@ -16,7 +16,7 @@ use crate::engines::transit::{
 };
 use crate::support::encoding::from_base64;
 use crate::support::error::{Code, Result};
-use crate::support::limits::LARGEST_DATA_BODY;
+use crate::support::limits::MAX_DATA_BODY_LEN;
 use crate::support::time::Span;
 use crate::support::{files, text};
 
@@ -110,7 +110,8 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let (client, output) = (context.client()?, context.output);
+        let client = context.client()?;
+        let output = context.output;
         let path = |name: &str, rest: &str| format!("/v1/transit/keys/{}{rest}", segment(name));
         let number = |version: u32| Number(version.into());
         match self {
@@ -168,7 +169,7 @@ impl Command {
             Self::Restore { file, name, force } => {
                 let (source, source_name) = input::source(file.as_deref())?;
                 let backup =
-                    backup_in(&text::decode(&files::read_at_most(source, source_name, LARGEST_DATA_BODY)?))?;
+                    backup_in(&text::decode(&files::read_at_most(source, source_name, MAX_DATA_BODY_LEN)?))?;
                 client.post::<()>(
                     "/v1/transit/restore",
                     &RestoreRequest { backup, force: Some(Flag(force)), name },
@@ -192,9 +193,11 @@ fn show(context: &Context, reply: VaultResponse<TransitKeyView>) -> Result<()> {
         ("Encrypts from version", key.min_encryption_version.max(key.min_decryption_version).to_string()),
         (
             "Rotates every",
-            or_dash((key.auto_rotate_period > 0).then(|| Span::stored(key.auto_rotate_period))),
+            or_dash(
+                (key.auto_rotate_period > 0).then(|| Span::seconds(key.auto_rotate_period.unsigned_abs())),
+            ),
         ),
-        ("Cached for", Span::stored(key.cache_ttl).to_string()),
+        ("Cached for", Span::seconds(key.cache_ttl.unsigned_abs()).to_string()),
         ("Deletion allowed", yes_no(key.deletion_allowed)),
     ];
     context.output.fields(key, &fields)
@@ -211,7 +214,7 @@ fn backup_in(text: &str) -> Result<PlainBytes> {
     };
     from_base64(&encoded).filter(|bytes| !bytes.is_empty()).map(|bytes| PlainBytes(bytes.into())).ok_or_else(
         || {
-            Code::Invalid.because(
+            Code::Invalid.with_message(
                 "there is no whole transit backup in that; give what `bao read transit/backup/NAME` prints",
             )
         },

@@ -16,7 +16,7 @@ pub const CONSTRUCTED: u8 = 0x20;
 
 /// Bounds the stack, and how often a byte is passed over in search of an indefinite length's end.
 const DEEPEST: usize = 24;
-const LONGEST_OID: usize = 32;
+const MAX_OID: usize = 32;
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
@@ -66,7 +66,8 @@ impl<'a> Value<'a> {
     }
 
     pub fn children(self) -> Option<Vec<Self>> {
-        let (mut children, mut rest) = (Vec::new(), self.content);
+        let mut children = Vec::new();
+        let mut rest = self.content;
         while !rest.is_empty() {
             let (child, after) = Self::first(rest)?;
             children.push(child);
@@ -130,7 +131,7 @@ impl<'a> Value<'a> {
     }
 
     fn dotted(self) -> Option<String> {
-        let content = Some(self.tagged(OID)?.content).filter(|content| content.len() <= LONGEST_OID)?;
+        let content = Some(self.tagged(OID)?.content).filter(|content| content.len() <= MAX_OID)?;
         let mut arcs = content.split_inclusive(|byte| byte & 0x80 == 0).map(|digits| {
             digits.iter().fold(0, |arc: u128, digit| arc.saturating_mul(128) | u128::from(digit & 0x7f))
         });

@@ -10,10 +10,10 @@ use super::ber::Value;
 use super::key::KeyPair;
 use super::pem;
 use crate::support::error::{Code, Error, Result};
-use crate::support::text::{clipped, printable};
+use crate::support::text::{printable, truncated};
 use crate::support::time::Time;
 
-const LONGEST_SUBJECT: usize = 1024;
+const MAX_SUBJECT: usize = 1024;
 
 pub struct Certificate {
     pub x509: X509,
@@ -32,12 +32,12 @@ pub fn parse(certificate_file: &[Vec<u8>], key_file: &[Vec<u8>]) -> Result<Vec<C
 }
 
 pub fn damaged() -> Error {
-    Code::BadCertificate.because("a certificate is damaged or cut short; copy the whole file again")
+    Code::BadCertificate.with_message("a certificate is damaged or cut short; copy the whole file again")
 }
 
 pub fn expiry_of(certificate: &X509Ref) -> Option<Time> {
     let since_1970 = Asn1Time::from_unix(0).ok()?.diff(certificate.not_after()).ok()?;
-    Some(Time((i64::from(since_1970.days) * 86_400 + i64::from(since_1970.secs)) * 1000))
+    Some(Time::from_seconds(i64::from(since_1970.days) * 86_400 + i64::from(since_1970.secs)))
 }
 
 impl Certificate {
@@ -124,7 +124,7 @@ impl<'a> Chain<'a> {
             let names = leaf.subject_alt_names();
             subject.extend(names.iter().flatten().find_map(|name| name.dnsname()));
         }
-        printable(clipped(&subject, LONGEST_SUBJECT))
+        printable(truncated(&subject, MAX_SUBJECT))
     }
 }
 

@@ -50,7 +50,7 @@ pub fn decrypt(cipher: &Cipher, key: &[u8], iv: &[u8], ciphertext: &[u8]) -> Opt
 }
 
 pub fn unsupported() -> Error {
-    Code::BadKey.because(
+    Code::BadKey.with_message(
         "the file's encryption is damaged or of a kind that is not supported; export it again with AES-CBC, \
          such as by `openssl pkcs8 -topk8 -v2 aes-256-cbc`",
     )

@@ -9,7 +9,7 @@ use crate::crypto::secret::Passphrase;
 use crate::support::error::{Code, Error, Result, refuse};
 
 /// Each key costs arithmetic, and a comparison with every certificate.
-const MOST_KEYS: usize = 32;
+const MAX_KEYS: usize = 32;
 
 /// Damage to what is not wanted from a file does no harm.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,8 +54,8 @@ impl Contents {
     }
 
     fn read_keys(&mut self, items: &[Item], unlocker: &Unlocker) -> Result<()> {
-        if items.iter().filter(|item| is_private_key(item)).count() > MOST_KEYS {
-            refuse!(BadKey, "the key file holds more than {MOST_KEYS} private keys; give a file with one");
+        if items.iter().filter(|item| is_private_key(item)).count() > MAX_KEYS {
+            refuse!(BadKey, "the key file holds more than {MAX_KEYS} private keys; give a file with one");
         }
         let mut curve = None;
         for item in items {
@@ -65,7 +65,7 @@ impl Contents {
                 Item::Key(der) => KeyPair::parse(der, curve),
                 Item::EncryptedKey(der) => decrypted(Encrypted::pkcs8(der)),
                 Item::TraditionalEncryptedKey(info, bytes) => decrypted(Encrypted::traditional(info, bytes)),
-                Item::UnusableKey(reason) => Err(Code::BadKey.because(*reason)),
+                Item::UnusableKey(reason) => Err(Code::BadKey.with_message(*reason)),
                 Item::CurveParameters(der) => {
                     curve = Some(&der[..]);
                     continue;
@@ -109,7 +109,7 @@ fn certificates(items: &[Item]) -> Result<Vec<Vec<u8>>> {
 
 fn no_key(items: &[Item]) -> Error {
     let holds = |kind: fn(&Item) -> bool| items.iter().any(kind);
-    Code::BadKey.because(if holds(|item| matches!(item, Item::SigningRequest)) {
+    Code::BadKey.with_message(if holds(|item| matches!(item, Item::SigningRequest)) {
         "the key file holds a certificate signing request (CSR), not a private key; give the private key \
          that the request was made with"
     } else if holds(|item| matches!(item, Item::PublicKey)) {
@@ -125,7 +125,7 @@ fn no_key(items: &[Item]) -> Error {
 
 fn no_certificate(items: &[Item]) -> Error {
     let holds = |kind: fn(&Item) -> bool| items.iter().any(kind);
-    Code::BadCertificate.because(if holds(|item| matches!(item, Item::SigningRequest)) {
+    Code::BadCertificate.with_message(if holds(|item| matches!(item, Item::SigningRequest)) {
         "the certificate file holds a certificate signing request (CSR), not a certificate; give the \
          certificate that was issued for the request"
     } else if holds(|item| matches!(item, Item::PublicKey)) {

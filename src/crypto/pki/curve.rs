@@ -22,7 +22,8 @@ pub fn from_sec1(
     outer_point: Option<&[u8]>,
 ) -> Result<KeyPair> {
     let [_version, scalar, optional @ ..] = fields else { return Err(damaged()) };
-    let (mut inner_curve, mut inner_point) = (None, None);
+    let mut inner_curve = None;
+    let mut inner_point = None;
     for field in optional {
         match field.tag {
             FIELD_0 => inner_curve = Some(field.field_0().ok_or_else(damaged)?),
@@ -44,7 +45,8 @@ fn identify(parameters: Value) -> Result<Curve> {
     let Some(name) = parameters.name() else {
         let found = CURVES.into_iter().find(|(nid, _)| spells_out(parameters, *nid).is_some());
         return found.ok_or_else(|| {
-            Code::BadKey.because(format!("the key spells out a curve that is not supported; {SUPPORTED}"))
+            Code::BadKey
+                .with_message(format!("the key spells out a curve that is not supported; {SUPPORTED}"))
         });
     };
     match CURVES.into_iter().find(|(nid, _)| nid.short_name().is_ok_and(|known| known == name)) {
@@ -78,12 +80,14 @@ fn numbers_of(group: &EcGroupRef) -> Result<[BigNum; 4], ErrorStack> {
 
 /// `None` if the scalar is out of range.
 fn from_scalar(nid: Nid, scalar: &[u8]) -> Result<Option<EcKey<Private>>, ErrorStack> {
-    let (group, scalar) = (EcGroup::from_curve_name(nid)?, secret_number(scalar)?);
+    let group = EcGroup::from_curve_name(nid)?;
+    let scalar = secret_number(scalar)?;
     let [.., order] = numbers_of(&group)?;
     if scalar.num_bits() == 0 || scalar >= order {
         return Ok(None);
     }
-    let (mut point, mut context) = (EcPoint::new(&group)?, BigNumContext::new_secure()?);
+    let mut point = EcPoint::new(&group)?;
+    let mut context = BigNumContext::new_secure()?;
     point.mul_generator2(&group, &scalar, &mut context)?;
     EcKey::from_private_components(&group, &scalar, &point).map(Some)
 }

@@ -10,14 +10,14 @@ use zeroize::Zeroizing;
 
 use super::ber::{SEQUENCE, Value};
 use crate::support::error::{Result, refuse};
-use crate::support::limits::MOST_KDF_ROUNDS as MOST_ROUNDS;
+use crate::support::limits::MAX_KDF_ROUNDS as MAX_ROUNDS;
 
-const MOST_SCRYPT_MEMORY: u64 = 1 << 30;
+const MAX_SCRYPT_MEMORY: u64 = 1 << 30;
 /// A PKCS#12 file derives three times: for its MAC, its certificates and its key.
-const MOST_ROUNDS_IN_A_FILE: u64 = 3 * MOST_ROUNDS;
-const MOST_DERIVATIONS: usize = 64;
+const MAX_ROUNDS_IN_A_FILE: u64 = 3 * MAX_ROUNDS;
+const MAX_DERIVATIONS: usize = 64;
 /// scrypt hashes its salt again for every 32 bytes of its `p` blocks, which its rounds do not count.
-const LONGEST_SCRYPT_SALT: usize = 1024;
+const MAX_SCRYPT_SALT: usize = 1024;
 const CHEAPER: &str = "export the file again with a lower cost, or unencrypted";
 
 const HASHES: [&str; 8] = ["MD5", "SHA1", "SHA224", "SHA256", "SHA384", "SHA512", "SHA512-224", "SHA512-256"];
@@ -41,7 +41,8 @@ impl Hash {
     /// Hashes `parts`, then that hash, and so on, `rounds` times in all.
     fn iterated(self, parts: &[&[u8]], rounds: u64) -> Result<Zeroizing<Vec<u8>>, ErrorStack> {
         // Fetched once, or OpenSSL would look the hash up in every round.
-        let (hash, mut context) = (Md::fetch(None, self.name, None)?, MdCtx::new()?);
+        let hash = Md::fetch(None, self.name, None)?;
+        let mut context = MdCtx::new()?;
         let mut output = Zeroizing::new(vec![0; hash.size()]);
         context.digest_init(&hash)?;
         parts.iter().try_for_each(|part| context.digest_update(part))?;
@@ -117,14 +118,14 @@ impl Kdf {
         let outcome = match self.method {
             Method::Pbkdf1 { hash, rounds } => pbkdf1(hash, password, salt, rounds, &mut output),
             Method::Pbkdf2 { hash, rounds } => {
-                pkcs5::pbkdf2_hmac(password, salt, rounds.min(MOST_ROUNDS) as usize, hash.digest, &mut output)
+                pkcs5::pbkdf2_hmac(password, salt, rounds.min(MAX_ROUNDS) as usize, hash.digest, &mut output)
             }
             Method::Pkcs12 { hash, rounds } => {
                 return Ok(Zeroizing::new(pkcs12(hash, password, salt, rounds, purpose, length)));
             }
             // OpenSSL counts its smaller buffers towards the cap too.
             Method::Scrypt { n, r, p } => {
-                pkcs5::scrypt(password, salt, n, r, p, MOST_SCRYPT_MEMORY + (16 << 20), &mut output)
+                pkcs5::scrypt(password, salt, n, r, p, MAX_SCRYPT_MEMORY + (16 << 20), &mut output)
             }
         };
         if outcome.is_err() {
@@ -147,12 +148,12 @@ pub struct Budget {
 impl Budget {
     pub fn charge(&mut self, kdf: &Kdf) -> Result<()> {
         let rounds = match kdf.method {
-            Method::Scrypt { .. } if kdf.salt.len() > LONGEST_SCRYPT_SALT => {
-                refuse!(BadKey, "the file's scrypt salt is over {LONGEST_SCRYPT_SALT} bytes; {CHEAPER}")
+            Method::Scrypt { .. } if kdf.salt.len() > MAX_SCRYPT_SALT => {
+                refuse!(BadKey, "the file's scrypt salt is over {MAX_SCRYPT_SALT} bytes; {CHEAPER}")
             }
             Method::Scrypt { n, r, p } => scrypt_in_rounds(n, r, p)?,
             Method::Pbkdf1 { rounds, .. } | Method::Pbkdf2 { rounds, .. } | Method::Pkcs12 { rounds, .. } => {
-                if rounds > MOST_ROUNDS {
+                if rounds > MAX_ROUNDS {
                     refuse!(BadKey, "the file's key derivation takes more than 5,000,000 rounds; {CHEAPER}");
                 }
                 rounds
@@ -160,7 +161,7 @@ impl Budget {
         };
         self.rounds += rounds;
         self.derivations += 1;
-        if self.rounds > MOST_ROUNDS_IN_A_FILE || self.derivations > MOST_DERIVATIONS {
+        if self.rounds > MAX_ROUNDS_IN_A_FILE || self.derivations > MAX_DERIVATIONS {
             refuse!(
                 BadKey,
                 "the file has too many encrypted parts, which together would take too long to open; export \
@@ -174,13 +175,13 @@ impl Budget {
 /// One pass over the most memory counts as the most rounds.
 fn scrypt_in_rounds(n: u64, r: u64, p: u64) -> Result<u64> {
     let block = r.saturating_mul(128);
-    if block.saturating_mul(n) > MOST_SCRYPT_MEMORY {
+    if block.saturating_mul(n) > MAX_SCRYPT_MEMORY {
         refuse!(BadKey, "the file's key derivation needs more than 1 GiB of scrypt memory; {CHEAPER}");
     }
     // However small `n` is, each of the `p` blocks is filled by PBKDF2.
     let work = block.saturating_mul(n.max(1024)).saturating_mul(p);
-    let rounds = work.saturating_mul(MOST_ROUNDS) / MOST_SCRYPT_MEMORY;
-    if rounds > MOST_ROUNDS_IN_A_FILE {
+    let rounds = work.saturating_mul(MAX_ROUNDS) / MAX_SCRYPT_MEMORY;
+    if rounds > MAX_ROUNDS_IN_A_FILE {
         refuse!(BadKey, "the file's scrypt parameters (N, r and p) ask for too much work; {CHEAPER}");
     }
     Ok(rounds)
@@ -219,7 +220,7 @@ fn pkcs12(hash: Hash, password: &[u8], salt: &[u8], rounds: u64, purpose: Purpos
         Purpose::Iv => Pkcs12KeyType::Iv,
         Purpose::Mac => Pkcs12KeyType::Mac,
     };
-    derive(password, salt, purpose, rounds.min(MOST_ROUNDS) as i32, length)
+    derive(password, salt, purpose, rounds.min(MAX_ROUNDS) as i32, length)
 }
 
 #[cfg(test)]

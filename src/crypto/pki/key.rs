@@ -108,11 +108,11 @@ pub fn secret_number(digits: &[u8]) -> Result<BigNum, ErrorStack> {
 }
 
 pub fn damaged() -> Error {
-    Code::BadKey.because(DAMAGED_KEY)
+    Code::BadKey.with_message(DAMAGED_KEY)
 }
 
 pub fn halves_disagree() -> Error {
-    Code::BadKey.because(
+    Code::BadKey.with_message(
         "the private key is damaged: the public key inside it does not match its private half; use a good copy",
     )
 }

@@ -8,7 +8,7 @@ use super::key::KeyPair;
 use crate::support::error::{Code, Error, Result, refuse};
 
 /// Keeps the work linear when thousands of certificates share a name.
-const MOST_TRIES: usize = 4;
+const MAX_TRIES: usize = 4;
 
 pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Result<&'a KeyPair> {
     if certificates.is_empty() {
@@ -49,7 +49,7 @@ pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Resul
 }
 
 pub fn mismatch() -> Error {
-    Code::KeyMismatch.because(
+    Code::KeyMismatch.with_message(
         "the private key does not match the certificate; give the key that the certificate was issued for",
     )
 }
@@ -57,10 +57,10 @@ pub fn mismatch() -> Error {
 fn signed_another(key: &KeyPair, certificates: &[Certificate]) -> bool {
     own(key, certificates).any(|issuer| {
         let named = certificates.iter().filter(|other| issuer.issued(other) && !other.is_for(key));
-        named.take(MOST_TRIES).any(|other| other.x509.verify(key.openssl()).unwrap_or(false))
+        named.take(MAX_TRIES).any(|other| other.x509.verify(key.openssl()).unwrap_or(false))
     })
 }
 
 fn own<'a>(key: &KeyPair, certificates: &'a [Certificate]) -> impl Iterator<Item = &'a Certificate> {
-    certificates.iter().filter(|certificate| certificate.is_for(key)).take(MOST_TRIES)
+    certificates.iter().filter(|certificate| certificate.is_for(key)).take(MAX_TRIES)
 }

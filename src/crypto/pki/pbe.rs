@@ -68,7 +68,8 @@ impl Encrypted {
     }
 
     fn open_with(&self, password: &[u8]) -> Result<Option<Der>> {
-        let (key_length, iv_length) = (self.cipher.key_length(), self.cipher.iv_length());
+        let key_length = self.cipher.key_length();
+        let iv_length = self.cipher.iv_length();
         let derive = |purpose, length| self.kdf.derive(password, purpose, length);
         let (key, iv) = match (&self.iv, self.kdf.method) {
             (Some(iv), _) => (derive(Purpose::Key, key_length)?, iv.clone()),
@@ -111,7 +112,8 @@ fn older_scheme(name: &str, salt: Value, rounds: Value) -> Option<Scheme> {
     let rounds = rounds.number()?;
     let (hash, cipher) = name.strip_prefix("PBE-")?.split_once('-')?;
     let hash = Hash::named(hash)?;
-    let (pbkdf1, pkcs12) = (Method::Pbkdf1 { hash, rounds }, Method::Pkcs12 { hash, rounds });
+    let pbkdf1 = Method::Pbkdf1 { hash, rounds };
+    let pkcs12 = Method::Pkcs12 { hash, rounds };
     let (method, cipher) = match cipher {
         "DES" => (pbkdf1, "DES-CBC"),
         "RC2-64" => (pbkdf1, "RC2-64-CBC"),
@@ -175,9 +177,9 @@ impl<'a> Unlocker<'a> {
     pub fn refusal(self) -> Error {
         if self.is_empty() {
             Code::PassphraseRequired
-                .because("the file is encrypted and the passphrase is missing; give its passphrase")
+                .with_message("the file is encrypted and the passphrase is missing; give its passphrase")
         } else {
-            Code::WrongPassphrase.because(
+            Code::WrongPassphrase.with_message(
                 "the passphrase is wrong, or else the encrypted file is damaged; check the passphrase",
             )
         }

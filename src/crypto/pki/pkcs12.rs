@@ -30,7 +30,8 @@ pub fn open(der: &[u8], unlocker: &mut Unlocker, budget: &mut Budget) -> Result<
     if let Some(mac) = &mac {
         budget.charge(&mac.kdf)?;
     }
-    let (mut items, mut encrypted_safes) = (Vec::new(), Vec::new());
+    let mut items = Vec::new();
+    let mut encrypted_safes = Vec::new();
     for safe in Value::whole(&authenticated).and_then(Value::sequence).ok_or_else(damaged)? {
         match Safe::parse(safe)? {
             Safe::Plain(bags) => read_bags(&bags, DEEPEST_BAG, budget, &mut items)?,
@@ -146,5 +147,5 @@ impl Mac {
 }
 
 fn damaged() -> Error {
-    Code::BadKey.because("the PKCS#12 file is damaged; export it again, and copy it as a binary file")
+    Code::BadKey.with_message("the PKCS#12 file is damaged; export it again, and copy it as a binary file")
 }

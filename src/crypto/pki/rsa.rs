@@ -11,7 +11,7 @@ use super::key::{KeyPair, damaged, halves_disagree, secret_number};
 use crate::support::error::{Code, Error, Result, refuse};
 
 const FEWEST_BITS: i32 = 512;
-const MOST_BITS: i32 = 16_384;
+const MAX_BITS: i32 = 16_384;
 
 pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<KeyPair> {
     let numbers = match fields.split_first() {
@@ -25,8 +25,8 @@ pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<KeyPair> {
         numbers.iter().map(|field| secret_number(field.magnitude()?).ok()).collect();
     let numbers: [BigNum; 8] = numbers.and_then(|numbers| numbers.try_into().ok()).ok_or_else(damaged)?;
     let bits = numbers[0].num_bits();
-    if !(FEWEST_BITS..=MOST_BITS).contains(&bits) {
-        refuse!(BadKey, "the RSA key has {bits} bits; use one of {FEWEST_BITS} to {MOST_BITS} bits");
+    if !(FEWEST_BITS..=MAX_BITS).contains(&bits) {
+        refuse!(BadKey, "the RSA key has {bits} bits; use one of {FEWEST_BITS} to {MAX_BITS} bits");
     }
     // This also bounds the arithmetic below.
     if numbers[1..].iter().any(|number| *number >= numbers[0]) {
@@ -49,7 +49,8 @@ fn numbers_agree(key: &RsaRef<Private>) -> Result<bool, ErrorStack> {
     else {
         return Ok(false);
     };
-    let (mut context, mut result) = (BigNumContext::new_secure()?, BigNum::new_secure()?);
+    let mut context = BigNumContext::new_secure()?;
+    let mut result = BigNum::new_secure()?;
     let one = BigNum::from_u32(1)?;
     result.checked_mul(p, q, &mut context)?;
     let mut agree = result == *key.n() && *key.e() > one;
@@ -73,8 +74,10 @@ pub fn check_primes(key: &PKeyRef<Private>) -> Result<()> {
 }
 
 fn passes_fermat(prime: &BigNumRef) -> Result<bool, ErrorStack> {
-    let (mut context, mut result) = (BigNumContext::new_secure()?, BigNum::new_secure()?);
-    let (base, exponent) = (BigNum::from_u32(2)?, less_one(prime)?);
+    let mut context = BigNumContext::new_secure()?;
+    let mut result = BigNum::new_secure()?;
+    let base = BigNum::from_u32(2)?;
+    let exponent = less_one(prime)?;
     result.mod_exp(&base, &exponent, prime, &mut context)?;
     Ok(result == BigNum::from_u32(1)?)
 }
@@ -87,5 +90,5 @@ fn less_one(number: &BigNumRef) -> Result<BigNum, ErrorStack> {
 }
 
 fn inconsistent() -> Error {
-    Code::BadKey.because("the RSA private key is damaged: its numbers are inconsistent; use a good copy")
+    Code::BadKey.with_message("the RSA private key is damaged: its numbers are inconsistent; use a good copy")
 }

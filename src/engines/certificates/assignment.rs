@@ -4,10 +4,10 @@
 use super::view::DeviceWrap;
 use super::{Certificates, device_of_owner, master_only, no_such_certificate, owned_certificate};
 use crate::access::Owner;
-use crate::audit::Call;
-use crate::custody::{Opened, holders};
+use crate::audit::{Call, SystemAction};
+use crate::custody::{OpenRecord, holders};
 use crate::store::{AssignmentRow, CertificateRow, DeviceRow, KeyDistPolicy, SignalKind, Tx, WrapState};
-use crate::support::error::{Class, Code, Error, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::text;
 
 const FILLED_PER_READ: i64 = 256;
@@ -64,7 +64,7 @@ impl Certificates {
     /// What cannot be filled now stays pending, for the background job. Says whether the token and
     /// the database were there.
     pub(super) fn fill_some(&self, ids: &[String]) -> bool {
-        ids.iter().all(|id| !self.fill(id).is_err_and(|error| error.code.class() == Class::Unavailable))
+        ids.iter().all(|id| !self.fill(id).is_err_and(|error| error.code.class() == ErrorClass::Unavailable))
     }
 
     fn fill(&self, id: &str) -> Result<()> {
@@ -74,7 +74,7 @@ impl Certificates {
             return Ok(());
         }
         let Some(opened) = self.custody.open(id, self.cache_ttl)? else { return Ok(()) };
-        let call = Call::by_system("certificate.wrap");
+        let call = Call::by_system(SystemAction::CertificateWrap);
         call.on(id).commit(&self.db, |tx| {
             let certificate = tx.certificate(id)?.ok_or_else(no_such_certificate)?;
             call.note("devices", fill_from(tx, &certificate, &opened)?);
@@ -108,7 +108,11 @@ pub(super) fn expect_wrap(tx: &mut Tx, certificate: &CertificateRow, device_id: 
 }
 
 /// Returns the devices that got their wrap.
-pub(super) fn fill_from(tx: &mut Tx, certificate: &CertificateRow, opened: &Opened) -> Result<Vec<String>> {
+pub(super) fn fill_from(
+    tx: &mut Tx,
+    certificate: &CertificateRow,
+    opened: &OpenRecord,
+) -> Result<Vec<String>> {
     opened.still_current(tx)?;
     let mut filled = Vec::new();
     for device in devices_to_fill(tx, certificate)? {
@@ -158,8 +162,8 @@ pub(super) fn settle(tx: &mut Tx, certificate: &CertificateRow) -> Result<()> {
 }
 
 pub(super) fn last_holder(names: &[String]) -> Error {
-    let shown: Vec<_> = names.iter().take(5).map(|name| format!("{:?}", text::clipped(name, 64))).collect();
-    Code::LastHolder.because(format!(
+    let shown: Vec<_> = names.iter().take(5).map(|name| format!("{:?}", text::truncated(name, 64))).collect();
+    Code::LastHolder.with_message(format!(
         "that would remove the last holder of {} key(s), losing them for good: {}. First have the device grant them to another \
          device, which must then sync, or hand them back; or pass force=true",
         names.len(),

@@ -39,7 +39,7 @@ pub struct Bundle {
     pub certificate_pem: String,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
+#[derive(Serialize, Clone, Copy, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Delivery {
     /// As an attachment, which only a bundle that its device can open may be.
@@ -116,7 +116,7 @@ impl Certificates {
                     version: row.version,
                     key_dist_policy: row.key_dist_policy,
                     key_fingerprint: row.key_fingerprint,
-                    not_after: Time(row.not_after),
+                    not_after: row.not_after,
                     wrap,
                     sure,
                 });

@@ -75,7 +75,8 @@ impl Certificates {
     }
 
     pub fn challenge(&self, device: &Device, next: &NextKey) -> Result<KeyChallenge> {
-        let (old, new) = (BoxPublicKey::parse(&device.public_key)?, BoxPublicKey::parse(&next.public_key)?);
+        let old = BoxPublicKey::parse(&device.public_key)?;
+        let new = BoxPublicKey::parse(&next.public_key)?;
         Ok(KeyChallenge {
             sealed_to_old: self.sealed_token(device, Purpose::LeavingFor(&new), &old)?,
             sealed_to_new: self.sealed_token(device, Purpose::Arriving(&new), &new)?,

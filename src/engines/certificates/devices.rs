@@ -21,11 +21,11 @@ use crate::support::text;
 use crate::support::time::{Span, Time};
 
 const CODE_TTL: Duration = Duration::from_secs(900);
-const LONGEST_CODE_TTL: Duration = Duration::from_secs(7 * 86_400);
+const MAX_CODE_TTL: Duration = Duration::from_secs(7 * 86_400);
 /// The background job fills the rest, so that enrolment does not take as long as the owner is large.
 pub(super) const FILLED_AT_ONCE: usize = 200;
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewDevice {
     pub name: String,
@@ -121,7 +121,7 @@ impl Certificates {
                 platform,
                 model,
                 fp_hash,
-                created_at: Time::now().0,
+                created_at: Time::now(),
             };
             tx.insert(&device)?;
             call.on(&device.id).note("fingerprint", public_key.fingerprint());
@@ -144,7 +144,7 @@ impl Certificates {
 
     pub fn issue_code(&self, call: &Call, owner: &Owner, request: &NewCode) -> Result<EnrollmentCode> {
         let lifetime = request.expires_in.map_or(CODE_TTL, |span| span.0);
-        if lifetime > LONGEST_CODE_TTL {
+        if lifetime > MAX_CODE_TTL {
             refuse!(Invalid, "an enrolment code lasts 7 days at most; give a shorter expires_in");
         }
         let left = owner.latest_expiry_to_give().map(|latest| latest.since(Time::now()));
@@ -217,7 +217,8 @@ impl Certificates {
 }
 
 fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Result<()> {
-    let (mut lost, mut awaited) = (Vec::new(), Vec::new());
+    let mut lost = Vec::new();
+    let mut awaited = Vec::new();
     for device in devices {
         each_page(
             tx,
@@ -277,6 +278,6 @@ fn view(tx: &mut Tx, row: DeviceRow) -> Result<DeviceView> {
         platform: row.platform,
         model: row.model,
         fp_hash: row.fp_hash,
-        created_at: Time(row.created_at),
+        created_at: row.created_at,
     })
 }

@@ -8,13 +8,13 @@ use super::{Certificates, owned_certificate, record_identity};
 use crate::access::{Owner, throttle};
 use crate::audit::Call;
 use crate::crypto::secret::{KeyText, SecretText, reveal};
-use crate::custody::{Opened, raced, retry_on_race};
+use crate::custody::{OpenRecord, raced, retry_on_race};
 use crate::store::{CertificateRow, KeyDistPolicy, Tx};
 use crate::support::encoding::to_base64;
 use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
 
-const LARGEST_EXPORT: usize = 256 << 10;
+const MAX_EXPORT: usize = 256 << 10;
 
 /// The `[export]` table of the config.
 #[derive(Clone, Deserialize)]
@@ -94,11 +94,11 @@ fn clear(call: &Call, tx: &mut Tx, owner: &Owner, id: &str) -> Result<Cleared> {
     Ok(Cleared(certificate))
 }
 
-fn release(Cleared(certificate): Cleared, opened: &Opened) -> Result<InsecureCleartextKey> {
+fn release(Cleared(certificate): Cleared, opened: &OpenRecord) -> Result<InsecureCleartextKey> {
     if opened.identity != record_identity(&certificate) {
         return Err(raced());
     }
-    if certificate.chain_pem.len() + opened.payload.len() > LARGEST_EXPORT {
+    if certificate.chain_pem.len() + opened.payload.len() > MAX_EXPORT {
         refuse!(
             TooLarge,
             "the key and its chain are over the export limit of 256 KiB; store it again with only its own chain"

@@ -11,7 +11,7 @@ use super::policy::adopt_policy;
 use crate::access::Device;
 use crate::audit::Call;
 use crate::crypto::secret::{DataKey, SecretKey, SecretText, reveal, secret_text};
-use crate::custody::{Opened, holders, retry_on_race};
+use crate::custody::{OpenRecord, holders, retry_on_race};
 use crate::store::{CertificateRow, DeviceWrapRow, KeyDistPolicy, SignalKind, Tx, WrapState};
 use crate::support::encoding::{Base64, from_base64};
 use crate::support::error::{Code, Result, refuse};
@@ -67,7 +67,8 @@ impl Certificates {
     pub fn requests_for(&self, device: &Device, page: &Page) -> Result<Requests> {
         self.db.read(|tx| {
             let held = tx.wraps_held_by(&device.id, page.after(), page.limit()?)?;
-            let (mut grants, mut hand_backs) = (Vec::new(), Vec::new());
+            let mut grants = Vec::new();
+            let mut hand_backs = Vec::new();
             for own in held.items.iter().filter(|wrap| wrap.state != WrapState::Pending) {
                 let Some(CertificateRow { id, name, requested_policy, .. }) =
                     tx.intact_certificate(&own.record_id)?
@@ -128,14 +129,15 @@ impl Certificates {
         let requested = |tx: &mut Tx| {
             let (certificate, _) = held_version(tx, device, id, sealed.version)?;
             let policy = certificate.requested_policy.ok_or_else(|| {
-                Code::NotRequested.because("the owner has not asked for this key; they do so by changing its policy to HYBRID or MASTER_ONLY")
+                Code::NotRequested.with_message("the owner has not asked for this key; they do so by changing its policy to HYBRID or MASTER_ONLY")
             })?;
             Ok((certificate, policy))
         };
         let record = self.db.read(|tx| requested(tx).and_then(|_| tx.record(id)))?;
         let key = from_base64(sealed.enc_data_key.expose())
             .and_then(|bytes| DataKey::from_slice(&bytes).or_else(|| self.inbox.open_key(&bytes)));
-        let Some(opened) = record.zip(key).and_then(|(record, key)| Opened::with_key(&record, key)) else {
+        let Some(opened) = record.zip(key).and_then(|(record, key)| OpenRecord::with_key(&record, key))
+        else {
             refuse!(
                 BadProof,
                 "enc_data_key does not open this certificate's key, so nothing was changed; fetch the bundle again and hand back its data key"

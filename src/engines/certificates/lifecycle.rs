@@ -23,7 +23,8 @@ struct Next {
 impl Certificates {
     pub fn create(&self, call: &Call, owner: &Owner, upload: &Upload) -> Result<CertificateView> {
         let Some(name) = &upload.name else { refuse!(Invalid, "the certificate has no name; give one") };
-        let (id, now) = (random::id(), Time::now().0);
+        let id = random::id();
+        let now = Time::now();
         self.store_version(call, owner, upload, |tx| {
             Ok(CertificateRow {
                 id: id.clone(),
@@ -37,7 +38,7 @@ impl Certificates {
                 key_fingerprint: String::new(),
                 key_algorithm: String::new(),
                 subject: String::new(),
-                not_after: 0,
+                not_after: Time::EPOCH,
                 created_at: now,
                 updated_at: now,
                 chain_pem: String::new(),
@@ -138,8 +139,8 @@ impl Next {
             key_fingerprint: certified.key.fingerprint().into(),
             key_algorithm: certified.key.algorithm().into(),
             subject: certified.subject.replace('\0', "\\0"),
-            not_after: certified.not_after.0,
-            updated_at: Time::now().0,
+            not_after: certified.not_after,
+            updated_at: Time::now(),
             chain_pem: certified.chain_pem.clone(),
             ..current
         };
@@ -195,7 +196,7 @@ fn assigned_devices(tx: &mut Tx, certificate_id: &str) -> Result<Vec<DeviceRow>>
         .filter_map(|assignment| tx.device(&assignment.device_id).transpose())
         .collect::<Result<_>>();
     devices.map_err(|error| match error.code {
-        Code::Tampered => error.about("nothing was changed; revoke the device and try again"),
+        Code::Tampered => error.context("nothing was changed; revoke the device and try again"),
         _ => error,
     })
 }

@@ -28,7 +28,7 @@ pub use view::{CertificateList, CertificateView, DeviceWrap, NEAR_EXPIRY, Readin
 use crate::access::{Access, Caller};
 use crate::audit::Call;
 use crate::crypto::sealed_box::BoxSecretKey;
-use crate::custody::{Custody, Identity, IntegrityKey};
+use crate::custody::{Custody, IntegrityKey, RecordIdentity};
 use crate::store::{CertificateRow, Db, DeviceRow, Stored, Tx};
 use crate::support::error::{Code, Error, Result};
 use signals::Waiters;
@@ -65,8 +65,8 @@ impl Certificates {
     }
 }
 
-fn record_identity(certificate: &CertificateRow) -> Identity {
-    Identity {
+fn record_identity(certificate: &CertificateRow) -> RecordIdentity {
+    RecordIdentity {
         id: certificate.id.clone(),
         kind: "certificate".into(),
         owner: certificate.owner_id.clone(),
@@ -112,14 +112,16 @@ fn device_of_owner(tx: &mut Tx, owner_id: &str, id: &str) -> Result<DeviceRow> {
 }
 
 fn no_such_certificate() -> Error {
-    Code::CertificateNotFound.because("there is no such certificate for you; list yours to see their ids")
+    Code::CertificateNotFound
+        .with_message("there is no such certificate for you; list yours to see their ids")
 }
 
 fn no_such_device() -> Error {
-    Code::DeviceNotFound
-        .because("the owner has no such device, or it has been revoked; list the devices to see their ids")
+    Code::DeviceNotFound.with_message(
+        "the owner has no such device, or it has been revoked; list the devices to see their ids",
+    )
 }
 
 fn master_only() -> Error {
-    Code::MasterOnly.because("under MASTER_ONLY no device gets this key; change the policy to HYBRID or DEVICE_REQUIRED, or use the export")
+    Code::MasterOnly.with_message("under MASTER_ONLY no device gets this key; change the policy to HYBRID or DEVICE_REQUIRED, or use the export")
 }

@@ -11,7 +11,7 @@ use super::view::{CertificateView, view};
 use super::{Certificates, owned_certificate};
 use crate::access::Owner;
 use crate::audit::Call;
-use crate::custody::{Opened, holders, raced, retry_on_race};
+use crate::custody::{OpenRecord, holders, raced, retry_on_race};
 use crate::store::{CertificateRow, KeyDistPolicy, SignalKind, Tx};
 use crate::support::error::{Result, refuse};
 use crate::support::text;
@@ -54,7 +54,7 @@ impl Certificates {
                         .server_decrypt_export
                         .unwrap_or(current.server_decrypt_export),
                     all_devices: change.all_devices.unwrap_or(current.all_devices),
-                    updated_at: Time::now().0,
+                    updated_at: Time::now(),
                     ..current.clone()
                 };
                 require_free_name(tx, &row)?;
@@ -84,7 +84,7 @@ pub(super) fn adopt_policy(
     tx: &mut Tx,
     row: CertificateRow,
     policy: KeyDistPolicy,
-    opened: Option<&Opened>,
+    opened: Option<&OpenRecord>,
 ) -> Result<CertificateRow> {
     let from = row.key_dist_policy;
     if from == KeyDistPolicy::DeviceRequired && policy != from && !holders::has_master(tx, &row.id)? {
@@ -111,7 +111,11 @@ pub(super) fn adopt_policy(
 }
 
 /// Tells a master wrap that arrived meanwhile from one that is lost, which no retry would help.
-pub(super) fn opened_by_master<'a>(tx: &mut Tx, id: &str, opened: Option<&'a Opened>) -> Result<&'a Opened> {
+pub(super) fn opened_by_master<'a>(
+    tx: &mut Tx,
+    id: &str,
+    opened: Option<&'a OpenRecord>,
+) -> Result<&'a OpenRecord> {
     match opened {
         Some(opened) => Ok(opened),
         None if holders::has_master(tx, id)? => Err(raced()),

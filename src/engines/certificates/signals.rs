@@ -55,7 +55,7 @@ impl Certificates {
         let given = cursor.filter(|cursor| !cursor.is_empty()).map_or(Ok(0), str::parse::<u64>);
         let given = given.map_err(|_| {
             Code::Invalid
-                .because("the cursor is not one that a poll gave; pass the last reply's cursor, or none")
+                .with_message("the cursor is not one that a poll gave; pass the last reply's cursor, or none")
         })?;
         self.db.read(|tx| {
             if tx.device(&device.id)?.is_none() {

@@ -10,7 +10,7 @@ use crate::support::error::{Result, refuse};
 use crate::support::text;
 
 /// In a renewal, what is left out stays as it was.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CertificateUpload {
     /// Free text, unique among the owner's certificates. A new certificate needs one.
@@ -53,10 +53,10 @@ impl CertificateUpload {
             (None, None, Some(pkcs12)) => CertifiedKey::read_pkcs12(&pkcs12, passphrase)?,
             (Some(certificate), Some(key), None) => CertifiedKey::read(&certificate, &key, passphrase)?,
             (Some(both), None, None) => CertifiedKey::read(&both, &both, passphrase).map_err(|error| {
-                error.about("private_key was left out, so the key was looked for in certificate")
+                error.context("private_key was left out, so the key was looked for in certificate")
             })?,
             (None, Some(both), None) => CertifiedKey::read(&both, &both, passphrase).map_err(|error| {
-                error.about("certificate was left out, so it was looked for in private_key")
+                error.context("certificate was left out, so it was looked for in private_key")
             })?,
             _ => refuse!(Invalid, "give certificate and private_key, or else pkcs12"),
         };

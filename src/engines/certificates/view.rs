@@ -83,11 +83,11 @@ impl Certificates {
 
     /// Soonest first: the caller's own, or for an admin everyone's.
     pub fn near_expiry(&self, call: &Call, owner: &Owner, limit: i64) -> Result<Vec<CertificateView>> {
-        let (scope, by) =
-            (Scope { owner: None, all: Some(owner.has(Role::Admin)) }, Time::now().plus(NEAR_EXPIRY));
+        let scope = Scope { owner: None, all: Some(owner.has(Role::Admin)) };
+        let by = Time::now().plus(NEAR_EXPIRY);
         self.db.read(|tx| {
             let owner_id = owner.owner_in_scope(call, tx, &scope)?;
-            tx.expiring_certificates(owner_id.as_deref(), by.0, limit)?
+            tx.expiring_certificates(owner_id.as_deref(), by, limit)?
                 .into_iter()
                 .map(|row| view(tx, row))
                 .collect()
@@ -131,10 +131,10 @@ pub(super) fn view(tx: &mut Tx, row: CertificateRow) -> Result<CertificateView> 
         key_fingerprint: row.key_fingerprint,
         key_algorithm: row.key_algorithm,
         subject: row.subject,
-        not_after: Time(row.not_after),
+        not_after: row.not_after,
         all_devices: row.all_devices,
-        created_at: Time(row.created_at),
-        updated_at: Time(row.updated_at),
+        created_at: row.created_at,
+        updated_at: row.updated_at,
         certificate_pem: Some(row.chain_pem),
     })
 }

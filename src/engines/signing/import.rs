@@ -16,11 +16,11 @@ use crate::custody::{raced, retry_on_race};
 use crate::store::SigningKeyState::{Active, Next, Retired, Revoked};
 use crate::store::{Change, SigningKeyRow, SigningSetRow, Tx};
 use crate::support::error::{Error, Result, refuse};
-use crate::support::limits::MOST_KDF_ROUNDS;
+use crate::support::limits::MAX_KDF_ROUNDS;
 use crate::support::text;
 use crate::support::time::{Span, Time};
 
-const MOST_ROUNDS_IN_ALL: u64 = 20 * MOST_KDF_ROUNDS;
+const MAX_ROUNDS_IN_ALL: u64 = 20 * MAX_KDF_ROUNDS;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -88,7 +88,7 @@ impl Signing {
                 .note("revoked", reply.revoked.clone())
                 .note("dry_run", import.dry_run);
             if !import.dry_run {
-                let tokens_until = import.verify_for.map(|span| Time::now().plus(span.0).0);
+                let tokens_until = import.verify_for.map(|span| Time::now().plus(span.0));
                 reply.kid = self.carry_out(call, &plan, reply.kid, tokens_until)?;
             }
             Ok(reply)
@@ -105,7 +105,9 @@ impl Signing {
             let set = settings.applied_to(self.new_set(name, model.algorithm, bits))?;
             return Ok(Plan { set, had: None, arriving: keys.iter().collect(), to_revoke: Vec::new() });
         };
-        let (had, mut arriving, mut to_revoke) = (tx.signing_keys(&set.id)?, Vec::new(), Vec::new());
+        let had = tx.signing_keys(&set.id)?;
+        let mut arriving = Vec::new();
+        let mut to_revoke = Vec::new();
         for key in keys {
             match had.iter().find(|row| Some(&row.kid) == key.jwk.kid.as_ref()) {
                 None => arriving.push(key),
@@ -138,15 +140,16 @@ impl Signing {
         call: &Call,
         plan: &Plan,
         signer: Option<String>,
-        tokens_until: Option<i64>,
+        tokens_until: Option<Time>,
     ) -> Result<Option<String>> {
         let as_imported = |row, key: &OpenedKey| SigningKeyRow {
             imported: true,
             tokens_until,
-            created_at: key.created_at.0,
+            created_at: key.created_at,
             ..row
         };
-        let (mut live, mut revoked) = (Vec::new(), plan.to_revoke.clone());
+        let mut live = Vec::new();
+        let mut revoked = plan.to_revoke.clone();
         for key in &plan.arriving {
             if key.standing == Standing::Revoked {
                 revoked.push(as_imported(public_row(&plan.set, &key.jwk)?, key));
@@ -186,21 +189,22 @@ impl Signing {
 /// Newest first, and at least one.
 fn open_all(call: &Call, import: &Import) -> Result<Vec<OpenedKey>> {
     let naming = |key: &StoredKey, error: Error| {
-        let kid = text::printable(text::clipped(&key.kid, 256));
+        let kid = text::printable(text::truncated(&key.kid, 256));
         call.note("kid", kid.as_str());
-        error.about(format!("key {kid}"))
+        error.context(format!("key {kid}"))
     };
-    let (mut rounds, mut kids) = (0, HashSet::new());
+    let mut rounds = 0;
+    let mut kids = HashSet::new();
     for key in &import.keys {
         rounds += key.cost().map_err(|error| naming(key, error))?;
         if !kids.insert(&key.kid) {
             refuse!(BadImport, "key {}: it is listed twice; keep one", key.kid);
         }
     }
-    if import.keys.is_empty() || rounds > MOST_ROUNDS_IN_ALL {
+    if import.keys.is_empty() || rounds > MAX_ROUNDS_IN_ALL {
         refuse!(
             BadImport,
-            "keys is empty, or needs over {MOST_ROUNDS_IN_ALL} PBKDF2 rounds in all; send some keys, in several calls if need be"
+            "keys is empty, or needs over {MAX_ROUNDS_IN_ALL} PBKDF2 rounds in all; send some keys, in several calls if need be"
         );
     }
     let opened = import

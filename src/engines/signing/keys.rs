@@ -6,7 +6,7 @@ use crate::crypto::pki::PrivateKey;
 use crate::custody::{Held, Record};
 use crate::store::{SigningKeyRow, SigningKeyState, SigningSetRow, Tx};
 use crate::support::error::{Code, Error, Result};
-use crate::support::time::{Span, Time};
+use crate::support::time::Time;
 
 const RECORD_KIND: &str = "signing-key";
 
@@ -19,7 +19,7 @@ pub(super) struct NewKey {
 impl NewKey {
     pub fn store(&self, tx: &mut Tx, state: SigningKeyState, known_at: Time) -> Result<()> {
         self.held.store(tx)?;
-        tx.insert(&SigningKeyRow { state, known_at: known_at.0, ..self.row.clone() })
+        tx.insert(&SigningKeyRow { state, known_at: known_at, ..self.row.clone() })
     }
 }
 
@@ -43,7 +43,7 @@ impl Signing {
 }
 
 pub(super) fn public_row(set: &SigningSetRow, jwk: &PublicJwk) -> Result<SigningKeyRow> {
-    let now = Time::now().0;
+    let now = Time::now();
     Ok(SigningKeyRow {
         set_id: set.id.clone(),
         kid: jwk.kid.clone().unwrap_or_default(),
@@ -61,14 +61,14 @@ pub(super) fn public_row(set: &SigningSetRow, jwk: &PublicJwk) -> Result<Signing
 
 /// The same key, allowing for a token that it signs now under the set's present limit.
 pub(super) fn allowing_for_tokens(key: &SigningKeyRow, set: &SigningSetRow) -> SigningKeyRow {
-    let last_expiry = Time::now().plus(Span::stored(set.max_token_ttl).0 + REPLICA_LAG);
-    SigningKeyRow { tokens_until: key.tokens_until.map(|until| until.max(last_expiry.0)), ..key.clone() }
+    let last_expiry = Time::now().plus(set.max_token_ttl.0 + REPLICA_LAG);
+    SigningKeyRow { tokens_until: key.tokens_until.map(|until| until.max(last_expiry)), ..key.clone() }
 }
 
 pub(super) fn is_published(key: &SigningKeyRow, now: Time) -> bool {
     match key.state {
         SigningKeyState::Next | SigningKeyState::Active => true,
-        SigningKeyState::Retired => key.tokens_until.is_none_or(|until| now.0 < until),
+        SigningKeyState::Retired => key.tokens_until.is_none_or(|until| now < until),
         SigningKeyState::Revoked | SigningKeyState::Expired => false,
     }
 }
@@ -80,7 +80,7 @@ pub(super) fn destroy_private_half(tx: &mut Tx, key: SigningKeyRow) -> Result<Si
 
 pub(super) fn in_state(keys: &[SigningKeyRow], state: SigningKeyState) -> Result<&SigningKeyRow> {
     keys.iter().find(|key| key.state == state).ok_or_else(|| {
-        Code::Tampered.because(format!(
+        Code::Tampered.with_message(format!(
             "the set has no {} key, so its rows were changed from outside keyward; rotate it with force",
             state.name()
         ))

@@ -14,7 +14,7 @@ use crate::support::error::{Error, Result};
 use crate::support::limits::is_name;
 use crate::support::time::Time;
 
-const LONGEST_STAY: Duration = Duration::from_secs(600);
+const CACHE_TTL: Duration = Duration::from_secs(600);
 
 pub(super) struct Loaded {
     pub set: SigningSetRow,
@@ -53,7 +53,8 @@ impl Signing {
         if let Some(loaded) = self.loaded.get(name) {
             return Ok(loaded);
         }
-        let (ticket, now) = (self.loaded.ticket(), Time::now());
+        let ticket = self.loaded.ticket();
+        let now = Time::now();
         let (set, mut keys) = self.db.read(|tx| {
             let set = set_named(tx, name)?;
             tx.signing_keys(&set.id).map(|keys| (set, keys))
@@ -62,9 +63,8 @@ impl Signing {
         // For verifiers that take the first key, whatever the token's `kid`.
         keys.sort_by_key(|key| key.state != SigningKeyState::Active);
         let retired = keys.iter().filter(|key| key.state == SigningKeyState::Retired);
-        let stay = retired
-            .filter_map(|key| Some(Time(key.tokens_until?).since(now)))
-            .fold(LONGEST_STAY, Duration::min);
+        let stay =
+            retired.filter_map(|key| Some(key.tokens_until?.since(now))).fold(CACHE_TTL, Duration::min);
         let jwks = Jwks {
             keys: keys.iter().filter(|key| is_published(key, now)).map(jwk_of).collect::<Result<_>>()?,
         };

@@ -84,5 +84,5 @@ fn set_named(tx: &mut Tx, name: &str) -> Result<SigningSetRow> {
 
 fn not_found() -> Error {
     Code::SigningSetNotFound
-        .because("there is no signing key set of that name; `keyward signing list` shows them")
+        .with_message("there is no signing key set of that name; `keyward signing list` shows them")
 }

@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 use super::keys::{NewKey, allowing_for_tokens, destroy_private_half, in_state};
 use super::{Signing, authorise, set_named};
 use crate::access::{Action, Owner};
-use crate::audit::Call;
+use crate::audit::{Call, SystemAction};
 use crate::custody::{raced, retry_on_race};
 use crate::store::SigningKeyState::{Active, Expired, Next, Retired, Revoked};
 use crate::store::{Change, Durability, SigningKeyRow, SigningSetRow, Tx};
@@ -116,7 +116,7 @@ impl Signing {
         keys: &[SigningKeyRow],
         spares: &[NewKey],
     ) -> Result<String> {
-        tx.save(&SigningSetRow { rotated_at: Time::now().0, ..set.clone() })?;
+        tx.save(&SigningSetRow { rotated_at: Time::now(), ..set.clone() })?;
         for (spare, state) in spares.iter().zip([Next, Active]) {
             spare.store(tx, state, self.caches_turn_over())?;
         }
@@ -129,12 +129,12 @@ impl Signing {
 
     /// Rotates the sets that are due, and destroys the keys whose last token has expired.
     pub fn tend(&self) -> Result<()> {
-        let now = Time::now().0;
+        let now = Time::now();
         let (due, over) = self.db.read(|tx| Ok((tx.signing_sets_due(now)?, tx.signing_keys_over(now)?)))?;
         let mut outcome =
             if over.is_empty() { Ok(()) } else { self.db.write(Durability::Disk, |tx| expire(tx, now)) };
         for set in due {
-            let call = Call::by_system("signing.rotate");
+            let call = Call::by_system(SystemAction::SigningRotate);
             match self.rotate_set(call.on_name(&set.name).note("reason", "schedule"), &set, false) {
                 Err(error)
                     if !matches!(
@@ -142,7 +142,7 @@ impl Signing {
                         Code::NextKeyTooNew | Code::Raced | Code::SigningSetNotFound
                     ) =>
                 {
-                    outcome = Err(error.about(&set.name));
+                    outcome = Err(error.context(&set.name));
                 }
                 _ => {}
             }
@@ -152,7 +152,7 @@ impl Signing {
 }
 
 fn require_known(next: &SigningKeyRow) -> Result<()> {
-    let wait = Time(next.known_at).since(Time::now());
+    let wait = next.known_at.since(Time::now());
     if !wait.is_zero() {
         refuse!(
             NextKeyTooNew,
@@ -180,9 +180,9 @@ fn unchanged(
     Ok((set, now))
 }
 
-fn expire(tx: &mut Tx, now: i64) -> Result<()> {
+fn expire(tx: &mut Tx, now: Time) -> Result<()> {
     for key in tx.signing_keys_over(now)? {
-        let call = Call::by_system("signing.expire");
+        let call = Call::by_system(SystemAction::SigningExpire);
         if let Some(set) = tx.signing_set_with_id(&key.set_id)? {
             call.on_name(&set.name);
         }

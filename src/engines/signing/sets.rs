@@ -97,7 +97,8 @@ impl Signing {
         let set = settings.applied_to(self.new_set(name, new.alg, new.rsa_bits))?;
         self.db.read(|tx| require_free(tx, name))?;
         retry_on_race(|| {
-            let (active, next) = (self.generate(&set)?, self.generate(&set)?);
+            let active = self.generate(&set)?;
+            let next = self.generate(&set)?;
             call.note("kid", active.row.kid.as_str()).note("algorithm", set.alg.as_str()).commit(
                 &self.db,
                 |tx| {
@@ -137,9 +138,9 @@ impl Signing {
             tx.save(&allowing_for_tokens(active, &old))?;
             active.record_id.iter().for_each(|id| tx.announce(Change::Record(id.clone())));
             let set = change.applied_to(old)?;
-            call.note("rotate_every", set.rotate_every)
-                .note("max_token_ttl", set.max_token_ttl)
-                .note("cache_ttl", set.cache_ttl);
+            call.note("rotate_every", set.rotate_every.map(Span::as_seconds))
+                .note("max_token_ttl", set.max_token_ttl.as_seconds())
+                .note("cache_ttl", set.cache_ttl.as_seconds());
             tx.announce(Change::SigningSet(name.into()));
             tx.save(&set)?;
             view(tx, set)
@@ -167,27 +168,27 @@ impl Signing {
             alg: algorithm.name().into(),
             rsa_bits: rsa_bits.unwrap_or(RSA_SIZES[0]).into(),
             rotate_every: None,
-            max_token_ttl: USUAL_MAX_TOKEN_TTL.to_stored(),
-            cache_ttl: self.default_cache_ttl.to_stored(),
-            rotated_at: Time::now().0,
-            created_at: Time::now().0,
+            max_token_ttl: USUAL_MAX_TOKEN_TTL.whole_seconds(),
+            cache_ttl: self.default_cache_ttl.whole_seconds(),
+            rotated_at: Time::now(),
+            created_at: Time::now(),
         }
     }
 }
 
 impl SetChange {
     pub(super) fn applied_to(&self, set: SigningSetRow) -> Result<SigningSetRow> {
-        let max_token_ttl = self.max_token_ttl.map_or(set.max_token_ttl, Span::to_stored);
-        if max_token_ttl == 0 {
+        let max_token_ttl = self.max_token_ttl.map_or(set.max_token_ttl, Span::whole_seconds);
+        if max_token_ttl.0.is_zero() {
             refuse!(Invalid, "max_token_ttl is under a second; give a longer time");
         }
         Ok(SigningSetRow {
             rotate_every: self
                 .rotate_every
-                .map(Span::to_stored)
+                .map(Span::whole_seconds)
                 .or(set.rotate_every)
-                .filter(|every| *every > 0),
-            cache_ttl: self.cache_ttl.map_or(set.cache_ttl, Span::to_stored),
+                .filter(|every| !every.0.is_zero()),
+            cache_ttl: self.cache_ttl.map_or(set.cache_ttl, Span::whole_seconds),
             max_token_ttl,
             ..set
         })
@@ -202,14 +203,15 @@ fn require_free(tx: &mut Tx, name: &str) -> Result<()> {
 }
 
 fn view(tx: &mut Tx, set: SigningSetRow) -> Result<SetView> {
-    let (keys, now) = (tx.signing_keys(&set.id)?, Time::now());
+    let keys = tx.signing_keys(&set.id)?;
+    let now = Time::now();
     let kid = in_state(&keys, SigningKeyState::Active).ok().map(|key| key.kid.clone());
     let keys = keys.into_iter().map(|key| {
         let retired = key.state == SigningKeyState::Retired;
         SigningKeyView {
             state: if retired && !is_published(&key, now) { SigningKeyState::Expired } else { key.state },
-            published_until: key.tokens_until.filter(|_| retired).map(Time),
-            created_at: Time(key.created_at),
+            published_until: key.tokens_until.filter(|_| retired),
+            created_at: key.created_at,
             imported: key.imported,
             reason: key.reason,
             kid: key.kid,
@@ -219,11 +221,11 @@ fn view(tx: &mut Tx, set: SigningSetRow) -> Result<SetView> {
     Ok(SetView {
         alg: algorithm_named(&set.alg)?,
         kid,
-        rotate_every: set.rotate_every.map(Span::stored),
-        max_token_ttl: Span::stored(set.max_token_ttl),
-        cache_ttl: Span::stored(set.cache_ttl),
-        rotated_at: Time(set.rotated_at),
-        created_at: Time(set.created_at),
+        rotate_every: set.rotate_every,
+        max_token_ttl: set.max_token_ttl,
+        cache_ttl: set.cache_ttl,
+        rotated_at: set.rotated_at,
+        created_at: set.created_at,
         keys: keys.collect(),
         name: set.name,
     })

@@ -12,12 +12,12 @@ use crate::crypto::secret::{
 };
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::limits::MOST_KDF_ROUNDS;
+use crate::support::limits::MAX_KDF_ROUNDS;
 use crate::support::metrics::METRICS;
 use crate::support::text;
 use crate::support::time::Time;
 
-const LONGEST_KID: usize = 256;
+const MAX_KID: usize = 256;
 
 /// Fields beyond these are ignored, since real exports carry more.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -78,10 +78,10 @@ impl StoredKey {
 
     /// What can be refused before any work is spent. Returns the PBKDF2 rounds that opening it takes.
     pub(super) fn cost(&self) -> Result<u64> {
-        if self.kid.is_empty() || self.kid.len() > LONGEST_KID || self.kid.chars().any(text::steers_display) {
+        if self.kid.is_empty() || self.kid.len() > MAX_KID || self.kid.chars().any(text::steers_display) {
             refuse!(
                 BadImport,
-                "its kid is empty, over {LONGEST_KID} bytes or holds a control character; check the export"
+                "its kid is empty, over {MAX_KID} bytes or holds a control character; check the export"
             );
         }
         if self.kid.contains(char::REPLACEMENT_CHARACTER) {
@@ -94,10 +94,10 @@ impl StoredKey {
                 "only version 1 with AES-256-GCM can be read; export it in that form, or unencrypted"
             );
         }
-        if !(1..=MOST_KDF_ROUNDS).contains(&data.kdf_iterations) {
+        if !(1..=MAX_KDF_ROUNDS).contains(&data.kdf_iterations) {
             refuse!(
                 BadImport,
-                "kdfIterations is not from 1 to the limit of {MOST_KDF_ROUNDS}; export it with fewer"
+                "kdfIterations is not from 1 to the limit of {MAX_KDF_ROUNDS}; export it with fewer"
             );
         }
         // JavaScript's `btoa` writes each character as one byte.
@@ -122,7 +122,8 @@ impl StoredKey {
                 "it has neither privatePEM nor encryptedPrivateKey; export the private keys too"
             ),
         };
-        let private = PrivateKey::read(&pem, None).map_err(|error| Code::BadImport.because(error.message))?;
+        let private =
+            PrivateKey::read(&pem, None).map_err(|error| Code::BadImport.with_message(error.message))?;
         if !self.public_jwk.is_for_signatures() {
             refuse!(
                 BadImport,
@@ -145,8 +146,9 @@ impl StoredKey {
             refuse!(BadImport, "its publicJWK does not match its private key or its kid; check the export");
         }
         let flagged = if self.is_active == Some(true) { Standing::Active } else { Standing::Overlap };
-        let created_at =
-            self.created_at.map_or(Time::now(), |millis| Time(millis as i64).clamp(Time(0), Time::now()));
+        let created_at = self
+            .created_at
+            .map_or(Time::now(), |millis| Time::from_millis(millis as i64).clamp(Time::EPOCH, Time::now()));
         Ok(OpenedKey { private, algorithm, jwk, standing: self.status.unwrap_or(flagged), created_at })
     }
 }
@@ -159,7 +161,8 @@ impl EncryptedData {
 
     fn decrypt(&self, kid: &str, password: Option<&Passphrase>) -> Result<Plaintext> {
         let Some(password) = password else { refuse!(BadImport, "it is encrypted; give master_password") };
-        let (mut derived, rounds) = (Plaintext::new(vec![0; 32]), self.kdf_iterations as usize);
+        let mut derived = Plaintext::new(vec![0; 32]);
+        let rounds = self.kdf_iterations as usize;
         openssl::pkcs5::pbkdf2_hmac(
             password.expose().as_bytes(),
             &self.salt,
@@ -175,7 +178,7 @@ impl EncryptedData {
         })
         .ok_or_else(|| {
             METRICS.count_failed_decryption("import");
-            Code::BadImport.because(
+            Code::BadImport.with_message(
                 "it does not decrypt: the password is wrong, or the record is damaged; check master_password",
             )
         })

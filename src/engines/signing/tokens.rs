@@ -15,17 +15,17 @@ use crate::crypto::jws::Unverified;
 use crate::crypto::jws_signer::Signer;
 use crate::crypto::jwt::{Claims, Expected, Flaw};
 use crate::crypto::secret::{Bearer, SecretText, reveal};
-use crate::custody::Opened;
+use crate::custody::OpenRecord;
 use crate::store::SigningKeyState;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::{Span, Time};
 use crate::support::workers::about_to_block;
 
 /// RSA beyond 2048 bits takes milliseconds, which is too long for an HTTP worker.
-const LARGEST_BRIEF_JWK: usize = 512;
+const MAX_BRIEF_JWK: usize = 512;
 const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
 /// So that every token fits the body of a call to verify it.
-const LARGEST_CLAIMS: usize = 512 << 10;
+const MAX_CLAIMS: usize = 512 << 10;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -83,8 +83,8 @@ impl Signing {
         let now = Time::now();
         let (loaded, opened) = self.active_key(call, name)?;
         let key = loaded.active.as_ref().map_err(Error::clone)?;
-        let (payload, expires_at) = payload_of(request, now, Span::stored(loaded.set.max_token_ttl))?;
-        if key.public_jwk.len() > LARGEST_BRIEF_JWK {
+        let (payload, expires_at) = payload_of(request, now, loaded.set.max_token_ttl)?;
+        if key.public_jwk.len() > MAX_BRIEF_JWK {
             about_to_block()?;
         }
         let signer = opened.prepared(|pkcs8| Signer::new(pkcs8, algorithm_named(&key.alg)?, &key.kid))?;
@@ -114,13 +114,13 @@ impl Signing {
         Ok(verdict)
     }
 
-    fn active_key(&self, call: &Call, name: &str) -> Result<(Arc<Loaded>, Arc<Opened>)> {
+    fn active_key(&self, call: &Call, name: &str) -> Result<(Arc<Loaded>, Arc<OpenRecord>)> {
         let mut missing = None;
         loop {
             let loaded = self.load(name)?;
             let key = loaded.active.as_ref().map_err(Error::clone)?;
-            let (record_id, ttl) =
-                (key.record_id.as_deref().unwrap_or_default(), Span::stored(loaded.set.cache_ttl).0);
+            let record_id = key.record_id.as_deref().unwrap_or_default();
+            let ttl = loaded.set.cache_ttl.0;
             let cached = self.custody.cached(record_id, ttl);
             call.note("kid", key.kid.as_str())
                 .note("algorithm", key.alg.as_str())
@@ -146,7 +146,7 @@ impl Signing {
 fn payload_of(request: &SignRequest, now: Time, longest: Span) -> Result<(String, Time)> {
     let mut claims = request.claims.clone();
     let not_a_time =
-        |_| Code::Invalid.because("exp or nbf in the claims is not a number; give seconds since 1970");
+        |_| Code::Invalid.with_message("exp or nbf in the claims is not a number; give seconds since 1970");
     let own_expiry = claims.time("nbf").and(claims.time("exp")).map_err(not_a_time)?;
     let asked = request.expires_in.map(|span| now.plus(span.0));
     if own_expiry.max(asked).is_some_and(|expiry| expiry > now.plus(longest.0)) {
@@ -163,7 +163,7 @@ fn payload_of(request: &SignRequest, now: Time, longest: Span) -> Result<(String
         claims.set_time("exp", asked.unwrap_or(now.plus(USUAL_LIFETIME.min(longest.0))));
     }
     let payload = claims.to_json();
-    if payload.len() > LARGEST_CLAIMS {
+    if payload.len() > MAX_CLAIMS {
         refuse!(TooLarge, "the claims are over the limit of 512 KiB; sign a hash or a reference instead");
     }
     Ok((payload, claims.time("exp").map_err(not_a_time)?.unwrap_or(now)))

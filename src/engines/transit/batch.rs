@@ -8,9 +8,9 @@ use utoipa::ToSchema;
 use super::fields::{Encoded, Number, optional};
 use super::unsupported;
 use crate::audit::Call;
-use crate::support::error::{Class, Code, Result, refuse};
+use crate::support::error::{Code, ErrorClass, Result, refuse};
 
-const LONGEST_REFERENCE: usize = 4096;
+const MAX_REFERENCE: usize = 4096;
 
 /// Declares a request, which is either one item itself or has a list of them in `batch_input`.
 macro_rules! request {
@@ -28,12 +28,13 @@ macro_rules! request {
             $($(#[$own_attribute])* $own: Option<$own_type>,)*
             /// In place of the fields that an item has.
             #[schema(value_type = Option<Vec<$item>>, min_items = 1, max_items = 10000)]
-            batch_input: Option<$crate::support::json::AtMost<$item, { $crate::support::limits::LARGEST_BATCH }>>,
+            batch_input: Option<$crate::support::json::AtMost<$item, { $crate::support::limits::MAX_BATCH_ITEMS }>>,
         }
 
         impl $request {
             pub fn into_batch(mut self) -> Batch<$item, Self> {
-                let (own, list) = ($item { $($field: self.$field.take(),)+ reference: None }, self.batch_input.take());
+let own = $item { $($field: self.$field.take(),)+ reference: None };
+let list = self.batch_input.take();
                 let passed_over = [$((stringify!($field), own.$field.as_ref().is_some_and(Given::is_given)),)+];
                 let passed_over = passed_over.into_iter().filter(|(_, given)| *given && list.is_some()).map(|(name, _)| name);
                 Batch {
@@ -128,11 +129,11 @@ impl<I, O> Batch<I, O> {
         if let Some(field) = self.passed_over.iter().find(|field| matches!(**field, "nonce" | "signature")) {
             return Err(unsupported(&format!("a caller's {field}")));
         }
-        let is_long = |item| (self.reference)(item).is_some_and(|text| text.len() > LONGEST_REFERENCE);
+        let is_long = |item| (self.reference)(item).is_some_and(|text| text.len() > MAX_REFERENCE);
         if self.items.is_empty() || self.items.iter().any(is_long) {
             refuse!(
                 Invalid,
-                "batch_input is empty, or a reference is over {LONGEST_REFERENCE} bytes; send some items with short references"
+                "batch_input is empty, or a reference is over {MAX_REFERENCE} bytes; send some items with short references"
             );
         }
         Ok(())
@@ -153,11 +154,13 @@ impl<I, O> Batch<I, O> {
             let reference = (self.reference)(item).unwrap_or_default().into();
             match work(item) {
                 Ok(result) => Ok(Listed { result, error: None, reference }),
-                Err(error) if matches!(error.code.class(), Class::BadInput | Class::TooLarge) => Ok(Listed {
-                    result: T::default(),
-                    error: Some(format!("{}: {error}", error.code.name())),
-                    reference,
-                }),
+                Err(error) if matches!(error.code.class(), ErrorClass::BadInput | ErrorClass::TooLarge) => {
+                    Ok(Listed {
+                        result: T::default(),
+                        error: Some(format!("{}: {error}", error.code.name())),
+                        reference,
+                    })
+                }
                 Err(error) => Err(error),
             }
         };
@@ -182,7 +185,7 @@ pub fn strictly(partial_failure_response_code: Option<Number>) -> Result<(u16, u
     match partial_failure_response_code.map_or(0, |code| code.0) {
         0 => Ok((400, 400)),
         code @ (200..=203 | 206..=299 | 400..=499) => Ok((code as u16, 400)),
-        _ => Err(Code::Invalid.because(
+        _ => Err(Code::Invalid.with_message(
             "partial_failure_response_code is not a 2xx or 4xx status that has a body; give one such as 207",
         )),
     }

@@ -141,10 +141,8 @@ impl Transit {
         if is_set(batch.options.convergent_encryption) {
             return Err(unsupported("convergent_encryption"));
         }
-        let (derived, failing) = (
-            batch.has_context(|item| &item.context)?,
-            strictly(batch.options.partial_failure_response_code)?,
-        );
+        let derived = batch.has_context(|item| &item.context)?;
+        let failing = strictly(batch.options.partial_failure_response_code)?;
         let mut session = match Session::begin(self, call, name) {
             Err(error) if error.code == Code::UnknownTransitKey => {
                 authorise(call, caller, Action::Write, name)?;
@@ -252,6 +250,6 @@ fn open(session: &mut Session, binding: &Binding, ciphertext: &Option<Versioned>
     aead::decrypt_joined(&key, binding.associated_data, joined).ok_or_else(|| {
         METRICS.count_failed_decryption("transit");
         Code::BadCiphertext
-            .because("cipher: message authentication failed; check the key's name, the context, the associated_data and that the ciphertext is whole")
+            .with_message("cipher: message authentication failed; check the key's name, the context, the associated_data and that the ciphertext is whole")
     })
 }

@@ -105,12 +105,14 @@ pub fn optional<'a>(field: &str, value: &'a Option<Encoded>) -> Result<&'a [u8]>
     match value {
         None => Ok(&[]),
         Some(Encoded(Some(bytes))) => Ok(bytes),
-        Some(Encoded(None)) => Err(Code::Invalid.because(format!("{field} is not base64; encode it"))),
+        Some(Encoded(None)) => Err(Code::Invalid.with_message(format!("{field} is not base64; encode it"))),
     }
 }
 
 pub fn required<'a>(field: &str, value: &'a Option<Encoded>) -> Result<&'a [u8]> {
-    value.as_ref().ok_or_else(|| Code::Invalid.because(format!("{field} is missing; send it as base64")))?;
+    value
+        .as_ref()
+        .ok_or_else(|| Code::Invalid.with_message(format!("{field} is missing; send it as base64")))?;
     optional(field, value)
 }
 
@@ -138,8 +140,9 @@ impl Versioned {
         let parts =
             value.as_ref().and_then(|value| value.0.as_ref()).map(|(version, bytes)| (*version, &bytes[..]));
         parts.ok_or_else(|| {
-            Code::BadCiphertext
-                .because(format!("{field} is missing or malformed; send the whole text that starts vault:v"))
+            Code::BadCiphertext.with_message(format!(
+                "{field} is missing or malformed; send the whole text that starts vault:v"
+            ))
         })
     }
 }

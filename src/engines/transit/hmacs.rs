@@ -13,7 +13,7 @@ use super::session::Session;
 use super::{Transit, authorise, unsupported};
 use crate::access::{Action, Owner};
 use crate::audit::Call;
-use crate::custody::Opened;
+use crate::custody::OpenRecord;
 use crate::support::error::{Error, Result, refuse};
 use crate::support::limits::check_plaintext;
 
@@ -113,7 +113,7 @@ fn hash_named<const N: usize>(places: [Option<&str>; N]) -> Result<MessageDigest
     })
 }
 
-fn compute(opened: &Opened, hash: MessageDigest, input: &Option<Encoded>) -> Result<Vec<u8>> {
+fn compute(opened: &OpenRecord, hash: MessageDigest, input: &Option<Encoded>) -> Result<Vec<u8>> {
     let input = required("input", input)?;
     check_plaintext(input.len())?;
     let key = opened.prepared(|_| PKey::hmac(hmac_key(opened)).map_err(Error::internal))?;

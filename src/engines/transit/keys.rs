@@ -15,12 +15,12 @@ use crate::crypto::random;
 use crate::custody::retry_on_race;
 use crate::store::{Change, Derivation, TransitKeyRow, Tx, visible_page};
 use crate::support::error::{Code, Result, refuse};
-use crate::support::page::{LARGEST_LIMIT, Page};
+use crate::support::page::{MAX_PAGE_LIMIT, Page};
 use crate::support::text;
 use crate::support::time::{Span, Time};
 
 const KEY_TYPE: &str = "aes256-gcm96";
-const SHORTEST_PERIOD: i64 = 3600;
+const MIN_PERIOD: Span = Span::seconds(3600);
 
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct NewTransitKey {
@@ -107,7 +107,7 @@ impl Transit {
     ) -> Result<Answer<TransitKeyView>> {
         authorise(call, caller, Action::Write, name)?;
         let mut answer = Answer::ok(self.add_key(call, name, new)?);
-        let differs = |asked: Option<Period>, is: i64| asked.is_some_and(|asked| asked.0.to_stored() != is);
+        let differs = |asked: Option<Period>, is: i64| asked.is_some_and(|asked| asked.0.as_seconds() != is);
         let key = &answer.data;
         if is_set(new.derived) != key.derived
             || differs(new.cache_ttl, key.cache_ttl)
@@ -162,16 +162,17 @@ impl Transit {
             min_encryption_version: 0,
             min_available_version: 0,
             deletion_allowed: false,
-            auto_rotate_period: 0,
-            cache_ttl: self.default_cache_ttl.to_stored(),
-            rotated_at: Time::now().0,
+            auto_rotate_period: Span::seconds(0),
+            cache_ttl: self.default_cache_ttl.whole_seconds(),
+            rotated_at: Time::now(),
         }
     }
 
     pub fn read(&self, call: &Call, caller: &Owner, name: &str) -> Result<TransitKeyView> {
         authorise(call, caller, Action::Read, name)?;
         self.db.read(|tx| {
-            let key = tx.transit_key(name)?.ok_or_else(|| Code::TransitKeyNotFound.because(NO_SUCH_KEY))?;
+            let key =
+                tx.transit_key(name)?.ok_or_else(|| Code::TransitKeyNotFound.with_message(NO_SUCH_KEY))?;
             view(tx, key)
         })
     }
@@ -181,7 +182,7 @@ impl Transit {
         let readable = |key: &TransitKeyRow| caller.may(Action::Read, Resource::Transit(&key.name));
         let mut list = KeyList { keys: Vec::new(), next_cursor: Some(page.after().into()) };
         while list.next_cursor.is_some() && (list.keys.is_empty() || page.limit.is_none()) {
-            let next = Page { limit: page.limit.or(Some(LARGEST_LIMIT)), cursor: list.next_cursor };
+            let next = Page { limit: page.limit.or(Some(MAX_PAGE_LIMIT)), cursor: list.next_cursor };
             let found =
                 self.db.read(|tx| visible_page(tx, &next, Tx::transit_keys, |key| &key.name, readable))?;
             list.keys.extend(found.items.into_iter().map(|key| key.name));
@@ -218,8 +219,8 @@ impl Transit {
             call.note("min_decryption_version", key.min_decryption_version)
                 .note("min_encryption_version", key.min_encryption_version)
                 .note("deletion_allowed", key.deletion_allowed)
-                .note("auto_rotate_period", key.auto_rotate_period)
-                .note("cache_ttl", key.cache_ttl);
+                .note("auto_rotate_period", key.auto_rotate_period.as_seconds())
+                .note("cache_ttl", key.cache_ttl.as_seconds());
             save(tx, &key).and_then(|()| view(tx, key))
         })?);
         if config.min_decryption_version.is_some_and(|version| version.0 == 0) {
@@ -250,7 +251,8 @@ impl KeyConfig {
                 return Err(unsupported(&format!("{name}, since no transit key leaves it")));
             }
         }
-        let seconds = |period: Option<Period>, old| period.map_or(old, |period| Span::to_stored(period.0));
+        let seconds =
+            |period: Option<Period>, old| period.map_or(old, |period| Span::whole_seconds(period.0));
         let key = TransitKeyRow {
             min_decryption_version: self
                 .min_decryption_version
@@ -268,8 +270,10 @@ impl KeyConfig {
 }
 
 pub(super) fn check_settings(key: &TransitKeyRow) -> Result<()> {
-    let (to_decrypt, to_encrypt) = (key.min_decryption_version, key.min_encryption_version);
-    let (oldest, latest) = (key.min_available_version, key.latest_version);
+    let to_decrypt = key.min_decryption_version;
+    let to_encrypt = key.min_encryption_version;
+    let oldest = key.min_available_version;
+    let latest = key.latest_version;
     if oldest < 0 || !(oldest.max(1)..=latest).contains(&to_decrypt) {
         refuse!(BadVersion, "min_decryption_version is out of range; give {} to {latest}", oldest.max(1));
     }
@@ -279,7 +283,7 @@ pub(super) fn check_settings(key: &TransitKeyRow) -> Result<()> {
             "min_encryption_version is out of range; give {to_decrypt}, which is min_decryption_version, to {latest}"
         );
     }
-    if key.auto_rotate_period != 0 && key.auto_rotate_period < SHORTEST_PERIOD {
+    if !key.auto_rotate_period.0.is_zero() && key.auto_rotate_period < MIN_PERIOD {
         refuse!(Invalid, "auto_rotate_period is under an hour; give an hour or more, or 0 for never");
     }
     Ok(())
@@ -290,7 +294,7 @@ pub(super) fn check_type(kind: Option<&str>) -> Result<()> {
         None | Some("" | KEY_TYPE) => Ok(()),
         Some(other) => Err(unsupported(&format!(
             "the key type {:?}, only {KEY_TYPE}",
-            text::clipped(text::unless_token(other), 24)
+            text::truncated(text::redact_api_token(other), 24)
         ))),
     }
 }
@@ -305,14 +309,14 @@ pub(super) fn view(tx: &mut Tx, key: TransitKeyRow) -> Result<TransitKeyView> {
         tx.transit_versions(&key.id)?.into_iter().filter(|row| row.version >= key.min_decryption_version);
     Ok(TransitKeyView {
         kind: KEY_TYPE.into(),
-        keys: decrypting.map(|row| (row.version, row.created_at / 1000)).collect(),
+        keys: decrypting.map(|row| (row.version, row.created_at.seconds())).collect(),
         latest_version: key.latest_version,
         min_available_version: key.min_available_version,
         min_decryption_version: key.min_decryption_version,
         min_encryption_version: key.min_encryption_version,
         deletion_allowed: key.deletion_allowed,
-        auto_rotate_period: key.auto_rotate_period,
-        cache_ttl: key.cache_ttl,
+        auto_rotate_period: key.auto_rotate_period.as_seconds(),
+        cache_ttl: key.cache_ttl.as_seconds(),
         derived: key.derivation.is_some(),
         kdf: key.derivation,
         convergent_encryption: key.derivation.map(|_| false),

@@ -6,7 +6,7 @@ use sha2::Sha256;
 use super::Transit;
 use crate::crypto::secret::{KeyBytes, Plaintext, SecretKey, secret_key};
 use crate::crypto::{mac, random};
-use crate::custody::{Held, Opened};
+use crate::custody::{Held, OpenRecord};
 use crate::store::{Derivation, TransitKeyRow, TransitVersionRow, Tx};
 use crate::support::error::{Error, Result, refuse};
 use crate::support::time::Time;
@@ -54,7 +54,7 @@ impl Transit {
                 version,
                 nonces_reserved: 0,
                 restores,
-                created_at: created_at.0,
+                created_at: created_at,
             },
         })
     }
@@ -65,7 +65,7 @@ pub fn record_id(key_id: &str, version: i64) -> String {
     format!("{key_id}-v{version}")
 }
 
-pub fn cipher_key(opened: &Opened, key: &TransitKeyRow, context: &[u8]) -> Result<CipherKey> {
+pub fn cipher_key(opened: &OpenRecord, key: &TransitKeyRow, context: &[u8]) -> Result<CipherKey> {
     let root = opened.payload.get(..KEY_LEN).and_then(CipherKey::from_slice);
     let root = root.ok_or_else(|| Error::internal("a transit key's record is too short"))?;
     match key.derivation {
@@ -89,6 +89,6 @@ pub fn cipher_key(opened: &Opened, key: &TransitKeyRow, context: &[u8]) -> Resul
     }
 }
 
-pub fn hmac_key(opened: &Opened) -> &[u8] {
+pub fn hmac_key(opened: &OpenRecord) -> &[u8] {
     opened.payload.get(KEY_LEN..).unwrap_or_default()
 }

@@ -39,7 +39,7 @@ use crate::support::time::Span;
 use nonces::Allowance;
 
 const CACHED_KEYS: usize = 4096;
-const LONGEST_STAY: Duration = Duration::from_secs(600);
+const CACHE_TTL: Duration = Duration::from_secs(600);
 
 /// The `[transit]` table of the config.
 #[derive(Clone, Deserialize)]
@@ -90,7 +90,7 @@ impl Transit {
     fn reload(&self, name: &str) -> Result<Arc<TransitKeyRow>> {
         let ticket = self.keys.ticket();
         let key = Arc::new(self.db.read(|tx| key_named(tx, name))?);
-        self.keys.insert(ticket, name.into(), key.clone(), LONGEST_STAY);
+        self.keys.insert(ticket, name.into(), key.clone(), CACHE_TTL);
         Ok(key)
     }
 }
@@ -106,12 +106,13 @@ fn authorise(call: &Call, caller: &Owner, action: Action, name: &str) -> Result<
 }
 
 fn key_named(tx: &mut Tx, name: &str) -> Result<TransitKeyRow> {
-    tx.transit_key(name)?.ok_or_else(|| Code::UnknownTransitKey.because(NO_SUCH_KEY))
+    tx.transit_key(name)?.ok_or_else(|| Code::UnknownTransitKey.with_message(NO_SUCH_KEY))
 }
 
 const NO_SUCH_KEY: &str =
     "encryption key not found; `keyward transit list` shows the keys, and `keyward transit create` makes one";
 
 pub fn unsupported(what: &str) -> Error {
-    Code::Unsupported.because(format!("keyward does not offer {what}; docs/transit.md lists what it does"))
+    Code::Unsupported
+        .with_message(format!("keyward does not offer {what}; docs/transit.md lists what it does"))
 }

@@ -13,7 +13,7 @@ use crate::support::error::Result;
 use crate::support::workers::about_to_block;
 
 /// Blocks double, so that a quiet key wastes little at a restart and a busy one seldom waits.
-const LARGEST_BLOCK: i64 = 1 << 20;
+const MAX_BLOCK: i64 = 1 << 20;
 /// A block is at least this part of the budget.
 const FIRST_BLOCKS: i64 = 1 << 18;
 
@@ -48,7 +48,7 @@ impl Transit {
             return Ok(true);
         }
         let budget = self.settings.rotate_after;
-        let wanted = (2 * *last_block).clamp((budget / FIRST_BLOCKS).max(1), LARGEST_BLOCK);
+        let wanted = (2 * *last_block).clamp((budget / FIRST_BLOCKS).max(1), MAX_BLOCK);
         let granted = self.db.write(Durability::Disk, |tx| {
             // Nobody knows how much a version has encrypted since the backup that it was restored from.
             let Some(row) =

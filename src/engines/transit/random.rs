@@ -10,7 +10,7 @@ use crate::crypto::secret::{KeyText, Plaintext, SecretText, reveal};
 use crate::support::encoding::to_base64;
 use crate::support::error::{Result, refuse};
 
-const MOST_BYTES: i64 = 128 << 10;
+const MAX_BYTES: i64 = 128 << 10;
 
 #[derive(Deserialize, ToSchema)]
 pub struct RandomRequest {
@@ -42,8 +42,8 @@ pub fn random(call: &Call, _: &Owner, in_path: [&str; 2], request: &RandomReques
     }
     let count =
         if count.is_empty() { Some(request.bytes.map_or(32, |bytes| bytes.0)) } else { count.parse().ok() };
-    let Some(count @ 1..=MOST_BYTES) = count else {
-        refuse!(Invalid, "bytes is out of range; give 1 to {MOST_BYTES}")
+    let Some(count @ 1..=MAX_BYTES) = count else {
+        refuse!(Invalid, "bytes is out of range; give 1 to {MAX_BYTES}")
     };
     let mut bytes = Plaintext::new(vec![0; count as usize]);
     crate::crypto::random::fill(&mut bytes);

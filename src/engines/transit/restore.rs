@@ -18,8 +18,8 @@ use crate::custody::retry_on_race;
 use crate::store::{Derivation, TransitKeyRow};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::json::{self, AtMost};
-use crate::support::limits::LARGEST_BATCH;
-use crate::support::time::Time;
+use crate::support::limits::MAX_BATCH_ITEMS;
+use crate::support::time::{Span, Time};
 
 /// By their number in a backup. Vault and OpenBao number the later ones differently.
 const KEY_TYPES: [&str; 10] = [
@@ -53,7 +53,7 @@ struct Backup {
 #[derive(Deserialize)]
 struct Archive {
     /// The first is that of `min_available_version`, or a blank for version 0.
-    keys: Option<AtMost<Entry, { LARGEST_BATCH + 1 }>>,
+    keys: Option<AtMost<Entry, { MAX_BATCH_ITEMS + 1 }>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -90,9 +90,10 @@ impl Transit {
         let names = [name, request.name.as_deref().unwrap_or_default()];
         let name = names.into_iter().find(|name| !name.is_empty()).unwrap_or(&backup.policy.name);
         authorise(call, caller, Action::Write, name)?;
-        let (key, versions) = (self.key_from(name, &backup.policy)?, backup.versions()?);
+        let key = self.key_from(name, &backup.policy)?;
+        let versions = backup.versions()?;
         let key = TransitKeyRow {
-            rotated_at: versions.last_key_value().map_or(key.rotated_at, |(_, entry)| entry.created_at().0),
+            rotated_at: versions.last_key_value().map_or(key.rotated_at, |(_, entry)| entry.created_at()),
             ..key
         };
         retry_on_race(|| {
@@ -135,7 +136,7 @@ impl Transit {
             min_encryption_version: policy.min_encryption_version.into(),
             min_available_version: policy.min_available_version.into(),
             deletion_allowed: policy.deletion_allowed,
-            auto_rotate_period: (policy.auto_rotate_period / 1_000_000_000).cast_signed(),
+            auto_rotate_period: Span::seconds(policy.auto_rotate_period / 1_000_000_000),
             ..self.new_key(name, derivation)
         };
         check_settings(&key)
@@ -155,10 +156,10 @@ impl Backup {
     fn parse(json: &[u8]) -> Result<Self> {
         // Each version is in both of its lists, and takes far more memory than an empty one takes text.
         // Serde reads one from a list of its fields as well as from an object.
-        if memchr::memchr2_iter(b'{', b'[', json).nth(3 * LARGEST_BATCH).is_some() {
+        if memchr::memchr2_iter(b'{', b'[', json).nth(3 * MAX_BATCH_ITEMS).is_some() {
             refuse!(
                 TooLarge,
-                "the backup has over {LARGEST_BATCH} versions; trim the key, and back it up again"
+                "the backup has over {MAX_BATCH_ITEMS} versions; trim the key, and back it up again"
             );
         }
         json::object(json).map_err(|_| damaged("it is not the JSON of one"))
@@ -180,10 +181,10 @@ impl Backup {
                 return Err(damaged(&format!("its two copies of version {version} differ")));
             }
         }
-        if versions.len() > LARGEST_BATCH {
+        if versions.len() > MAX_BATCH_ITEMS {
             refuse!(
                 TooLarge,
-                "the backup has over {LARGEST_BATCH} versions; trim the key, and back it up again"
+                "the backup has over {MAX_BATCH_ITEMS} versions; trim the key, and back it up again"
             );
         }
         match (policy.min_decryption_version.max(1)..=policy.latest_version)
@@ -218,12 +219,12 @@ impl Entry {
     fn created_at(&self) -> Time {
         self.creation_time
             .filter(|seconds| *seconds > 0)
-            .map_or(Time::now(), |seconds| Time(seconds.saturating_mul(1000)).min(Time::now()))
+            .map_or(Time::now(), |seconds| Time::from_seconds(seconds).min(Time::now()))
     }
 }
 
 fn damaged(fault: &str) -> Error {
-    Code::Invalid.because(format!(
+    Code::Invalid.with_message(format!(
         "this is not a whole transit backup: {fault}; send the `backup` field of transit/backup/NAME"
     ))
 }
@@ -236,7 +237,7 @@ mod tests {
     fn too_many_versions_are_refused_unread_however_they_are_written() {
         for entry in ["{}", "[null,null,null]"] {
             let keys: Vec<_> =
-                (0..3 * LARGEST_BATCH).map(|version| format!(r#""{version}":{entry}"#)).collect();
+                (0..3 * MAX_BATCH_ITEMS).map(|version| format!(r#""{version}":{entry}"#)).collect();
             let backup = format!(r#"{{"policy":{{"keys":{{{}}}}}}}"#, keys.join(","));
             assert_eq!(Backup::parse(backup.as_bytes()).err().map(|error| error.code), Some(Code::TooLarge));
         }

@@ -8,15 +8,15 @@ use super::keys::{save, view};
 use super::material::record_id;
 use super::{Transit, TransitKeyView, authorise, key_named};
 use crate::access::{Action, Owner};
-use crate::audit::Call;
+use crate::audit::{Call, SystemAction};
 use crate::custody::{Record, raced, retry_on_race};
 use crate::store::{MasterRow, TransitKeyRow, Tx};
 use crate::support::error::{Code, Result, refuse};
 use crate::support::time::Time;
 
-const LEAST_SKIP: i64 = 1000;
+const MIN_SKIP: i64 = 1000;
 /// Seconds since then fit a client's 32-bit version for longer than seconds since 1970.
-const START_OF_2020: Time = Time(1_577_836_800_000);
+const START_OF_2020: Time = Time::from_seconds(1_577_836_800);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Trim {
@@ -33,7 +33,7 @@ impl Transit {
 
     /// Of several calls or replicas that see the need at once, one does it.
     pub(super) fn rotate_if_unchanged(&self, seen: &TransitKeyRow, reason: &'static str) -> Result<()> {
-        let call = Call::by_system("transit.rotate");
+        let call = Call::by_system(SystemAction::TransitRotate);
         match self.add_version(call.on_name(&seen.name).note("reason", reason), seen) {
             Err(error) if !matches!(error.code, Code::Raced | Code::UnknownTransitKey) => Err(error),
             _ => Ok(()),
@@ -68,8 +68,8 @@ impl Transit {
             }
             let master =
                 tx.whole_table::<MasterRow>()?.iter().map(|row| row.version).max().unwrap_or_default();
-            let unused = Time::now().since(START_OF_2020).as_secs().cast_signed() + master * LEAST_SKIP;
-            Ok(unused.max(key.latest_version + LEAST_SKIP))
+            let unused = Time::now().since(START_OF_2020).as_secs().cast_signed() + master * MIN_SKIP;
+            Ok(unused.max(key.latest_version + MIN_SKIP))
         })
     }
 
@@ -98,7 +98,7 @@ impl Transit {
 
     /// Rotates the keys that are due.
     pub fn tend(&self) -> Result<()> {
-        let due = self.db.read(|tx| tx.transit_keys_due(Time::now().0))?;
+        let due = self.db.read(|tx| tx.transit_keys_due(Time::now()))?;
         due.iter().map(|key| self.rotate_if_unchanged(key, "schedule")).fold(Ok(()), Result::and)
     }
 }

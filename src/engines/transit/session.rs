@@ -7,20 +7,19 @@ use super::Transit;
 use super::fields::Number;
 use super::material::record_id;
 use crate::audit::Call;
-use crate::custody::{Opened, raced};
+use crate::custody::{OpenRecord, raced};
 use crate::store::TransitKeyRow;
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::time::Span;
 
 /// Each try has found its version spent and seen the key rotate.
-const MOST_ROTATIONS_IN_A_TRY: usize = 64;
+const MAX_ROTATIONS_IN_A_TRY: usize = 64;
 
 pub(super) struct Session<'a> {
     transit: &'a Transit,
     call: &'a Call,
     pub key: Arc<TransitKeyRow>,
     is_fresh: bool,
-    opened: BTreeMap<i64, Arc<Opened>>,
+    opened: BTreeMap<i64, Arc<OpenRecord>>,
 }
 
 impl<'a> Session<'a> {
@@ -29,8 +28,8 @@ impl<'a> Session<'a> {
     }
 
     /// For an encryption, whose nonce it counts. A key whose budget has run out rotates first.
-    pub fn for_encrypting(&mut self, asked: Option<Number>) -> Result<(i64, Arc<Opened>)> {
-        for _ in 0..MOST_ROTATIONS_IN_A_TRY {
+    pub fn for_encrypting(&mut self, asked: Option<Number>) -> Result<(i64, Arc<OpenRecord>)> {
+        for _ in 0..MAX_ROTATIONS_IN_A_TRY {
             let (version, opened) = self.for_making(asked)?;
             if self.transit.spend_nonce(&self.key, version, &opened.identity.id)? {
                 return Ok((version, opened));
@@ -48,7 +47,7 @@ impl<'a> Session<'a> {
     }
 
     /// For something new: the latest version, or an allowed one that the caller asks for.
-    pub fn for_making(&mut self, asked: Option<Number>) -> Result<(i64, Arc<Opened>)> {
+    pub fn for_making(&mut self, asked: Option<Number>) -> Result<(i64, Arc<OpenRecord>)> {
         let version =
             asked.map(|asked| asked.0).filter(|version| *version != 0).unwrap_or(self.key.latest_version);
         let least = self.key.min_encryption_version.max(self.key.min_decryption_version);
@@ -62,7 +61,7 @@ impl<'a> Session<'a> {
     }
 
     /// For something that was made earlier.
-    pub fn for_reading(&mut self, version: i64) -> Result<Arc<Opened>> {
+    pub fn for_reading(&mut self, version: i64) -> Result<Arc<OpenRecord>> {
         let least = self.key.min_decryption_version;
         if version < least {
             refuse!(
@@ -73,7 +72,7 @@ impl<'a> Session<'a> {
         self.open(version)
     }
 
-    fn open(&mut self, version: i64) -> Result<Arc<Opened>> {
+    fn open(&mut self, version: i64) -> Result<Arc<OpenRecord>> {
         if let Some(opened) = self.opened.get(&version) {
             return Ok(opened.clone());
         }
@@ -84,7 +83,7 @@ impl<'a> Session<'a> {
         if version > self.key.latest_version {
             return Err(no_such_version(version));
         }
-        let cache_ttl = Span::stored(self.key.cache_ttl).0;
+        let cache_ttl = self.key.cache_ttl.0;
         let Some(opened) = self.transit.custody.open(&record_id(&self.key.id, version), cache_ttl)? else {
             if self.transit.db.read(|tx| tx.transit_version(&self.key.id, version))?.is_some() {
                 refuse!(
@@ -111,5 +110,6 @@ impl<'a> Session<'a> {
 }
 
 fn no_such_version(version: i64) -> Error {
-    Code::BadVersion.because(format!("the key has no version {version}; check that this is the right key"))
+    Code::BadVersion
+        .with_message(format!("the key has no version {version}; check that this is the right key"))
 }

@@ -11,7 +11,7 @@ use crate::crypto::secret::{Plaintext, SecretKey, secret_key};
 use crate::crypto::{aead, mac, random};
 use crate::support::encoding::{from_strict_base64, parse_text, to_base64};
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::limits::{MOST_RECIPIENTS, is_name};
+use crate::support::limits::{MAX_RECIPIENTS, is_name};
 use crate::support::metrics::METRICS;
 
 const VERSION: u64 = 1;
@@ -132,7 +132,7 @@ fn wrapping_key(shared: &[u8], salt: &[u8], sender: &str, recipient: &str) -> Wr
 /// The one answer to every envelope that does not open, whatever the cause.
 pub fn undecryptable() -> Error {
     METRICS.count_failed_decryption("envelope");
-    Code::BadEnvelope.because(
+    Code::BadEnvelope.with_message(
         "the envelope does not decrypt: it was changed or cut off, or is for another mount or a destroyed key; ask the sender for a new one",
     )
 }
@@ -166,7 +166,7 @@ fn few<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, Wr
         fn visit_map<A: de::MapAccess<'de>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
             let mut all = BTreeMap::new();
             while let Some((name, wrap)) = entries.next_entry()? {
-                if all.insert(name, wrap).is_some() || all.len() > MOST_RECIPIENTS {
+                if all.insert(name, wrap).is_some() || all.len() > MAX_RECIPIENTS {
                     return Err(de::Error::custom("too many recipients, or one twice"));
                 }
             }

@@ -10,7 +10,7 @@ use super::mounts::mount_named;
 use crate::access::{Admin, Owner, folded, principal_named};
 use crate::audit::Call;
 use crate::crypto::exchange::ExchangePair;
-use crate::custody::{Held, Opened, Record, raced, retry_on_race};
+use crate::custody::{Held, OpenRecord, Record, raced, retry_on_race};
 use crate::store::{KeyAlgorithm, MountRow, PrincipalRow, Tx, UserKeyRow, UserKeyState};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
@@ -101,7 +101,8 @@ impl Users {
     }
 
     pub fn list(&self, call: &Call, _: &Owner, mount: &str, page: &Page) -> Result<UserList> {
-        let (after, limit) = (page.after_name()?, page.limit()?);
+        let after = page.after_name()?;
+        let limit = page.limit()?;
         let found = self.db.read(|tx| {
             mount_named(call, tx, mount).and_then(|mount| tx.current_user_keys(&mount.id, &after, limit))
         })?;
@@ -165,13 +166,13 @@ impl Users {
             state: UserKeyState::Current,
             public_key: pair.spki,
             auto_provisioned,
-            created_at: Time::now().0,
+            created_at: Time::now(),
         };
         Ok(NewPair { held, row })
     }
 
     /// Fails as a race if the key has been destroyed since its row was read.
-    pub(super) fn private_key(&self, key: &UserKeyRow) -> Result<Arc<Opened>> {
+    pub(super) fn private_key(&self, key: &UserKeyRow) -> Result<Arc<OpenRecord>> {
         if let Some(opened) = self.custody.open(&key.id, self.cache_ttl)? {
             return Ok(opened);
         }
@@ -214,7 +215,7 @@ pub(super) fn view(tx: &mut Tx, mount: &MountRow, key: UserKeyRow) -> Result<Use
         public_key: Base64(key.public_key),
         algorithm: mount.key_algorithm,
         auto_provisioned: key.auto_provisioned,
-        created_at: Time(key.created_at),
+        created_at: key.created_at,
     })
 }
 
@@ -223,11 +224,11 @@ pub(super) fn own_principal(tx: &mut Tx, caller: &Owner) -> Result<PrincipalRow>
 }
 
 fn deleted_meanwhile() -> Error {
-    Code::Unauthenticated.because("the caller was deleted during this call; ask an admin")
+    Code::Unauthenticated.with_message("the caller was deleted during this call; ask an admin")
 }
 
 pub(super) fn no_key() -> Error {
-    Code::UserKeyNotFound.because(
+    Code::UserKeyNotFound.with_message(
         "that user has no key pair on this mount; it gets one by registering, or when someone encrypts to it",
     )
 }

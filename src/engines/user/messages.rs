@@ -16,18 +16,18 @@ use crate::store::{MountRow, PrincipalRow, Tx, UserKeyRow, UserKeyState};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::json::AtMost;
-use crate::support::limits::{MOST_RECIPIENTS, check_plaintext, is_name};
+use crate::support::limits::{MAX_RECIPIENTS, check_plaintext, is_name};
 use crate::support::text;
 
 /// Small enough for the largest envelope to fit a body.
-const LARGEST_METADATA: usize = 256 << 10;
+const MAX_METADATA: usize = 256 << 10;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Encrypt {
     /// Principals' names. The sender can decrypt only if it is among them.
     #[schema(value_type = Vec<String>, min_items = 1, max_items = 100)]
-    pub recipients: AtMost<String, MOST_RECIPIENTS>,
+    pub recipients: AtMost<String, MAX_RECIPIENTS>,
     pub plaintext: PlainBytes,
     /// Authenticated, and readable by anyone who has the envelope.
     pub metadata: Option<String>,
@@ -45,7 +45,7 @@ pub struct ReEncrypt {
     pub envelope: Base64,
     /// In place of the envelope's own list, which anyone who had it could have changed.
     #[schema(value_type = Option<Vec<String>>, min_items = 1, max_items = 100)]
-    pub recipients: Option<AtMost<String, MOST_RECIPIENTS>>,
+    pub recipients: Option<AtMost<String, MAX_RECIPIENTS>>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -96,13 +96,13 @@ impl Users {
         let mount = self.db.read(|tx| mount_named(call, tx, mount))?;
         let envelope = Envelope::parse(&request.envelope)?;
         let (plaintext, key) = self.open(call, caller, &mount, &envelope)?;
-        let (mut names, mut dropped) =
-            (request.recipients.as_ref().map(|names| names.0.clone()).unwrap_or_default(), Vec::new());
+        let mut names = request.recipients.as_ref().map(|names| names.0.clone()).unwrap_or_default();
+        let mut dropped = Vec::new();
         for name in envelope.recipients.keys().filter(|_| request.recipients.is_none()) {
             if self.is_genuine(&mount, &envelope, name, &key)? {
                 names.push(name.clone());
             } else {
-                dropped.push(text::clipped(name, 128).into());
+                dropped.push(text::truncated(name, 128).into());
             }
         }
         if !dropped.is_empty() {
@@ -123,7 +123,7 @@ impl Users {
         metadata: Option<&str>,
     ) -> Result<Sealed> {
         check_plaintext(plaintext.len())?;
-        if metadata.is_some_and(|text| text.len() > LARGEST_METADATA) {
+        if metadata.is_some_and(|text| text.len() > MAX_METADATA) {
             refuse!(TooLarge, "the metadata is over the limit of 256 KiB; put it in the plaintext");
         }
         retry_on_race(|| {
@@ -256,13 +256,13 @@ impl Users {
 
 /// Policy comes first and for all of them, so that a refusal tells nothing of who exists.
 fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -> Result<Vec<PrincipalRow>> {
-    if names.is_empty() || names.len() > MOST_RECIPIENTS {
+    if names.is_empty() || names.len() > MAX_RECIPIENTS {
         refuse!(
             Invalid,
-            "an envelope has 1 to {MOST_RECIPIENTS} recipients; name some, or send several envelopes"
+            "an envelope has 1 to {MAX_RECIPIENTS} recipients; name some, or send several envelopes"
         );
     }
-    let mut names: Vec<_> = names.iter().map(|name| folded(text::clipped(name, 256))).collect();
+    let mut names: Vec<_> = names.iter().map(|name| folded(text::truncated(name, 256))).collect();
     names.sort();
     names.dedup();
     names.iter().try_for_each(|name| {
@@ -270,8 +270,8 @@ fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -
     })?;
     let find = |name: &String| {
         principal_if_any(tx, name)?.ok_or_else(|| {
-            let name = text::printable(text::unless_token(name));
-            Code::UnknownRecipient.because(format!(
+            let name = text::printable(text::redact_api_token(name));
+            Code::UnknownRecipient.with_message(format!(
                 "recipient not found: {name}; check the name, or have an admin create that principal"
             ))
         })

@@ -21,7 +21,7 @@ pub enum MountKind {
     User,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewMount {
     pub name: String,
@@ -30,7 +30,7 @@ pub struct NewMount {
     pub config: Option<MountConfig>,
 }
 
-#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MountConfig {
     /// `x25519` unless given.
@@ -58,7 +58,7 @@ impl From<MountRow> for MountView {
     fn from(row: MountRow) -> Self {
         let config =
             MountConfig { key_algorithm: Some(row.key_algorithm), sym_algorithm: Some(CIPHER.into()) };
-        Self { name: row.name, kind: MountKind::User, config, created_at: Time(row.created_at) }
+        Self { name: row.name, kind: MountKind::User, config, created_at: row.created_at }
     }
 }
 
@@ -70,7 +70,7 @@ impl Users {
             refuse!(Invalid, "sym_algorithm can only be {CIPHER}; leave it out");
         }
         let key_algorithm = config.key_algorithm.unwrap_or(KeyAlgorithm::X25519);
-        let row = MountRow { name: new.name, id: random::id(), key_algorithm, created_at: Time::now().0 };
+        let row = MountRow { name: new.name, id: random::id(), key_algorithm, created_at: Time::now() };
         call.on_name(&row.name).note("key_algorithm", key_algorithm.name()).commit(&self.db, |tx| {
             if tx.mount(&row.name)?.is_some() {
                 refuse!(MountExists, "a mount of that name exists; use it, or choose another name");
@@ -123,6 +123,7 @@ pub(super) fn mount_named(call: &Call, tx: &mut Tx, name: &str) -> Result<MountR
 }
 
 fn no_mount() -> Error {
-    Code::MountNotFound
-        .because("there is no mount of that name; `keyward user mounts` lists them, and an admin can add one")
+    Code::MountNotFound.with_message(
+        "there is no mount of that name; `keyward user mounts` lists them, and an admin can add one",
+    )
 }

@@ -18,7 +18,7 @@ use crate::support::limits::is_name;
 
 // An envelope names no key, so opening it may take a try of each of the recipient's keys with each
 // of the sender's. These bound the two lists.
-const MOST_RETAINED: usize = 32;
+const MAX_RETAINED: usize = 32;
 const ROTATIONS_AT_ONCE: u32 = 100;
 const THEN_ONE_EVERY: Duration = Duration::from_secs(6 * 3600);
 
@@ -69,8 +69,8 @@ impl Users {
                 }
                 new.store(tx, &mount)?;
                 let view = view(tx, &mount, new.row.clone())?;
-                if view.retained > MOST_RETAINED {
-                    refuse!(TooManyRetained, "{MOST_RETAINED} old keys are retained, which is the limit; re-encrypt your envelopes and drop those keys first");
+                if view.retained > MAX_RETAINED {
+                    refuse!(TooManyRetained, "{MAX_RETAINED} old keys are retained, which is the limit; re-encrypt your envelopes and drop those keys first");
                 }
                 Ok(view)
             })
@@ -95,7 +95,8 @@ impl Users {
             if !is_name(username.trim(), b"@+") {
                 return Err(no_key());
             }
-            let (name, mut destroyed) = (folded(username), 0);
+            let name = folded(username);
+            let mut destroyed = 0;
             for key in tx.unchecked_user_keys_named(&mount.id, &name)? {
                 if !tx.is_genuine(&key) {
                     // It would keep its user from ever getting another key.

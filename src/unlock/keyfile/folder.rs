@@ -52,7 +52,8 @@ pub struct Folder {
 
 impl Folder {
     pub fn lock(path: &Path) -> Result<Self> {
-        let (lock, writable) = (files::open(path)?, files::is_writable(path));
+        let lock = files::open(path)?;
+        let writable = files::is_writable(path);
         if writable {
             lock.lock().map_err(|cause| files::failure("lock", path, cause))?;
         } else {
@@ -91,7 +92,7 @@ impl Folder {
         match (key.get("format"), &table) {
             (None, _) => KoiFiles::parse(&key, table.as_ref())
                 .map(Stored::Koi)
-                .map_err(|fault| fault.about(self.path.display())),
+                .map_err(|fault| fault.context(self.path.display())),
             (Some(_), None) => Err(self.fault(TABLE_FILE, "is missing")),
             (Some(_), Some(_)) => Err(self.fault(TABLE_FILE, "is Koi's, from before the key was migrated")),
         }
@@ -99,7 +100,7 @@ impl Folder {
 
     fn read_ours(&self, json: &Value) -> Result<Pair> {
         let table = SlotTable::try_from(json.clone())
-            .map_err(|fault| fault.about(self.path.join(TABLE_FILE).display()))?;
+            .map_err(|fault| fault.context(self.path.join(TABLE_FILE).display()))?;
         let Some(pending) = json.get("pending_key") else {
             return Ok(Pair { table, key: self.read_key()?, unfinished: false });
         };
@@ -178,6 +179,6 @@ impl Folder {
 
     fn fault(&self, name: &str, what: &str) -> Error {
         Code::UnlockDamaged
-            .because(format!("{} {what}; put a good copy back", self.path.join(name).display()))
+            .with_message(format!("{} {what}; put a good copy back", self.path.join(name).display()))
     }
 }

@@ -12,7 +12,7 @@ use crate::crypto::secret::{Passphrase, Plaintext, SecretText, secret_key};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::text;
 use crate::unlock::passphrase;
-use crate::unlock::table::MOST_SLOTS;
+use crate::unlock::table::MAX_SLOTS;
 
 /// What Koi used before it stored its parameters.
 const IMPLIED_COST: Cost = Cost { memory_kib: 19_456, passes: 2, lanes: 1 };
@@ -50,7 +50,7 @@ impl KoiFiles {
         let mut files = Self { key: Record::parse(key, KEY_FILE)?, master_keys: None, other_kinds: vec![] };
         let Some(table) = table else { return Ok(files) };
         let slots = match (table["version"].as_u64(), table["slots"].as_array()) {
-            (Some(1 | 2), Some(slots)) if slots.len() <= MOST_SLOTS => slots,
+            (Some(1 | 2), Some(slots)) if slots.len() <= MAX_SLOTS => slots,
             (Some(version @ 3..), _) => refuse!(
                 UnlockNewerFormat,
                 "{TABLE_FILE} has Koi's version {version}, and keyward reads 1 and 2; export the key with Koi and protect that"
@@ -62,7 +62,7 @@ impl KoiFiles {
             match slot["type"].as_str().ok_or_else(|| damaged(TABLE_FILE))? {
                 "passphrase" => master_keys.push(Record::parse(&slot["wrapped_master_key"], TABLE_FILE)?),
                 "auto_unlock" => files.other_kinds.push("auto".into()),
-                other => files.other_kinds.push(text::clipped(other, 32).into()),
+                other => files.other_kinds.push(text::truncated(other, 32).into()),
             }
         }
         match master_keys.len() {
@@ -70,7 +70,7 @@ impl KoiFiles {
                 UnlockSlotNotFound,
                 "Koi's {TABLE_FILE} has no passphrase unlock slot, the only kind that keyward imports; add one with Koi"
             ),
-            count if count > passphrase::MOST_SLOTS => Err(damaged(TABLE_FILE)),
+            count if count > passphrase::MAX_SLOTS => Err(damaged(TABLE_FILE)),
             _ => Ok(files),
         }
     }
@@ -131,7 +131,7 @@ impl Record {
         let stored = |kdf: &KdfParams| Cost { memory_kib: kdf.m_cost, passes: kdf.t_cost, lanes: kdf.p_cost };
         let cost = self.kdf_params.as_ref().map_or(IMPLIED_COST, stored);
         let (ciphertext, tag) = self.ciphertext.split_last_chunk::<TAG_LEN>().ok_or_else(|| damaged(file))?;
-        let key: RecordKey = cost.stretch(password, &self.salt).map_err(|fault| fault.about(file))?;
+        let key: RecordKey = cost.stretch(password, &self.salt).map_err(|fault| fault.context(file))?;
         Ok(aead::decrypt(
             &key,
             &[],
@@ -141,5 +141,5 @@ impl Record {
 }
 
 fn damaged(file: &str) -> Error {
-    Code::UnlockDamaged.because(format!("{file} is damaged; put a good copy back"))
+    Code::UnlockDamaged.with_message(format!("{file} is damaged; put a good copy back"))
 }

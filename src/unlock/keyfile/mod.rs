@@ -53,7 +53,7 @@ impl KeyFile {
         folder.demand_writable()?;
         let taken = |name| {
             let path = self.path.join(name);
-            Code::Failed.because(format!(
+            Code::Failed.with_message(format!(
                 "{} already exists, and is never overwritten; choose another --dir",
                 path.display()
             ))
@@ -64,7 +64,7 @@ impl KeyFile {
         let present =
             folder.bytes(CERTIFICATE_FILE)?.map(|file| CertifiedKey::read(&file, key.pkcs8_der(), None));
         let present =
-            present.transpose().map_err(|fault| fault.about(self.path.join(CERTIFICATE_FILE).display()))?;
+            present.transpose().map_err(|fault| fault.context(self.path.join(CERTIFICATE_FILE).display()))?;
         if present.as_ref().zip(chain_pem).is_some_and(|(present, given)| present.chain_pem != given) {
             return Err(taken(CERTIFICATE_FILE));
         }
@@ -141,7 +141,7 @@ impl KeyFile {
         show(&pair.table.add(&unlock_key, new, &self.secrets)?)?;
         folder
             .write_table(&pair.table)
-            .map_err(|fault| fault.about("the unlock slot above was not added"))?;
+            .map_err(|fault| fault.context("the unlock slot above was not added"))?;
         self.tidy(&folder, &mut pair);
         Ok(())
     }
@@ -209,11 +209,13 @@ impl KeyFile {
         if proofs.is_empty() {
             let none = || {
                 Code::WrongSecret
-                    .because("no auto unlock slot has its secret file here; give another one's secret")
+                    .with_message("no auto unlock slot has its secret file here; give another one's secret")
             };
             return table.open_unattended(&self.secrets)?.ok_or_else(none);
         }
-        let (mut progress, mut faults, mut too_few) = (QuorumProgress::default(), Vec::<Error>::new(), None);
+        let mut progress = QuorumProgress::default();
+        let mut faults = Vec::<Error>::new();
+        let mut too_few = None;
         for proof in proofs {
             match table.open(proof, &self.secrets, &mut progress) {
                 Ok(Attempt::Opened { key, .. }) => {
@@ -222,7 +224,8 @@ impl KeyFile {
                 }
                 Ok(Attempt::MoreShares { have, need }) => {
                     too_few = Some(
-                        Code::WrongSecret.because(format!("too few shares: {have} of {need}; give more")),
+                        Code::WrongSecret
+                            .with_message(format!("too few shares: {have} of {need}; give more")),
                     );
                 }
                 Err(fault) if faults.iter().any(|known| known.message == fault.message) => {}
@@ -231,17 +234,20 @@ impl KeyFile {
         }
         faults.extend(too_few);
         let messages: Vec<_> = faults.iter().map(|fault| fault.message.as_str()).collect();
-        Err(faults.first().map_or(Code::WrongSecret, |fault| fault.code).because(messages.join(". Also, ")))
+        Err(faults
+            .first()
+            .map_or(Code::WrongSecret, |fault| fault.code)
+            .with_message(messages.join(". Also, ")))
     }
 
     fn decrypt(&self, pair: &Pair, unlock_key: &UnlockKey) -> Result<PrivateKey> {
         let file = self.path.join(if pair.unfinished { TABLE_FILE } else { KEY_FILE });
         let key = pair.key.open(unlock_key, PURPOSE).and_then(|der| PrivateKey::read(&der, None));
-        key.map_err(|fault| fault.about(file.display()))
+        key.map_err(|fault| fault.context(file.display()))
     }
 
     fn open_koi<'a>(&self, koi: &KoiFiles, proofs: &'a [Proof]) -> Result<(PrivateKey, &'a Passphrase)> {
-        let mut fault = Code::WrongSecret.because("Koi's files open only by passphrase; give that");
+        let mut fault = Code::WrongSecret.with_message("Koi's files open only by passphrase; give that");
         for proof in proofs {
             let Proof::Passphrase(passphrase) = proof else { continue };
             match koi.open(passphrase).and_then(|der| PrivateKey::read(&der, None)) {
@@ -249,7 +255,7 @@ impl KeyFile {
                 Err(refusal) => fault = refusal,
             }
         }
-        Err(fault.about(self.path.display()))
+        Err(fault.context(self.path.display()))
     }
 
     /// Under a new unlock key, since some of Koi's tables give its master key to anyone who has them.

@@ -18,7 +18,8 @@ fn walk(broker: &Broker, script: &str, mut given: Value) {
 
 #[test]
 fn an_officer_manages_keys_and_unseals_every_way_and_a_security_key_opens_a_key_file() {
-    let (broker, pair) = (Broker::start(), Pair::new());
+    let broker = Broker::start();
+    let pair = Pair::new();
     let ca = broker.site.path("ca");
     keyward()
         .args(["keyfile", "protect", "--type", "auto", "--key", "-", "--dir"])
@@ -40,7 +41,8 @@ fn an_officer_manages_keys_and_unseals_every_way_and_a_security_key_opens_a_key_
 
 #[test]
 fn an_admin_a_user_and_an_auditor_do_their_work() {
-    let (broker, pair) = (Broker::start(), Pair::new());
+    let broker = Broker::start();
+    let pair = Pair::new();
     let alice = broker.user("alice");
     let public_key = crypto_box::SecretKey::from([7; 32]).public_key();
     alice

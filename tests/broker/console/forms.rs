@@ -7,9 +7,10 @@ use crate::support::*;
 #[test]
 fn a_form_needs_its_sessions_token_and_our_origin() {
     let broker = Broker::start();
-    let (alice, mut root) = (broker.user("alice"), Visitor::with_token_of(&broker, &broker.root));
-    let (own, foreign) =
-        (root.form_token("/dashboard"), Visitor::with_token_of(&broker, &alice).form_token("/dashboard"));
+    let alice = broker.user("alice");
+    let mut root = Visitor::with_token_of(&broker, &broker.root);
+    let own = root.form_token("/dashboard");
+    let foreign = Visitor::with_token_of(&broker, &alice).form_token("/dashboard");
     let mount = |visitor: &mut Visitor, token| {
         visitor.post("/dashboard", "mount.create", &[("_name", "planted"), ("_csrf", token)])
     };
@@ -35,7 +36,8 @@ fn a_form_needs_its_sessions_token_and_our_origin() {
 
 #[test]
 fn a_refused_form_says_why_and_keeps_all_but_its_secrets() {
-    let (broker, pair) = (Broker::start(), Pair::new());
+    let broker = Broker::start();
+    let pair = Pair::new();
     let wrong = [("username", "nobody-here"), ("password", "hunter2hunter2")];
     let refused = Visitor::new(&broker).submit("/sign-in", "auth.login", &wrong);
     assert!(refused.page(401).contains("value=\"nobody-here\"") && !refused.body.contains("hunter2"));
@@ -82,8 +84,10 @@ fn a_refused_form_says_why_and_keeps_all_but_its_secrets() {
 #[test]
 fn nothing_is_destroyed_without_its_typed_confirmation() {
     let broker = Broker::start();
-    let (api, pair) = (&broker.root, Pair::new());
-    let (certificate, device) = (api.store(&pair, json!({})), Device::enroll(api).id);
+    let api = &broker.root;
+    let pair = Pair::new();
+    let certificate = api.store(&pair, json!({}));
+    let device = Device::enroll(api).id;
     broker.user("alice");
     api.post("/v1/signing/jwt", json!({"alg": "ES256"})).is(201);
     api.post("/v1/transit/keys/orders", json!({})).is(200);
@@ -180,10 +184,13 @@ fn the_audit_page_remembers_whether_the_trail_verified() {
 
 #[test]
 fn a_certificate_is_renewed_and_left_to_its_devices_and_a_pending_wrap_is_pointed_out() {
-    let (broker, renewed) = (Broker::start(), Pair::new());
-    let (api, _holder) = (&broker.root, Device::enroll(&broker.root));
+    let broker = Broker::start();
+    let renewed = Pair::new();
+    let api = &broker.root;
+    let _holder = Device::enroll(&broker.root);
     let id = api.store(&Pair::new(), json!({}));
-    let (page, mut root) = (format!("/certificates/{id}"), Visitor::with_token_of(&broker, api));
+    let page = format!("/certificates/{id}");
+    let mut root = Visitor::with_token_of(&broker, api);
     let files =
         [("certificate", &*renewed.certificate_pem), ("private_key", &renewed.key_pem), ("pkcs12", "")];
     root.submit(&page, "certificate.renew", &files).page(303);
@@ -201,7 +208,8 @@ fn a_certificate_is_renewed_and_left_to_its_devices_and_a_pending_wrap_is_pointe
 #[test]
 fn the_less_usual_forms_do_what_they_say() {
     let broker = Broker::start();
-    let (api, mut root) = (&broker.root, Visitor::with_token_of(&broker, &broker.root));
+    let api = &broker.root;
+    let mut root = Visitor::with_token_of(&broker, &broker.root);
     let mut alice = broker.user("alice");
     let kid = api.post("/v1/signing/jwt", json!({"alg": "ES256"})).is(201).text("kid");
     for path in ["/v1/transit/keys/orders", "/v1/transit/keys/orders/rotate"] {

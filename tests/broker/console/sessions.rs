@@ -29,7 +29,8 @@ fn every_page_leads_a_stranger_to_sign_in_or_to_unseal() {
 #[test]
 fn a_session_is_its_credential_and_outlives_a_restart() {
     let mut broker = Broker::start();
-    let (alice, mut visitor) = (broker.user("alice"), Visitor::new(&broker));
+    let alice = broker.user("alice");
+    let mut visitor = Visitor::new(&broker);
     let signed_in = visitor.sign_in("/sign-in?next=/devices", &alice);
     assert_eq!(signed_in.leads_to(), "/devices");
     let (flags, age) = signed_in.session_cookie().split_once("; Max-Age=").unwrap();
@@ -101,7 +102,8 @@ fn each_role_is_offered_the_pages_that_it_may_use_and_all_are_confined() {
 
 #[test]
 fn an_export_takes_a_fresh_sign_in_and_another_owners_certificate_stays_hidden() {
-    let (broker, pair) = (Broker::start(), Pair::new());
+    let broker = Broker::start();
+    let pair = Pair::new();
     let alice = broker.user("alice");
     let page = format!("/certificates/{}", alice.store(&pair, json!({"server_decrypt_export": true})));
     let mut visitor = Visitor::with_token_of(&broker, &alice);

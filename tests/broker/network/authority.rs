@@ -46,8 +46,9 @@ impl Authority {
         leaf: Option<&[&str]>,
         expiry: i64,
     ) -> Result<Self, ErrorStack> {
-        let (key, mut subject, mut builder) =
-            (PKey::ec_gen("prime256v1")?, X509Name::builder()?, X509::builder()?);
+        let key = PKey::ec_gen("prime256v1")?;
+        let mut subject = X509Name::builder()?;
+        let mut builder = X509::builder()?;
         subject.append_entry_by_text("CN", name)?;
         let subject = subject.build();
         builder.set_version(2)?;

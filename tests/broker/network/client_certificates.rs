@@ -61,7 +61,8 @@ fn each_kind_of_name_stands_for_its_principal_at_both_doors_until_it_is_revoked(
 #[test]
 fn a_certificate_that_is_unbound_expired_or_foreign_gives_nothing() {
     let broker = TlsBroker::start("", OPTIONAL);
-    let (site, names) = (&broker.site, &["dns:shop.example.com"]);
+    let site = &broker.site;
+    let names = &["dns:shop.example.com"];
     broker.bind("shop", names[0]);
     broker.clients.issue(site, "shop.example.com", &[]);
     assert!(
@@ -80,7 +81,8 @@ fn a_certificate_that_is_unbound_expired_or_foreign_gives_nothing() {
 
 #[test]
 fn a_certificate_yields_to_a_token_serves_no_web_page_and_mints_nothing_that_outlives_it() {
-    let (broker, expiry) = (TlsBroker::start("", OPTIONAL), in_seconds(600));
+    let broker = TlsBroker::start("", OPTIONAL);
+    let expiry = in_seconds(600);
     broker.bind("shop", "cn:shop");
     broker.clients.issue_until(&broker.site, "shop", &[], expiry);
     let call = |path, more: &[&str]| broker.curl(Some("shop"), path, more).unwrap();

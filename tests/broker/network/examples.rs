@@ -31,7 +31,8 @@ fn the_example_config_serves_and_loads_with_every_setting_switched_on() {
 
 #[test]
 fn a_misspelt_key_is_refused_by_name_in_each_table_and_the_example_has_every_right_one() {
-    let (site, text) = (Site::new(), project_file("docs/examples/keyward.toml"));
+    let site = Site::new();
+    let text = project_file("docs/examples/keyward.toml");
     let whole = whole_example().to_string();
     let headers: Vec<_> = whole.lines().filter(|line| line.starts_with('[')).collect();
     assert!(headers.len() >= 10, "{headers:?}");
@@ -51,7 +52,8 @@ fn a_misspelt_key_is_refused_by_name_in_each_table_and_the_example_has_every_rig
 #[test]
 fn systemd_accepts_the_unit_and_finds_it_hardened() {
     let folder = tempfile::tempdir().unwrap();
-    let (unit, path) = (project_file("docs/examples/keyward.service"), folder.path().join("keyward.service"));
+    let unit = project_file("docs/examples/keyward.service");
+    let path = folder.path().join("keyward.service");
     std::fs::write(&path, unit.replace("/usr/local/bin/keyward", env!("CARGO_BIN_EXE_keyward"))).unwrap();
     // A misspelt setting is only a warning.
     let verified = tool("systemd-analyze").args(["verify", "--man=no"]).arg(&path).run();

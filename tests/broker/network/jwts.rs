@@ -62,10 +62,12 @@ fn a_flawed_jwt_is_refused() {
     let key = IssuerKey::new("a");
     let issuer =
         Issuer::start(vec![key.public(), json!({"kty": "oct", "kid": "h", "k": encode([1; 32])})], None);
-    let (url, keys) = (&issuer.url, format!("jwks_url = \"{}/keys\"", issuer.url));
+    let url = &issuer.url;
+    let keys = format!("jwks_url = \"{}/keys\"", issuer.url);
     let broker = Broker::with_config(&(table(url, "") + &table("second", &keys)));
     bind(&broker, "shop", url, SUBJECT);
-    let (good, with) = (claims(url, json!({})), |changes| key.sign(&claims(url, changes)));
+    let good = claims(url, json!({}));
+    let with = |changes| key.sign(&claims(url, changes));
     let hs256 = |kid: &str, secret: &[u8]| {
         let secret = PKey::hmac(secret).unwrap();
         let mut signer = Signer::new(MessageDigest::sha256(), &secret).unwrap();
@@ -98,7 +100,8 @@ fn a_flawed_jwt_is_refused() {
 
 #[test]
 fn keys_come_from_a_file_or_over_https_with_a_private_ca_and_a_token() {
-    let (site, key) = (Site::new(), IssuerKey::new("a"));
+    let site = Site::new();
+    let key = IssuerKey::new("a");
     let pair = Authority::root(&site, "ca").issue(&site, "issuer", SERVER_NAMES);
     let issuer = Issuer::start(vec![key.public()], Some(pair));
     site.write("keys.json", json!({"keys": [key.public()]}).to_string());
@@ -128,9 +131,11 @@ fn keys_come_from_a_file_or_over_https_with_a_private_ca_and_a_token() {
 
 #[test]
 fn a_rotation_is_followed_and_unknown_keys_do_not_each_cause_a_fetch() {
-    let (old, new) = (IssuerKey::new("old"), IssuerKey::new("new"));
+    let old = IssuerKey::new("old");
+    let new = IssuerKey::new("new");
     let issuer = Issuer::start(vec![old.public()], None);
-    let (broker, good) = (Broker::with_config(&table(&issuer.url, "")), claims(&issuer.url, json!({})));
+    let broker = Broker::with_config(&table(&issuer.url, ""));
+    let good = claims(&issuer.url, json!({}));
     bind(&broker, "shop", &issuer.url, SUBJECT);
     let start = Instant::now();
     who_is(&broker, &old.sign(&good)).is(200);
@@ -159,7 +164,8 @@ fn an_issuer_that_is_down_gives_503_until_its_keys_are_known() {
     wait_until("the issuer's return", || call(&key).status == 200);
 
     issuer.state.lock().is_down = true;
-    let (failures, unknown) = (|| broker.log().matches("cannot be fetched").count(), IssuerKey::new("b"));
+    let failures = || broker.log().matches("cannot be fetched").count();
+    let unknown = IssuerKey::new("b");
     let before = failures();
     wait_until("another fetch", || call(&unknown).status == 401 && failures() > before);
     call(&key).is(200);

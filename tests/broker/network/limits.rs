@@ -7,7 +7,8 @@ const TOO_LARGE: &str = "REQUEST::TOO_LARGE";
 #[test]
 fn a_principal_past_its_rate_is_told_when_to_return_and_others_are_served() {
     let broker = with_grpc("", "[limits]\ncalls_per_second = 1\nburst = 10");
-    let (alice, bob) = (broker.user("alice"), broker.user("bob"));
+    let alice = broker.user("alice");
+    let bob = broker.user("bob");
     let second_token = alice.post("/v1/principals/alice/tokens", json!({})).is(201).text("token");
     (1..10).for_each(|_| drop(alice.get(WHO_AM_I).is(200)));
     let refusal = (0..9)
@@ -34,7 +35,8 @@ fn json_may_nest_64_deep() {
 
 #[test]
 fn a_body_may_reach_its_limit_and_no_more_whether_or_not_it_is_announced() {
-    let (broker, path) = (Broker::start(), "/v1/principals/root/tokens");
+    let broker = Broker::start();
+    let path = "/v1/principals/root/tokens";
     let padded = |length: usize| [&b"{}"[..], &vec![b' '; length - 2]].concat();
     let chunked = |length| {
         let mut wire = Wire::begin(&broker.root, path, "Transfer-Encoding: chunked");

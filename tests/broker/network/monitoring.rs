@@ -24,8 +24,10 @@ fn the_manual_names_exactly_the_metrics_that_exist_and_the_alerts_no_others() {
     );
     let page = broker.root.get("/metrics").body;
     let samples: String = page.split_inclusive('\n').filter(|line| !line.starts_with('#')).collect();
-    let (manual, alerts) = (project_file("docs/monitoring.md"), project_file("docs/examples/alerts.yml"));
-    let (existing, watched) = (metrics_in(&samples), metrics_in(&alerts));
+    let manual = project_file("docs/monitoring.md");
+    let alerts = project_file("docs/examples/alerts.yml");
+    let existing = metrics_in(&samples);
+    let watched = metrics_in(&alerts);
     assert_eq!(metrics_in(&manual), existing);
     assert!(watched.len() > 5 && watched.is_subset(&existing), "{watched:?}");
 }
@@ -63,8 +65,10 @@ fn metrics_follow_calls_the_cache_and_certificates() {
 #[test]
 fn json_log_lines_share_a_request_id_with_the_reply_and_the_event_and_hold_no_secret() {
     let mut broker = with_grpc("", JSON_LOG);
-    let (alice, plaintext) = (broker.user("alice"), base64("a secret of some length"));
-    let (login, token) = (alice.fresh().token.unwrap(), broker.site.root_token.clone());
+    let alice = broker.user("alice");
+    let plaintext = base64("a secret of some length");
+    let login = alice.fresh().token.unwrap();
+    let token = broker.site.root_token.clone();
     let id_of = |reply: Reply| reply.header("x-request-id").unwrap().to_owned();
     let chosen = broker.root.with_header("x-request-id", &token);
     let calls = [

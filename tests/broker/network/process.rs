@@ -16,7 +16,8 @@ fn sigterm_finishes_the_calls_in_flight_at_both_doors_and_sighup_ends_nothing() 
     let mut client = client.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut printed = BufReader::new(client.stdout.take().unwrap()).lines().map(Result::unwrap);
     assert_eq!(printed.next().unwrap(), "begun");
-    let (body, mut idle) = (plaintext_of(3).to_string(), Wire::kept_alive(&broker.root.url));
+    let body = plaintext_of(3).to_string();
+    let mut idle = Wire::kept_alive(&broker.root.url);
     let mut call = Wire::begin(
         &broker.root,
         ENCRYPT,

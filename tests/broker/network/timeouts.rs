@@ -7,8 +7,11 @@ const SHORT_READ: &str = "[limits]\nread_timeout = 3\nidle_timeout = \"1h\"\nmem
 #[test]
 fn a_client_that_stalls_anywhere_in_a_request_is_dropped() {
     let broker = with_grpc("", SHORT_READ);
-    let (url, chunked) = (&broker.root.url, "Transfer-Encoding: chunked");
-    let (silent, mut first, mut second) = (Wire::to(url), Wire::to(url), Wire::kept_alive(url));
+    let url = &broker.root.url;
+    let chunked = "Transfer-Encoding: chunked";
+    let silent = Wire::to(url);
+    let mut first = Wire::to(url);
+    let mut second = Wire::kept_alive(url);
     first.send("GET /livez HT");
     second.send("GET /livez HTTP/1.1\r\nHo");
     let mut at_grpc = Wire::to(&grpc_address(&broker));

@@ -44,7 +44,8 @@ fn both_doors_speak_tls_1_2_and_later_and_nothing_else() {
 
 #[test]
 fn commands_and_the_device_agent_trust_only_the_ca_that_they_are_given() {
-    let (broker, pair) = (TlsBroker::start("", ""), Pair::new());
+    let broker = TlsBroker::start("", "");
+    let pair = Pair::new();
     Authority::root(&broker.site, "other");
     broker.cli(&["status"]).fails("KEYWARD_CACERT");
     broker.keyward(&["status"]).env("KEYWARD_CACERT", "other.pem").fails("KEYWARD_CACERT");
@@ -64,7 +65,8 @@ fn a_renewal_is_served_once_both_files_are_in_place() {
     let broker = TlsBroker::start("", "");
     let site = &broker.site;
     let served = || doors(&broker).map(|door| handshake(&broker, &door, SslVersion::TLS1_3).unwrap());
-    let (old, expiry) = (served(), in_seconds(7200));
+    let old = served();
+    let expiry = in_seconds(7200);
     let next = broker.clients.issue_until(site, "next", SERVER_NAMES, expiry).certificate;
     site.write("chain.pem", site.read("next.pem") + &site.read("clients.pem"));
 

@@ -47,7 +47,8 @@ fn tls_is_verified_and_the_password_comes_from_a_file() {
     ));
     let site = Site::on(Some(schema.clone()));
     let reach = |site: &Site, user: &str, ca: &str, more: &str| {
-        let (url, ca) = (schema.url_at(&format!("{user}:{port}")), cluster.folder.join(ca));
+        let url = schema.url_at(&format!("{user}:{port}"));
+        let ca = cluster.folder.join(ca);
         site.reach_database_at(&format!("{url}&sslmode=verify-full&sslrootcert={}{more}", ca.display()));
     };
     for (user, ca, more, words) in [

@@ -37,7 +37,8 @@ impl Load {
     fn work_on(&self, node: usize) {
         for round in (0..).take_while(|_| !self.done.load(SeqCst)) {
             let root = self.roots.lock()[node].clone();
-            let (owner, pair) = (Api::new(&root.url, Some(&self.owner_token)), Pair::new());
+            let owner = Api::new(&root.url, Some(&self.owner_token));
+            let pair = Pair::new();
             let stored =
                 self.post(&owner, "/v1/certificates", pair.upload(json!({"server_decrypt_export": true})));
             if round % 8 == node {
@@ -89,7 +90,8 @@ fn three_replicas_lose_nothing_when_a_node_the_database_and_the_token_fail_in_tu
         load.goes_on();
     };
     thread::scope(|scope| {
-        let (_ending, load) = (Ending(&load), &load);
+        let _ending = Ending(&load);
+        let load = &load;
         (0..3).for_each(|node| drop(scope.spawn(move || load.work_on(node))));
         load.goes_on();
 

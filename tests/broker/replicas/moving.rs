@@ -72,7 +72,8 @@ fn offline_commands_refuse_a_store_that_a_replica_uses() {
 #[test]
 fn dev_runs_on_postgresql_and_reopens_it() {
     let cluster = Cluster::start();
-    let (folder, schema) = (tempfile::tempdir().unwrap(), cluster.schema());
+    let folder = tempfile::tempdir().unwrap();
+    let schema = cluster.schema();
     let first = Running::start(folder.path(), &["--database", &schema.url()]);
     let id = first.root().store(&Pair::new(), json!({}));
     drop(first);

@@ -108,7 +108,8 @@ fn a_schema_that_is_made_ahead_of_the_brokers_hides_no_news() {
     let first = Site::on(Some(cluster.schema()));
     first.reach_database_at(&first.database().replace("search_path%3D", "search_path%3Dahead,"));
     let first = first.init(&[]);
-    let (b, a) = (first.replica().serve(), first.serve());
+    let b = first.replica().serve();
+    let a = first.serve();
     let mut alice = a.user("alice");
     alice.follow(&b);
     alice.get(WHO_AM_I).is(200);

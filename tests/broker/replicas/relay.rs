@@ -35,7 +35,8 @@ pub struct Relay(Arc<Shared>);
 impl Relay {
     /// Points the site's config at itself.
     pub fn between(site: &Site, cluster: &Cluster) -> Self {
-        let (listener, socket) = (TcpListener::bind("127.0.0.1:0").unwrap(), cluster.socket());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let socket = cluster.socket();
         let direct = site.database();
         let address = format!("@{}/", listener.local_addr().unwrap());
         site.reach_database_at(&direct.split_once("&host=").unwrap().0.replace("@/", &address));
@@ -70,9 +71,12 @@ impl Drop for Relay {
 fn join(shared: &Arc<Shared>, node: TcpStream, server: UnixStream) {
     node.set_nodelay(true).unwrap();
     shared.nodes.lock().push(node.try_clone().unwrap());
-    let (ends, listens) = (Arc::new((node, server)), Arc::new(AtomicBool::new(false)));
+    let ends = Arc::new((node, server));
+    let listens = Arc::new(AtomicBool::new(false));
     for towards_server in [true, false] {
-        let (shared, ends, listens) = (shared.clone(), ends.clone(), listens.clone());
+        let shared = shared.clone();
+        let ends = ends.clone();
+        let listens = listens.clone();
         thread::spawn(move || {
             let (node, server) = &*ends;
             if towards_server {

@@ -10,7 +10,9 @@ fn pages_merge_the_chains_and_give_each_event_once() {
     let nodes: [_; 3] = replicas(&cluster, "");
     let call = |node: &Broker| json!(node.root.get(WHO_AM_I).header("x-request-id").unwrap());
     let made: Vec<_> = (0..20).map(|turn| call(&nodes[turn * turn % 7 % 3])).collect();
-    let (mut listed, mut cursor, mut latecomer) = (Vec::new(), Some(String::new()), None);
+    let mut listed = Vec::new();
+    let mut cursor = Some(String::new());
+    let mut latecomer = None;
     let mut in_turn = nodes.iter().cycle();
     while let (Some(after), Some(node)) = (cursor, in_turn.next()) {
         let page =

@@ -4,8 +4,10 @@ use super::*;
 
 #[test]
 fn no_reply_row_or_log_shows_a_private_key() {
-    let (broker, key) = (Broker::start(), OutsideKey::new());
-    let (set, secret) = (Set::named(&broker, "api"), key.key.private_key().to_vec_padded(32).unwrap());
+    let broker = Broker::start();
+    let key = OutsideKey::new();
+    let set = Set::named(&broker, "api");
+    let secret = key.key.private_key().to_vec_padded(32).unwrap();
     let mut record = key.record("k", "active");
     record["publicJWK"]["d"] = encode(&secret).into();
     let mut seen = vec![set.post("/import", json!({"keys": [record]})).is(200).to_string(), set.sign()];
@@ -15,7 +17,8 @@ fn no_reply_row_or_log_shows_a_private_key() {
     broker.cli(&["backup", "every-row"]).succeeds();
     seen.extend([broker.site.read("every-row"), broker.log()]);
 
-    let (seen, pem) = (seen.join("\n"), key.pem());
+    let seen = seen.join("\n");
+    let pem = key.pem();
     assert!(seen.contains("signing-key"));
     let spellings = [encode(&secret), hex::encode(&secret), pem.lines().nth(2).unwrap().into()];
     let decoded = seen.split('"').filter_map(|text| openssl::base64::decode_block(text).ok());
@@ -39,7 +42,8 @@ fn the_cache_shows_in_metrics_and_events_and_a_ttl_of_zero_turns_it_off() {
         [after[0] - before[0], after[1] - before[1]]
     };
     assert_eq!(cost_of(5), [4, 1]);
-    let (events, kid) = (broker.events("signing.sign"), set.kid_of("active"));
+    let events = broker.events("signing.sign");
+    let kid = set.kid_of("active");
     assert_eq!((events[0].text("target"), events[0].text("actor")), ("api".into(), "root".into()));
     assert_eq!(events[0]["details"], json!({"kid": kid, "algorithm": "ES256", "cache_hit": true}));
     assert_eq!(events[4]["details"]["cache_hit"], false);
@@ -59,8 +63,8 @@ fn a_key_moved_or_planted_in_the_database_is_refused_and_a_forced_rotation_mends
     let mut broker = Broker::start();
     let [moved, planted] =
         ["moved", "planted"].map(|name| Set::create(&broker, name, json!({"alg": "ES256"})).kid_of("active"));
-    let (outsider, record_of) =
-        (OutsideKey::new(), |kid| format!("(SELECT record_id FROM signing_keys WHERE kid = '{kid}')"));
+    let outsider = OutsideKey::new();
+    let record_of = |kid| format!("(SELECT record_id FROM signing_keys WHERE kid = '{kid}')");
     broker.stop();
     broker.site.sql(&format!(
         "UPDATE master_wraps SET ciphertext = (SELECT ciphertext FROM master_wraps WHERE record_id = {}) WHERE record_id = {};
@@ -97,7 +101,8 @@ fn a_set_whose_limit_was_raised_in_the_database_signs_nothing_and_can_be_deleted
 fn keys_survive_a_restart_a_new_master_a_seal_and_a_recovery() {
     let mut broker = Broker::start();
     let set = Set::create(&broker, "api", json!({"alg": "ES256", "cache_ttl": 0}));
-    let (token, jwks) = (set.sign(), set.jwks());
+    let token = set.sign();
+    let jwks = set.jwks();
     let assert_whole = |broker: &Broker| {
         let set = Set::named(broker, "api");
         let new = set.sign();

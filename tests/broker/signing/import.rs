@@ -22,10 +22,12 @@ fn records_from_web_crypto_import_sign_and_verify_the_tokens_already_out() {
         json!({"kid": "plain", "alg": "ES512"}),
         json!({"kid": "pss", "alg": "PS256"}),
     ];
-    let (mut made, mut cases) = (through(node("signing_export.cjs"), &wanted), Vec::new());
+    let mut made = through(node("signing_export.cjs"), &wanted);
+    let mut cases = Vec::new();
     made[3]["record"]["encryptedPrivateKey"]["aad"] = "".into();
     for (wanted, made) in wanted.iter().zip(&made) {
-        let (set, kid) = (Set::named(&broker, &wanted.text("alg")), wanted.text("kid"));
+        let set = Set::named(&broker, &wanted.text("alg"));
+        let kid = wanted.text("kid");
         let import = json!({"keys": [made["record"]], "master_password": PASSWORD});
         assert_eq!(counts(set.post("/import", import)), [1, 0]);
         assert_eq!(set.verdict(&made.text("token")), "valid");
@@ -49,7 +51,8 @@ fn one_bad_key_is_named_and_nothing_is_stored() {
     let broker = Broker::start();
     let wanted = json!({"kid": "bad", "alg": "ES256", "password": "right", "rounds": 10, "aad": "bad"});
     let sound = through(node("signing_export.cjs"), &[wanted]).remove(0)["record"].take();
-    let (set, good) = (Set::named(&broker, "api"), OutsideKey::new().record("good", "active"));
+    let set = Set::named(&broker, "api");
+    let good = OutsideKey::new().record("good", "active");
     let import = |bad: &Value, password: Value| {
         set.post("/import", json!({"keys": [good, bad], "master_password": password}))
     };
@@ -108,8 +111,8 @@ fn one_bad_key_is_named_and_nothing_is_stored() {
 #[test]
 fn an_import_keeps_each_keys_standing_and_can_be_tried_and_repeated() {
     let broker = Broker::start();
-    let (set, [active, overlap, inactive, revoked]) =
-        (Set::named(&broker, "api"), [(); 4].map(|()| OutsideKey::new()));
+    let set = Set::named(&broker, "api");
+    let [active, overlap, inactive, revoked] = [(); 4].map(|()| OutsideKey::new());
     let mut keys = [
         overlap.record("overlap", "overlap"),
         active.record("active", "active"),

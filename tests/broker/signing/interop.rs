@@ -11,17 +11,21 @@ fn assert_others_accept(cases: &[Value]) {
 
 #[test]
 fn pyjwt_and_jose_verify_every_algorithm_and_an_earlier_jwks_serves_after_a_rotation() {
-    let (broker, mut cases, mut from_cache) = (Broker::start(), Vec::new(), Vec::new());
+    let broker = Broker::start();
+    let mut cases = Vec::new();
+    let mut from_cache = Vec::new();
     for alg in ["RS256", "PS256", "ES256", "ES384", "ES512", "EdDSA"] {
         let set = Set::create(&broker, alg, json!({"alg": alg}));
-        let (before, held) = (set.sign(), set.jwks());
+        let before = set.sign();
+        let held = set.jwks();
         let kid = set.post("/rotate", json!({})).is(200).text("kid");
         let after = set.sign();
         assert!(kid_in(&after) == kid && kid_in(&before) != kid);
         from_cache.push(json!({"jwks": held, "alg": alg, "token": after}));
         for token in [before, after] {
             assert_eq!(set.verdict(&token), "valid");
-            let (signed, length) = (token.rsplit_once('.').unwrap().0, part(&token, 2).len());
+            let signed = token.rsplit_once('.').unwrap().0;
+            let length = part(&token, 2).len();
             for forged in [vec![], vec![0; length], vec![0xff; length], vec![1; length + 1]] {
                 assert_eq!(set.verdict(&format!("{signed}.{}", encode(forged))), "bad_signature", "{alg}");
             }
@@ -38,7 +42,8 @@ fn pyjwt_and_jose_verify_every_algorithm_and_an_earlier_jwks_serves_after_a_rota
 
 #[test]
 fn coordinates_and_signatures_keep_their_leading_zeros() {
-    let (broker, mut cases) = (Broker::start(), Vec::new());
+    let broker = Broker::start();
+    let mut cases = Vec::new();
     for (curve, alg, size) in [("P-256", "ES256", 32), ("P-384", "ES384", 48), ("P-521", "ES512", 66)] {
         let mut keys = std::iter::repeat_with(|| OutsideKey::on(curve));
         let short_x = keys.find(|key| key.x.num_bytes() < size).unwrap();

@@ -109,7 +109,8 @@ impl OutsideKey {
             _ => Nid::SECP521R1,
         };
         let key = EcKey::generate(&EcGroup::from_curve_name(nid).unwrap()).unwrap();
-        let (mut x, mut y) = (BigNum::new().unwrap(), BigNum::new().unwrap());
+        let mut x = BigNum::new().unwrap();
+        let mut y = BigNum::new().unwrap();
         let mut scratch = BigNumContext::new().unwrap();
         key.public_key().affine_coordinates(key.group(), &mut x, &mut y, &mut scratch).unwrap();
         Self { key, curve, x, y }

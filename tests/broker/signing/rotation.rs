@@ -50,7 +50,8 @@ fn the_jwks_may_be_cached_so_a_second_rotation_needs_force() {
     let next = set.kid_of("next");
     assert_eq!(set.api.send("POST", "/v1/signing/default/rotate", "").is(200)["kid"], next);
     assert_eq!(fetch(etag).is(200)["keys"][0]["kid"], next);
-    let (published, next) = (set.published(), set.kid_of("next"));
+    let published = set.published();
+    let next = set.kid_of("next");
     assert!(set.post("/rotate", json!({})).refused(409, TOO_NEW).contains("force"));
     assert_eq!(set.published(), published);
     assert_eq!(set.post("/rotate", json!({"force": true})).is(200)["kid"], next);
@@ -105,7 +106,8 @@ fn a_key_in_any_state_is_revoked_at_once_while_signing_goes_on() {
     let broker = Broker::start();
     for (name, cache_ttl) in [("cached", 300), ("uncached", 0)] {
         let set = Set::create(&broker, name, json!({"alg": "ES256", "cache_ttl": cache_ttl}));
-        let (revoked, signed) = (parking_lot::Mutex::new(Vec::new()), AtomicUsize::new(0));
+        let revoked = parking_lot::Mutex::new(Vec::new());
+        let signed = AtomicUsize::new(0);
         std::thread::scope(|scope| {
             let revoking = scope.spawn(|| {
                 for state in ["active", "next", "retired", "active", "active"] {

@@ -13,8 +13,11 @@ fn set_with(broker: &Broker, key: &OutsideKey) -> Set {
 
 #[test]
 fn the_key_decides_the_algorithm_and_a_bad_token_gets_its_reason() {
-    let (broker, key) = (Broker::start(), OutsideKey::new());
-    let (set, claims, good) = (set_with(&broker, &key), json!({"sub": "alice"}), key.token("k"));
+    let broker = Broker::start();
+    let key = OutsideKey::new();
+    let set = set_with(&broker, &key);
+    let claims = json!({"sub": "alice"});
+    let good = key.token("k");
     assert_eq!(
         set.post("/verify", json!({"token": good})).is(200),
         json!({"valid": true, "claims": claims, "kid": "k"})
@@ -23,7 +26,8 @@ fn the_key_decides_the_algorithm_and_a_bad_token_gets_its_reason() {
     let unsigned =
         |alg: &str| format!("{}.{}", encode(json!({"alg": alg, "kid": "k"}).to_string()), encode("{}"));
     let by_hmac = |secret: &[u8]| {
-        let (secret, signed) = (PKey::hmac(secret).unwrap(), unsigned("HS256"));
+        let secret = PKey::hmac(secret).unwrap();
+        let signed = unsigned("HS256");
         let mac =
             Signer::new(MessageDigest::sha256(), &secret).unwrap().sign_oneshot_to_vec(signed.as_bytes());
         format!("{signed}.{}", encode(mac.unwrap()))
@@ -60,8 +64,11 @@ fn the_key_decides_the_algorithm_and_a_bad_token_gets_its_reason() {
 
 #[test]
 fn times_are_always_checked_and_issuer_and_audience_when_asked() {
-    let (broker, key) = (Broker::start(), OutsideKey::new());
-    let (set, past, future) = (set_with(&broker, &key), now() - 3600, now() + 3600);
+    let broker = Broker::start();
+    let key = OutsideKey::new();
+    let set = set_with(&broker, &key);
+    let past = now() - 3600;
+    let future = now() + 3600;
     let cases = [
         (json!({"nbf": past, "exp": future as f64 + 0.5, "iss": "a", "aud": "b"}), json!({}), "valid"),
         (json!({"exp": past}), json!({}), "expired"),
@@ -90,7 +97,8 @@ fn no_token_outlives_the_sets_limit() {
     let set = Set::create(&broker, "api", json!({"alg": "EdDSA", "max_token_ttl": "10m"}));
     let signed = |request| claims_in(&set.post("/sign", request).is(200).text("token"));
     let lifetime = |claims: Value| claims["exp"].as_i64().unwrap() - claims["iat"].as_i64().unwrap();
-    let (soon, late) = (now() + 300, now() + 3600);
+    let soon = now() + 300;
+    let late = now() + 3600;
     assert_eq!(lifetime(signed(json!({"claims": {}}))), 600);
     assert_eq!(lifetime(signed(json!({"claims": {"iat": late}, "expires_in": 600}))), 600);
     assert_eq!(lifetime(signed(json!({"claims": {"exp": soon}, "expires_in": "1m"}))), 60);

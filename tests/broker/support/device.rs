@@ -44,8 +44,9 @@ impl Device {
     #[track_caller]
     pub fn fetch(&self, certificate_id: &str) -> Vec<u8> {
         let bundle = self.bundle(certificate_id).is(200);
-        let (nonce, ciphertext, tag) =
-            (bundle.bytes("privkey_nonce"), bundle.bytes("enc_privkey"), bundle.bytes("privkey_tag"));
+        let nonce = bundle.bytes("privkey_nonce");
+        let ciphertext = bundle.bytes("enc_privkey");
+        let tag = bundle.bytes("privkey_tag");
         decrypt_aead(Cipher::aes_256_gcm(), &self.data_key(&bundle), Some(&nonce), &[], &ciphertext, &tag)
             .unwrap()
     }

@@ -16,7 +16,8 @@ impl Broker {
         let memory = File::open(format!("/proc/{}/mem", self.pid())).unwrap();
         let read = |line: &str| {
             let (start, end) = line.split_once(' ')?.0.split_once('-')?;
-            let (start, end) = (u64::from_str_radix(start, 16).ok()?, u64::from_str_radix(end, 16).ok()?);
+            let start = u64::from_str_radix(start, 16).ok()?;
+            let end = u64::from_str_radix(end, 16).ok()?;
             let mut bytes = vec![0; (end - start) as usize];
             memory.read_exact_at(&mut bytes, start).ok().map(|()| bytes)
         };

@@ -29,7 +29,8 @@ impl Pair {
         let key = PKey::from_ec_key(EcKey::generate(&*EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?)?)?;
         let mut subject = X509Name::builder()?;
         subject.append_entry_by_nid(Nid::COMMONNAME, &name)?;
-        let (subject, mut certificate) = (subject.build(), X509::builder()?);
+        let subject = subject.build();
+        let mut certificate = X509::builder()?;
         certificate.set_subject_name(&subject)?;
         certificate.set_issuer_name(&subject)?;
         certificate.set_pubkey(&key)?;

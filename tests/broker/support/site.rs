@@ -93,7 +93,8 @@ impl Site {
 
     fn without_token(module: PathBuf, schema: Option<Schema>) -> Self {
         let secret = || format!("pin-{:x}", fastrand::u64(..));
-        let (folder, root_token) = (TempDir::new().unwrap(), String::new());
+        let folder = TempDir::new().unwrap();
+        let root_token = String::new();
         fs::create_dir(folder.path().join("proxy")).unwrap();
         Self {
             folder,

@@ -55,7 +55,8 @@ fn restoring_a_broker_twice_from_one_backup_uses_no_version_or_budget_again() {
     let mut broker = Broker::start();
     let kept = Key::named(&broker.root, "a").encrypt();
     broker.cli(&["backup", "b"]).succeeds();
-    let (mut used, mut lost) = (BTreeSet::from([1]), Vec::<String>::new());
+    let mut used = BTreeSet::from([1]);
+    let mut lost = Vec::<String>::new();
     for restores in 0..3 {
         if restores > 0 {
             broker.kill();

@@ -42,11 +42,13 @@ fn with_a_ttl_of_zero_every_call_reaches_the_token_and_otherwise_only_the_first(
 #[test]
 fn no_row_or_log_holds_a_key_or_a_plaintext_and_a_ciphertext_is_as_documented() {
     let broker = Broker::start();
-    let (key, material) = (restore_known(&broker, "a", json!({})), known_material(&broker));
+    let key = restore_known(&broker, "a", json!({}));
+    let material = known_material(&broker);
     let ciphertext = key.encrypt();
     key.assert_opens(&ciphertext);
     let joined = openssl::base64::decode_block(ciphertext.strip_prefix("vault:v1:").unwrap()).unwrap();
-    let (nonce, (text, tag)) = (&joined[..12], joined[12..].split_at(joined.len() - 28));
+    let nonce = &joined[..12];
+    let (text, tag) = joined[12..].split_at(joined.len() - 28);
     let plaintext = decrypt_aead(Cipher::aes_256_gcm(), &material[0], Some(nonce), &[], text, tag).unwrap();
     assert_eq!(base64(&plaintext), TEXT);
 

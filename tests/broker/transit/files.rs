@@ -59,7 +59,8 @@ fn any_change_to_a_file_is_detected_and_leaves_no_output() {
     let encrypt = || {
         broker.cli(&["transit", "encrypt", "a", "--context", "c"]).feed(&plaintext).output().unwrap().stdout
     };
-    let (file, other) = (encrypt(), encrypt());
+    let file = encrypt();
+    let other = encrypt();
     let (header, body) = file.split_at(file.iter().position(|byte| *byte == b'\n').unwrap() + 1);
     let [one, two, last] = body.chunks(STORED_CHUNK).collect::<Vec<_>>()[..] else {
         panic!("not three chunks")

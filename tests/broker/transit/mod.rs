@@ -95,8 +95,8 @@ fn version_of(ciphertext: &str) -> i64 {
 
 /// It finds the real clients and keyward, and takes no settings from whoever runs the tests.
 fn isolated(site: &Site, program: &str) -> Command {
-    let (binary, clients) =
-        (std::path::Path::new(env!("CARGO_BIN_EXE_keyward")), target_dir().join("venv/bin"));
+    let binary = std::path::Path::new(env!("CARGO_BIN_EXE_keyward"));
+    let clients = target_dir().join("venv/bin");
     let path = format!(
         "{}:{}:{}",
         binary.parent().unwrap().display(),

@@ -55,8 +55,8 @@ fn what_openbao_made_keeps_working_here_and_the_other_way_round() {
     for (name, derived, trimmed) in
         [("plain", false, 0), ("trimmed", false, 2), ("derived", true, 0), ("counter", true, 2)]
     {
-        let (theirs, ours) =
-            (Key::create(&old.api, name, json!({"derived": derived})), Key::named(&broker.root, name));
+        let theirs = Key::create(&old.api, name, json!({"derived": derived}));
+        let ours = Key::named(&broker.root, name);
         let made = [(); 4].map(|()| (make(&theirs), theirs.rotate()).0);
         let settings =
             json!({"min_decryption_version": 3, "min_encryption_version": 4, "auto_rotate_period": "30d"});
@@ -65,7 +65,8 @@ fn what_openbao_made_keeps_working_here_and_the_other_way_round() {
             theirs.manage("/trim", json!({"min_available_version": trimmed})).is(200);
         }
         broker.root.post("/v1/transit/restore", backup_field(&theirs)).is(204);
-        let (expected, mut restored) = (theirs.read().data(), ours.read().data());
+        let expected = theirs.read().data();
+        let mut restored = ours.read().data();
         let own = ["cache_ttl", "exportable", "allow_plaintext_backup"].map(|field| restored[field].take());
         assert_eq!(json!(own), json!([300, false, false]));
         for (field, value) in restored.as_object().unwrap().iter().filter(|(_, value)| !value.is_null()) {
@@ -83,7 +84,8 @@ fn what_openbao_made_keeps_working_here_and_the_other_way_round() {
 #[test]
 fn a_backup_that_is_damaged_or_of_another_kind_stores_nothing() {
     let broker = Broker::start();
-    let (old, ours) = (OpenBao::reference(&broker.site), Key::named(&broker.root, "a"));
+    let old = OpenBao::reference(&broker.site);
+    let ours = Key::named(&broker.root, "a");
     for kind in
         ["aes128-gcm96", "chacha20-poly1305", "ed25519", "ecdsa-p256", "ecdsa-p384", "ecdsa-p521", "rsa-2048"]
     {
@@ -94,7 +96,8 @@ fn a_backup_that_is_damaged_or_of_another_kind_stores_nothing() {
     restore(&ours, &backup_of(&convergent)).says(400, "convergent_encryption");
 
     let theirs = Key::create(&old.api, "a", json!({}));
-    let (ciphertext, _) = (theirs.encrypt(), theirs.rotate());
+    let ciphertext = theirs.encrypt();
+    let _ = theirs.rotate();
     let whole = backup_of(&theirs);
     for (place, value, words) in [
         ("/policy/latest_version", json!(3), "version 3 is missing"),

@@ -29,7 +29,8 @@ impl OpenBao {
     fn start(site: &Site, config: &str, adjust: impl FnOnce(&mut Command, &str)) -> Self {
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         site.write("bao.hcl", config.replace("ADDRESS", &address));
-        let (mut command, log) = (isolated(site, "bao"), File::create(site.path("bao.log")).unwrap());
+        let mut command = isolated(site, "bao");
+        let log = File::create(site.path("bao.log")).unwrap();
         command.args(["server", "-config=bao.hcl"]).stdout(log.try_clone().unwrap()).stderr(log);
         adjust(&mut command, &address);
         let mut server =

@@ -8,11 +8,13 @@ use super::*;
 fn each_operation_needs_its_action_and_only_a_writer_creates_by_encrypting() {
     let broker = Broker::start();
     let key = Key::create(&broker.root, "app-a", json!({}));
-    let (sealed, plain) = (json!({"ciphertext": key.encrypt()}), json!({"plaintext": TEXT}));
+    let sealed = json!({"ciphertext": key.encrypt()});
+    let plain = json!({"plaintext": TEXT});
     let hmac = key.call("hmac", json!({"input": TEXT})).data()["hmac"].take();
     let permitted = |actions: &[&str]| {
         let api = allow(&broker, &actions.join("-"), "transit/app-*", actions);
-        let (key, new) = (Key::named(&api, "app-a"), Key::named(&api, &format!("app-{}", actions.join("-"))));
+        let key = Key::named(&api, "app-a");
+        let new = Key::named(&api, &format!("app-{}", actions.join("-")));
         let replies = [
             ("read", key.read()),
             ("create", key.manage("", json!({}))),
@@ -55,7 +57,10 @@ fn each_operation_needs_its_action_and_only_a_writer_creates_by_encrypting() {
 fn minimums_trimming_and_deleting_reach_a_cached_key_at_once() {
     let broker = Broker::start();
     let key = Key::create(&broker.root, "a", json!({}));
-    let (first, _, second, _) = (key.encrypt(), key.rotate(), key.encrypt(), key.rotate());
+    let first = key.encrypt();
+    let _ = key.rotate();
+    let second = key.encrypt();
+    let _ = key.rotate();
     let configure = |settings| key.manage("/config", settings).is(200);
     let records = || broker.site.sql("SELECT count(*) FROM records WHERE kind = 'transit-key'");
     key.assert_opens(&first);

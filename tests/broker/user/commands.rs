@@ -21,7 +21,8 @@ fn the_manuals_commands_run_in_order() {
 #[test]
 fn a_file_is_private_and_is_neither_overwritten_nor_left_behind_by_a_failure() {
     let broker = start();
-    let (site, [alice, bob]) = (&broker.site, people(&broker, ["alice", "bob"]));
+    let site = &broker.site;
+    let [alice, bob] = people(&broker, ["alice", "bob"]);
     let encrypt = ["user", "encrypt", "--to", "bob", "--metadata", "\x1b[2J", "--out", "sealed"];
     broker.cli_as(&alice, &encrypt).feed(MESSAGE).succeeds();
     let envelope = site.read("sealed");

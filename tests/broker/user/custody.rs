@@ -19,7 +19,8 @@ fn scalars(broker: &Broker) -> Vec<Vec<u8>> {
 
 #[test]
 fn no_reply_row_or_log_shows_a_private_key() {
-    let (broker, mut seen) = (start(), Vec::new());
+    let broker = start();
+    let mut seen = Vec::new();
     for curve in CURVES {
         mount_curve(&broker, curve);
         let root = Person::from(&broker.root).on(&broker, curve);
@@ -64,7 +65,8 @@ fn in_memory(broker: &Broker, secrets: &[Vec<u8>]) -> usize {
 #[test]
 fn sealing_wipes_private_keys_and_the_messages_that_passed() {
     let broker = start();
-    let ([alice, bob], mut grpc) = (people(&broker, ["alice", "bob"]), Grpc::connect(&broker));
+    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let mut grpc = Grpc::connect(&broker);
     broker.add_passphrase("a long passphrase");
     let plaintext = openssl::sha::sha512(broker.site.pin.as_bytes()).to_vec();
     for curve in CURVES {
@@ -86,8 +88,8 @@ fn sealing_wipes_private_keys_and_the_messages_that_passed() {
 #[test]
 fn nothing_is_encrypted_to_a_public_key_swapped_in_the_database_and_an_admin_can_clear_it() {
     let broker = start();
-    let ([alice, bob, mallory], root) =
-        (people(&broker, ["alice", "bob", "mallory"]), Person::from(&broker.root));
+    let [alice, bob, mallory] = people(&broker, ["alice", "bob", "mallory"]);
+    let root = Person::from(&broker.root);
     let envelope = alice.encrypt(&["bob", "mallory"]);
     broker.site.sql("UPDATE user_keys SET public_key = (SELECT public_key FROM user_keys WHERE name = 'mallory') WHERE name = 'bob'");
     alice.try_encrypt(&["bob"]).refused(409, TAMPERED);

@@ -130,8 +130,8 @@ fn every_caller_gets_the_same_answers_and_events_through_every_door() {
             for ((_, _, action), letter) in OPERATIONS.into_iter().zip(letters.chars()) {
                 // The operation is named in the body, which is not read for one who may make none.
                 let is_unread = door == Door::Request && !letters.contains('+');
-                let (action, actor) =
-                    (if is_unread { "user.request" } else { action }, (letter != 'U').then_some(name));
+                let action = if is_unread { "user.request" } else { action };
+                let actor = (letter != 'U').then_some(name);
                 events.push(json!([action, actor, expected(letter).2]).to_string());
             }
         }

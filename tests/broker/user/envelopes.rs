@@ -8,7 +8,8 @@ use super::*;
 fn python_opens_ours_and_we_open_pythons_on_every_curve() {
     let broker = start();
     let [alice, bob, carol] = people(&broker, ["Alice", "bob+x@example.org", "carol"]);
-    let (names, messages) = (["bob+x@example.org", "carol"], [(MESSAGE, Some("Zoë \"\n\0")), (b"", None)]);
+    let names = ["bob+x@example.org", "carol"];
+    let messages = [(MESSAGE, Some("Zoë \"\n\0")), (b"", None)];
     for curve in CURVES {
         mount_curve(&broker, curve);
         alice.on(&broker, curve).encrypt(&names);
@@ -18,7 +19,8 @@ fn python_opens_ours_and_we_open_pythons_on_every_curve() {
     for (curve, spki_length) in CURVES.into_iter().zip([44, 91, 120]) {
         let [alice, bob, carol] = [&alice, &bob, &carol].map(|person| person.on(&broker, curve));
         assert_eq!(alice.key_of("carol").bytes("public_key").len(), spki_length);
-        let (mut open, mut seal) = (Vec::new(), Vec::new());
+        let mut open = Vec::new();
+        let mut seal = Vec::new();
         for (plaintext, metadata) in messages {
             let mut message =
                 json!({"recipients": names, "plaintext": base64(plaintext), "metadata": metadata});
@@ -53,7 +55,8 @@ fn every_changed_byte_gives_one_and_the_same_400() {
     let broker = start();
     // One changed bit makes the sender another user, who has a key.
     let [alice, bob, alicd] = people(&broker, ["alice", "bob", "alicd"]);
-    let (envelope, other) = (alice.encrypt(&["bob", "alicd"]), alice.encrypt(&["bob"]));
+    let envelope = alice.encrypt(&["bob", "alicd"]);
+    let other = alice.encrypt(&["bob"]);
     let mut changed = Vec::new();
     let mut set = |field: &str, value: Value| {
         changed.push(edited(&envelope, |fields| *fields.pointer_mut(field).unwrap() = value))
@@ -63,7 +66,8 @@ fn every_changed_byte_gives_one_and_the_same_400() {
         bytes[index] ^= bit;
         bytes
     };
-    let (fields, other_fields) = (unpacked(&envelope), unpacked(&other));
+    let fields = unpacked(&envelope);
+    let other_fields = unpacked(&other);
     for field in ["/ciphertext", "/recipients/bob/salt", "/recipients/bob/wrapped_dek"] {
         let text = fields.pointer(field).unwrap().as_str().unwrap();
         let bytes = decode_block(text).unwrap();
@@ -109,7 +113,8 @@ fn every_changed_byte_gives_one_and_the_same_400() {
 #[test]
 fn only_an_addressee_decrypts_not_the_sender_and_not_an_admin() {
     let broker = start();
-    let ([alice, bob], root) = (people(&broker, ["alice", "bob"]), Person::from(&broker.root));
+    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let root = Person::from(&broker.root);
     root.post("/register", json!({})).is(200);
     let envelope = alice.encrypt(&["bob"]);
     for (name, outsider) in [("alice", &alice), ("root", &root)] {

@@ -64,7 +64,8 @@ impl Drop for Grpc {
 #[test]
 fn reflection_and_health_are_open_and_health_follows_the_seal() {
     let mut broker = start();
-    let (mut grpc, stranger) = (Grpc::connect(&broker), broker.anonymous());
+    let mut grpc = Grpc::connect(&broker);
+    let stranger = broker.anonymous();
     let reflected = grpc.ok(&stranger, "reflect", json!({}));
     assert_eq!(reflected.list("methods"), METHODS);
     for service in ["metacrypt.v2.UserService", "grpc.health.v1.Health"] {
@@ -90,7 +91,8 @@ fn reflection_and_health_are_open_and_health_follows_the_seal() {
 #[test]
 fn replies_are_those_of_rest_and_malformed_messages_are_refused() {
     let broker = start();
-    let ([alice, bob, _], mut grpc) = (people(&broker, ["alice", "bob", "carol"]), Grpc::connect(&broker));
+    let [alice, bob, _] = people(&broker, ["alice", "bob", "carol"]);
+    let mut grpc = Grpc::connect(&broker);
     let message = json!({"mount": "people", "recipients": ["Bob", "carol"], "plaintext": base64(MESSAGE), "metadata": "memo"});
     let sealed = grpc.ok(&alice, "Encrypt", message);
     assert_eq!(sealed.list("recipients"), ["bob", "carol"]);

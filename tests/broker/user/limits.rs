@@ -18,7 +18,8 @@ fn the_largest_envelope_comes_back_and_one_more_byte_or_recipient_is_refused() {
     let everyone: Vec<_> =
         names.iter().map(|name| Person::from(&with_roles(&broker, name, &["user"]))).collect();
     let (names, mut grpc): (Vec<_>, _) = (names.iter().map(String::as_str).collect(), Grpc::connect(&broker));
-    let (sender, hundred) = (&everyone[0], &names[..100]);
+    let sender = &everyone[0];
+    let hundred = &names[..100];
 
     assert!(sender.try_encrypt(&names).refused(400, INVALID).contains("100"));
     sender.try_encrypt(&[]).refused(400, INVALID);

@@ -8,7 +8,8 @@ use super::*;
 #[test]
 fn admins_keep_the_mounts_and_one_with_keys_goes_only_by_force() {
     let broker = start();
-    let (root, user) = (&broker.root, with_roles(&broker, "alice", &["user"]));
+    let root = &broker.root;
+    let user = with_roles(&broker, "alice", &["user"]);
     let config = user.get("/v1/engine/mounts/people").is(200)["config"].clone();
     assert_eq!(config, json!({"key_algorithm": "x25519", "sym_algorithm": "aes256-gcm"}));
     let again = json!({"name": "people", "type": "user", "config": config});
@@ -102,8 +103,10 @@ fn first_calls_at_once_make_one_key_pair() {
     let broker = start();
     let root = Person::from(&broker.root);
     for round in 1..=5 {
-        let (from, to) = (format!("from{round}"), format!("to{round}"));
-        let ([sender, recipient], barrier) = (people(&broker, [&from, &to]), Barrier::new(9));
+        let from = format!("from{round}");
+        let to = format!("to{round}");
+        let [sender, recipient] = people(&broker, [&from, &to]);
+        let barrier = Barrier::new(9);
         let call = |kind| {
             barrier.wait();
             match kind % 3 {

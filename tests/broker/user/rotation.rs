@@ -7,7 +7,8 @@ fn a_rotation_must_say_whether_the_old_key_is_destroyed_or_retained() {
     let broker = start();
     let [alice, bob] = people(&broker, ["alice", "bob"]);
     bob.post("/rotate", json!({"retain": true})).refused(404, NO_KEY);
-    let (first, key) = (alice.encrypt(&["bob", "alice"]), bob.key_of("bob"));
+    let first = alice.encrypt(&["bob", "alice"]);
+    let key = bob.key_of("bob");
     for body in [json!({}), json!({"confirm": false}), json!({"confirm": true, "retain": true})] {
         let message = bob.post("/rotate", body).refused(400, INVALID);
         assert!(message.contains("confirm destroys") && message.contains("retain keeps"), "{message}");
@@ -48,7 +49,8 @@ fn retained_keys_and_rotations_are_bounded_and_a_refused_one_changes_nothing() {
 #[test]
 fn nothing_that_befalls_a_sender_breaks_anyone_elses_envelopes() {
     let broker = start();
-    let ([alice, bob], root) = (people(&broker, ["alice", "bob"]), Person::from(&broker.root));
+    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let root = Person::from(&broker.root);
     let mut sent = vec![alice.encrypt(&["alice", "bob"])];
     for how in ["confirm", "retain"] {
         alice.rotate(how);
@@ -73,7 +75,8 @@ fn nothing_that_befalls_a_sender_breaks_anyone_elses_envelopes() {
 #[test]
 fn a_namesake_inherits_no_key() {
     let broker = start();
-    let ([alice, bob], root) = (people(&broker, ["alice", "bob"]), Person::from(&broker.root));
+    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let root = Person::from(&broker.root);
     let to_retained = alice.encrypt(&["bob"]);
     let old_key = bob.rotate("retain");
     let to_current = alice.encrypt(&["bob"]);

@@ -38,7 +38,8 @@ pub fn to_expiry(certificate: &CertificateView) -> Concern {
 
 /// `named` of the certificates near expiry are listed already. Only an officer has `masters`.
 pub fn to_keys(keys: &KeyStatus, masters: Option<&MasterKeys>, named: usize) -> Vec<Concern> {
-    let (now, masters) = (Time::now(), masters.map_or(&[][..], |masters| &masters.versions));
+    let now = Time::now();
+    let masters = masters.map_or(&[][..], |masters| &masters.versions);
     let at_keys = |concern| Concern { link: Some("/keys".into()), ..concern };
     let unnamed = keys.certificates_near_expiry - named as i64;
     let old =

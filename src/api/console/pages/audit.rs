@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::audit::{EventFilter, EventList};
-use crate::broker::{AuditCheck, Pool};
+use crate::broker::{AuditCheck, WorkerPool};
 use crate::support::error::Code;
 
 #[derive(Template)]
@@ -15,10 +15,12 @@ struct Trail<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (auditor, page, query) = (request.permit()?, request.cx.page(), &request.cx.query);
+    let auditor = request.permit()?;
+    let page = request.cx.page();
+    let query = &request.cx.query;
     let since = query.given("from").map(|day| format!("{day}T00:00:00Z").parse()).transpose();
-    let since =
-        since.map_err(|_| Code::Invalid.because("the first day is not a date; write it like 2030-01-31"))?;
+    let since = since
+        .map_err(|_| Code::Invalid.with_message("the first day is not a date; write it like 2030-01-31"))?;
     let filter = EventFilter { since, ..query.parse()? };
     let (list, check, key) = request
         .run(move |broker, _| {
@@ -31,6 +33,6 @@ pub async fn list(request: Request) -> Reply {
 
 pub async fn verify(request: Request) -> Reply {
     let auditor = request.permit()?;
-    request.run_on(Pool::Streams, move |broker, call| broker.check_audit(call, &auditor)).await?;
+    request.run_on(WorkerPool::Streams, move |broker, call| broker.check_audit(call, &auditor)).await?;
     request.done_at(&request.cx.here())
 }

@@ -3,7 +3,7 @@
 use super::prelude::*;
 use crate::access::Scope;
 use crate::api::console::request::download;
-use crate::broker::Pool;
+use crate::broker::WorkerPool;
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::{
     CertificateList, CertificateUpload, CertificateView, Delivery, DeviceList, Readiness, Upload,
@@ -55,14 +55,18 @@ fn policy_name(policy: &KeyDistPolicy) -> &'static str {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (owner, scope, page) = (request.permit()?, scope(&request.cx), request.cx.page());
+    let owner = request.permit()?;
+    let scope = scope(&request.cx);
+    let page = request.cx.page();
     let list =
         request.run(move |broker, call| broker.certificates.list(call, &owner, &scope, None, &page)).await?;
     html(Certificates { cx: &request.cx, list })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (owner, id, page) = (request.permit()?, request.path("id"), request.cx.page());
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let page = request.cx.page();
     let (certificate, devices) = request
         .run(move |broker, call| {
             let certificate = broker.certificates.show(call, &owner, &id)?;
@@ -82,39 +86,50 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn create(request: Request) -> Reply {
-    let (owner, upload) = (request.permit()?, upload(&request).await?);
+    let owner = request.permit()?;
+    let upload = upload(&request).await?;
     let stored = request.run(move |broker, call| broker.certificates.create(call, &owner, &upload)).await?;
     request.done_at(&format!("/certificates/{}", stored.id))
 }
 
 pub async fn renew(request: Request) -> Reply {
-    let (owner, id, upload) = (request.permit()?, request.path("id"), upload(&request).await?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let upload = upload(&request).await?;
     request.change(move |broker, call| broker.certificates.renew(call, &owner, &id, &upload)).await
 }
 
 async fn upload(request: &Request) -> Result<Upload> {
     let upload: CertificateUpload = request.form().parse()?;
-    request.run_on(Pool::KeyFiles, |_, _| upload.read()).await
+    request.run_on(WorkerPool::KeyFiles, |_, _| upload.read()).await
 }
 
 pub async fn change(request: Request) -> Reply {
-    let (owner, id, change) = (request.permit()?, request.path("id"), request.form().parse()?);
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let change = request.form().parse()?;
     request.change(move |broker, call| broker.certificates.change(call, &owner, &id, &change)).await
 }
 
 pub async fn assign(request: Request) -> Reply {
-    let (owner, id, device) = (request.permit()?, request.path("id"), device_in(&request));
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let device = device_in(&request);
     request.change(move |broker, call| broker.certificates.assign(call, &owner, &id, &device)).await
 }
 
 /// Never by force: a last holder goes only with its device or its certificate, which take a confirmation.
 pub async fn unassign(request: Request) -> Reply {
-    let (owner, id, device) = (request.permit()?, request.path("id"), device_in(&request));
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let device = device_in(&request);
     request.change(move |broker, call| broker.certificates.unassign(call, &owner, &id, &device, false)).await
 }
 
 pub async fn bundle(request: Request) -> Reply {
-    let (owner, id, device) = (request.permit()?, request.path("id"), device_in(&request));
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let device = device_in(&request);
     let pack = Some(Delivery::Download);
     let bundle = request
         .run(move |broker, call| broker.certificates.bundle_for_owner(call, &owner, &device, &id, pack))
@@ -136,7 +151,8 @@ fn device_in(request: &Request) -> String {
 
 /// One PEM file: the key, and then the chain.
 pub async fn export(request: Request) -> Reply {
-    let (owner, id) = (request.permit()?, request.path("id"));
+    let owner = request.permit()?;
+    let id = request.path("id");
     let (name, key) = request
         .run(move |broker, call| {
             let name = broker.certificates.show(call, &owner, &id)?.name;
@@ -150,7 +166,9 @@ pub async fn export(request: Request) -> Reply {
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let (owner, id, typed) = (request.permit()?, request.path("id"), request.form().confirmation());
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let typed = request.form().confirmation();
     request
         .run(move |broker, call| {
             typed.require(&broker.certificates.show(call, &owner, &id)?.name)?;

@@ -28,11 +28,15 @@ struct Figures {
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (caller, page) = (request.permit()?, request.cx.page());
-    let (owner, staff, officer) = (request.permit().ok(), request.permit().ok(), request.permit().ok());
+    let caller = request.permit()?;
+    let page = request.cx.page();
+    let owner = request.permit().ok();
+    let staff = request.permit().ok();
+    let officer = request.permit().ok();
     let (status, figures) = request
         .run(move |broker, call| {
-            let (status, mut figures) = (broker.status(&caller, staff.as_ref())?, Figures::default());
+            let status = broker.status(&caller, staff.as_ref())?;
+            let mut figures = Figures::default();
             if let Some(owner) = &owner {
                 let expiring = broker.certificates.near_expiry(call, owner, CERTIFICATES_NAMED)?;
                 figures.concerns.extend(expiring.iter().map(attention::to_expiry));
@@ -56,7 +60,8 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn mount(request: Request) -> Reply {
-    let (admin, form) = (request.permit()?, request.form());
+    let admin = request.permit()?;
+    let form = request.form();
     let new = NewMount {
         name: form.text("_name").trim().into(),
         kind: MountKind::User,

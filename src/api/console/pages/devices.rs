@@ -23,7 +23,9 @@ struct Device<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (owner, scope, page) = (request.permit()?, scope(&request.cx), request.cx.page());
+    let owner = request.permit()?;
+    let scope = scope(&request.cx);
+    let page = request.cx.page();
     let list = request
         .run(move |broker, call| broker.certificates.list_devices(call, &owner, &scope, &page))
         .await?;
@@ -31,7 +33,9 @@ pub async fn list(request: Request) -> Reply {
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (owner, id, page) = (request.permit()?, request.path("id"), request.cx.page());
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let page = request.cx.page();
     let (device, list) = request
         .run(move |broker, call| {
             let device = broker.certificates.show_device(call, &owner, &id)?;
@@ -43,7 +47,8 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn issue_code(request: Request) -> Reply {
-    let (owner, new) = (request.permit()?, request.form().parse()?);
+    let owner = request.permit()?;
+    let new = request.form().parse()?;
     let issued = request.run(move |broker, call| broker.certificates.issue_code(call, &owner, &new)).await?;
     let until = issued.expires_at.map(|end| format!(" until {}", words::moment(&end))).unwrap_or_default();
     Outcome::new(
@@ -60,7 +65,9 @@ pub async fn issue_code(request: Request) -> Reply {
 }
 
 pub async fn revoke(request: Request) -> Reply {
-    let (owner, id, form) = (request.permit()?, request.path("id"), request.form());
+    let owner = request.permit()?;
+    let id = request.path("id");
+    let form = request.form();
     // Not its name, which the device chose, and which may be impossible to type.
     form.confirmation().require("revoke")?;
     let force = form.is_set("_force");

@@ -1,11 +1,11 @@
 //! The ways in and out: signing in, signing out and unsealing.
 
 use super::prelude::*;
-use crate::access::{Anyone, Permit, Shown};
+use crate::access::{Anyone, Permit, PresentedCredential};
 use crate::api::console::request::redirect;
 use crate::api::console::routes;
 use crate::audit::Call;
-use crate::broker::{Pool, Unsealed};
+use crate::broker::{Unsealed, WorkerPool};
 use crate::crypto::secret::{Bearer, SecretText};
 use crate::store::CredentialKind;
 use crate::support::error::Result;
@@ -46,7 +46,7 @@ pub async fn sign_in(request: Request) -> Reply {
 pub async fn by_password(request: Request) -> Reply {
     let login = request.form().parse()?;
     let issued =
-        request.run_on(Pool::Passwords, move |broker, call| broker.access.log_in(call, &login)).await?;
+        request.run_on(WorkerPool::Passwords, move |broker, call| broker.access.log_in(call, &login)).await?;
     end_earlier_login(&request).await?;
     request.cx.session.begin(&issued.token, issued.expires_at);
     Ok(redirect(destination(&request.cx)))
@@ -54,7 +54,7 @@ pub async fn by_password(request: Request) -> Reply {
 
 pub async fn by_token(request: Request) -> Reply {
     let token = Bearer::new(request.form().text("token").trim());
-    let shown = Shown::Bearer(token.clone());
+    let shown = PresentedCredential::Bearer(token.clone());
     let identity = request.run(move |broker, _| broker.access.authenticate(&shown)).await?;
     request.call().made_by(identity.actor());
     request.cx.session.begin(&token, Anyone::obtain(&identity)?.describe().credential.expires_at);
@@ -97,7 +97,8 @@ pub async fn sign_out(request: Request) -> Reply {
 }
 
 pub async fn sealed(request: Request) -> Reply {
-    let (options, cx) = (request.broker.unseal_options().await?, &request.cx);
+    let options = request.broker.unseal_options().await?;
+    let cx = &request.cx;
     if !options.sealed {
         return Ok(redirect(HOME));
     }

@@ -26,7 +26,8 @@ struct Destroy<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (officer, cx) = (request.permit()?, &request.cx);
+    let officer = request.permit()?;
+    let cx = &request.cx;
     let (mut masters, mut envelopes) = request
         .run(move |broker, _| Ok((broker.master_keys(&officer)?, broker.envelope_keys(&officer)?)))
         .await?;
@@ -43,21 +44,24 @@ pub async fn rotate_master(request: Request) -> Reply {
 }
 
 pub async fn rotate_envelope(request: Request) -> Reply {
-    let (officer, rotation) = (request.permit()?, request.form().parse()?);
+    let officer = request.permit()?;
+    let rotation = request.form().parse()?;
     request.form().confirmation().require("rotate")?;
     request.change(move |broker, call| broker.rotate_envelope(call, &officer, &rotation)).await
 }
 
 /// A dry run, so that the consequences are the broker's own account.
 pub async fn weigh(request: Request) -> Reply {
-    let (officer, (role, version, name)) = (request.permit()?, key_of(&request)?);
+    let officer = request.permit()?;
+    let (role, version, name) = key_of(&request)?;
     let destruction =
         request.run(move |broker, call| broker.destroy_key(call, &officer, role, version, true)).await?;
     html(Destroy { cx: &request.cx, action: request.call().action(), name, destruction })
 }
 
 pub async fn destroy(request: Request) -> Reply {
-    let (officer, (role, version, name)) = (request.permit()?, key_of(&request)?);
+    let officer = request.permit()?;
+    let (role, version, name) = key_of(&request)?;
     request.form().confirmation().require(&name)?;
     request.run(move |broker, call| broker.destroy_key(call, &officer, role, version, false)).await?;
     request.done_at("/keys")
@@ -67,6 +71,6 @@ fn key_of(request: &Request) -> Result<(KeyRole, i64, String)> {
     let role = if request.call().action() == "master.destroy" { KeyRole::Master } else { KeyRole::Envelope };
     let version = request.path("version").parse();
     let version = version
-        .map_err(|_| Code::Invalid.because("the version is not a number; pick a key from the list"))?;
+        .map_err(|_| Code::Invalid.with_message("the version is not a number; pick a key from the list"))?;
     Ok((role, version, format!("{} key {version}", role.name())))
 }

@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::access::{PolicyList, PolicyView, Role};
-use crate::support::error::{Class, refuse};
+use crate::support::error::{ErrorClass, refuse};
 
 const ACTIONS: [&str; 6] = ["read", "write", "encrypt", "decrypt", "sign", "verify"];
 
@@ -21,26 +21,31 @@ struct Policy<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (admin, page) = (request.permit()?, request.cx.page());
+    let admin = request.permit()?;
+    let page = request.cx.page();
     let list = request.run(move |broker, _| broker.access.list_policies(&admin, &page)).await?;
     html(Policies { cx: &request.cx, list })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (admin, id) = (request.permit()?, request.path("name"));
+    let admin = request.permit()?;
+    let id = request.path("name");
     let policy = request.run(move |broker, call| broker.access.show_policy(call, &admin, &id)).await?;
     html(Policy { cx: &request.cx, policy })
 }
 
 pub async fn put(request: Request) -> Reply {
-    let (admin, rule, new) = (request.permit()?, request.form().parse()?, request.form().given("_name"));
-    let (id, is_new) = (new.map_or_else(|| request.path("name"), Into::into), new.is_some());
+    let admin = request.permit()?;
+    let rule = request.form().parse()?;
+    let new = request.form().given("_name");
+    let id = new.map_or_else(|| request.path("name"), Into::into);
+    let is_new = new.is_some();
     request
         .run(move |broker, call| {
             // A form that says "create" must not quietly replace a deny rule.
             match is_new.then(|| broker.access.show_policy(call, &admin, &id)) {
                 Some(Ok(_)) => refuse!(Invalid, "there is a policy of that name; open it to change it"),
-                Some(Err(error)) if error.code.class() != Class::NotFound => Err(error),
+                Some(Err(error)) if error.code.class() != ErrorClass::NotFound => Err(error),
                 _ => broker.access.put_policy(call, &admin, &id, rule, false),
             }
         })
@@ -49,7 +54,8 @@ pub async fn put(request: Request) -> Reply {
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let (admin, id) = (request.permit()?, request.path("name"));
+    let admin = request.permit()?;
+    let id = request.path("name");
     request.form().confirmation().require(&id)?;
     request.run(move |broker, call| broker.access.delete_policy(call, &admin, &id, false)).await?;
     request.done_at("/policies")

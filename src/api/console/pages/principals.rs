@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::access::{PrincipalList, PrincipalView, Role, TokenList};
-use crate::broker::Pool;
+use crate::broker::WorkerPool;
 use crate::crypto::secret::{Bearer, SecretText};
 use crate::support::time::Time;
 
@@ -28,13 +28,16 @@ impl Principal<'_> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (admin, page) = (request.permit()?, request.cx.page());
+    let admin = request.permit()?;
+    let page = request.cx.page();
     let list = request.run(move |broker, _| broker.access.list_principals(&admin, &page)).await?;
     html(Principals { cx: &request.cx, list })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (caller, name, page) = (request.permit()?, request.path("name"), request.cx.page());
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let page = request.cx.page();
     let (principal, list) = request
         .run(move |broker, call| {
             let tokens = broker.access.list_tokens(call, &caller, &name, &page)?;
@@ -45,10 +48,11 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn create(request: Request) -> Reply {
-    let (admin, new) = (request.permit()?, request.form().parse()?);
+    let admin = request.permit()?;
+    let new = request.form().parse()?;
     request.form().require_repeated("password")?;
     let created = request
-        .run_on(Pool::Passwords, move |broker, call| broker.access.create_principal(call, &admin, new))
+        .run_on(WorkerPool::Passwords, move |broker, call| broker.access.create_principal(call, &admin, new))
         .await?;
     show_token(
         &request,
@@ -59,7 +63,9 @@ pub async fn create(request: Request) -> Reply {
 }
 
 pub async fn issue_token(request: Request) -> Reply {
-    let (caller, name, new) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let new = request.form().parse()?;
     let issued =
         request.run(move |broker, call| broker.access.issue_token(call, &caller, &name, new)).await?;
     show_token(&request, "New token", &issued.token, issued.expires_at)
@@ -73,21 +79,26 @@ fn show_token(request: &Request, title: &str, token: &Bearer, expires_at: Option
 }
 
 pub async fn revoke_token(request: Request) -> Reply {
-    let (caller, name, id) =
-        (request.permit()?, request.path("name"), request.form().text("_subject").to_owned());
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let id = request.form().text("_subject").to_owned();
     request.change(move |broker, call| broker.access.revoke_token(call, &caller, &name, &id)).await
 }
 
 pub async fn change(request: Request) -> Reply {
-    let (admin, name, change) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let admin = request.permit()?;
+    let name = request.path("name");
+    let change = request.form().parse()?;
     request.change(move |broker, call| broker.access.change_principal(call, &admin, &name, &change)).await
 }
 
 pub async fn set_password(request: Request) -> Reply {
-    let (caller, name, change) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let change = request.form().parse()?;
     request.form().require_repeated("password")?;
     request
-        .run_on(Pool::Passwords, move |broker, call| {
+        .run_on(WorkerPool::Passwords, move |broker, call| {
             broker.access.set_password(call, &caller, &name, &change)
         })
         .await?;
@@ -95,12 +106,15 @@ pub async fn set_password(request: Request) -> Reply {
 }
 
 pub async fn lift_lockout(request: Request) -> Reply {
-    let (admin, name) = (request.permit()?, request.path("name"));
+    let admin = request.permit()?;
+    let name = request.path("name");
     request.change(move |broker, call| broker.access.lift_lockout(call, &admin, &name)).await
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let (admin, name, force) = (request.permit()?, request.path("name"), request.form().is_set("_force"));
+    let admin = request.permit()?;
+    let name = request.path("name");
+    let force = request.form().is_set("_force");
     request.form().confirmation().require(&name)?;
     request.run(move |broker, call| broker.delete_principal(call, &admin, &name, force)).await?;
     request.done_at("/principals")

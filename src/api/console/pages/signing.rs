@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::access::{Action, Owner, Resource};
-use crate::broker::Pool;
+use crate::broker::WorkerPool;
 use crate::crypto::secret::SecretText;
 use crate::engines::signing::{SetList, SetView};
 use crate::store::SigningKeyState;
@@ -44,7 +44,8 @@ pub async fn list(request: Request) -> Reply {
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     let mut set = request.run(move |broker, call| broker.signing.show(call, &caller, &name)).await?;
     set.keys.sort_by_key(|key| std::cmp::Reverse(key.created_at));
     let next_cursor = request.cx.keep_one_page(&mut set.keys);
@@ -52,23 +53,28 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn create(request: Request) -> Reply {
-    let (caller, new) = (request.permit()?, request.form().parse()?);
+    let caller = request.permit()?;
+    let new = request.form().parse()?;
     let name = request.form().text("_name").trim().to_owned();
     let set = request
-        .run_on(Pool::KeyFiles, move |broker, call| broker.signing.create(call, &caller, &name, &new))
+        .run_on(WorkerPool::KeyFiles, move |broker, call| broker.signing.create(call, &caller, &name, &new))
         .await?;
     request.done_at(&format!("/signing/{}", set.name))
 }
 
 pub async fn sign(request: Request) -> Reply {
-    let (caller, name, claims) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let claims = request.form().parse()?;
     let signed = request.run(move |broker, call| broker.signing.sign(call, &caller, &name, &claims)).await?;
     let lead = format!("It is good until {}, and is not shown again.", words::moment(&signed.expires_at));
     Outcome::new(&request.cx, "Signed token", lead).value("Token", signed.token.expose()).show()
 }
 
 pub async fn verify(request: Request) -> Reply {
-    let (caller, name, token) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let token = request.form().parse()?;
     let verdict =
         request.run(move |broker, call| broker.signing.verify(call, &caller, &name, &token)).await?;
     if !verdict.valid {
@@ -81,29 +87,40 @@ pub async fn verify(request: Request) -> Reply {
 }
 
 pub async fn change(request: Request) -> Reply {
-    let (caller, name, change) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let change = request.form().parse()?;
     request.change(move |broker, call| broker.signing.change(call, &caller, &name, &change)).await
 }
 
 pub async fn rotate(request: Request) -> Reply {
-    let (caller, name, rotation) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let rotation = request.form().parse()?;
     request
-        .run_on(Pool::KeyFiles, move |broker, call| broker.signing.rotate(call, &caller, &name, &rotation))
+        .run_on(WorkerPool::KeyFiles, move |broker, call| {
+            broker.signing.rotate(call, &caller, &name, &rotation)
+        })
         .await?;
     request.done_at(&request.cx.here())
 }
 
 pub async fn revoke(request: Request) -> Reply {
-    let (caller, name, revocation) = (request.permit()?, request.path("name"), request.form().parse()?);
+    let caller = request.permit()?;
+    let name = request.path("name");
+    let revocation = request.form().parse()?;
     request.form().confirmation().require("revoke")?;
     request
-        .run_on(Pool::KeyFiles, move |broker, call| broker.signing.revoke(call, &caller, &name, &revocation))
+        .run_on(WorkerPool::KeyFiles, move |broker, call| {
+            broker.signing.revoke(call, &caller, &name, &revocation)
+        })
         .await?;
     request.done_at(&request.cx.here())
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let (caller, name) = (request.permit()?, request.path("name"));
+    let caller = request.permit()?;
+    let name = request.path("name");
     request.form().confirmation().require(&name)?;
     request.run(move |broker, call| broker.signing.delete(call, &caller, &name)).await?;
     request.done_at("/signing")

@@ -34,7 +34,8 @@ pub async fn show(request: Request) -> Reply {
     let (slots, objects) = request
         .run(move |broker, _| Ok((broker.token_slots(&officer), broker.token_objects(&officer))))
         .await?;
-    let (slots, mut objects) = (slots.map(|list| list.slots), objects.map(|list| list.objects));
+    let slots = slots.map(|list| list.slots);
+    let mut objects = objects.map(|list| list.objects);
     let next_cursor = objects.as_mut().ok().and_then(|objects| {
         objects.sort_by(|one, other| (&one.label, &one.id).cmp(&(&other.label, &other.id)));
         request.cx.keep_one_page(objects)
@@ -43,13 +44,15 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn set_pin(request: Request) -> Reply {
-    let (officer, change) = (request.permit()?, request.form().parse()?);
+    let officer = request.permit()?;
+    let change = request.form().parse()?;
     request.form().require_repeated("new_pin")?;
     conclude(&request, request.run(move |broker, call| broker.change_pin(call, &officer, change)).await?)
 }
 
 pub async fn give_pin(request: Request) -> Reply {
-    let (officer, offer) = (request.permit()?, request.form().parse()?);
+    let officer = request.permit()?;
+    let offer = request.form().parse()?;
     conclude(&request, request.run(move |broker, _| broker.give_pin(&officer, offer)).await?)
 }
 

@@ -1,7 +1,7 @@
 //! The broker's unlock slots, and sealing.
 
 use super::prelude::*;
-use crate::broker::Pool;
+use crate::broker::WorkerPool;
 use crate::crypto::secret::SecretText;
 use crate::unlock::{SlotKind, SlotView};
 
@@ -40,7 +40,8 @@ pub async fn list(request: Request) -> Reply {
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (officer, id) = (request.permit()?, request.path("id"));
+    let officer = request.permit()?;
+    let id = request.path("id");
     html(Slot {
         cx: &request.cx,
         slot: request.run(move |broker, _| broker.unlock_slot(&officer, &id)).await?,
@@ -48,10 +49,11 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn add(request: Request) -> Reply {
-    let (officer, new) = (request.permit()?, request.form().parse()?);
+    let officer = request.permit()?;
+    let new = request.form().parse()?;
     request.form().require_repeated("passphrase")?;
     let added = request
-        .run_on(Pool::Passwords, move |broker, call| broker.add_unlock_slot(call, &officer, new))
+        .run_on(WorkerPool::Passwords, move |broker, call| broker.add_unlock_slot(call, &officer, new))
         .await?;
     if let Some(uri) = &added.otpauth_uri {
         let lead = "Scan the code with an authenticator app, or give it the address. Neither is shown again.";
@@ -70,14 +72,16 @@ pub async fn add(request: Request) -> Reply {
 }
 
 pub async fn remove(request: Request) -> Reply {
-    let (officer, id) = (request.permit()?, request.path("id"));
+    let officer = request.permit()?;
+    let id = request.path("id");
     request.form().confirmation().require("remove")?;
     request.run(move |broker, call| broker.remove_unlock_slot(call, &officer, &id)).await?;
     request.done_at("/unlock-slots")
 }
 
 pub async fn seal(request: Request) -> Reply {
-    let (officer, broker) = (request.permit()?, request.broker.clone());
+    let officer = request.permit()?;
+    let broker = request.broker.clone();
     request.form().confirmation().require("seal")?;
     request.run(move |unsealed, call| broker.seal(unsealed, call, &officer)).await?;
     request.done_at("/unseal")

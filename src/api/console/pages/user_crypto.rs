@@ -46,12 +46,15 @@ fn mount_in(request: &Request) -> String {
 }
 
 pub async fn register(request: Request) -> Reply {
-    let (caller, mount) = (request.permit()?, mount_in(&request));
+    let caller = request.permit()?;
+    let mount = mount_in(&request);
     request.change(move |broker, call| broker.users.register(call, &caller, &mount)).await
 }
 
 pub async fn encrypt(request: Request) -> Reply {
-    let (caller, mount, message) = (request.permit()?, mount_in(&request), request.form().parse()?);
+    let caller = request.permit()?;
+    let mount = mount_in(&request);
+    let message = request.form().parse()?;
     show_envelope(
         &request,
         request.run(move |broker, call| broker.users.encrypt(call, &caller, &mount, &message)).await?,
@@ -59,7 +62,9 @@ pub async fn encrypt(request: Request) -> Reply {
 }
 
 pub async fn re_encrypt(request: Request) -> Reply {
-    let (caller, mount, old) = (request.permit()?, mount_in(&request), request.form().parse()?);
+    let caller = request.permit()?;
+    let mount = mount_in(&request);
+    let old = request.form().parse()?;
     show_envelope(
         &request,
         request.run(move |broker, call| broker.users.re_encrypt(call, &caller, &mount, &old)).await?,
@@ -81,7 +86,9 @@ fn show_envelope(request: &Request, sealed: Sealed) -> Reply {
 }
 
 pub async fn decrypt(request: Request) -> Reply {
-    let (caller, mount, envelope) = (request.permit()?, mount_in(&request), request.form().parse()?);
+    let caller = request.permit()?;
+    let mount = mount_in(&request);
+    let envelope = request.form().parse()?;
     let opened =
         request.run(move |broker, call| broker.users.decrypt(call, &caller, &mount, &envelope)).await?;
     let outcome = Outcome::new(&request.cx, "Decrypted message", format!("From {}.", opened.sender));
@@ -93,7 +100,9 @@ pub async fn decrypt(request: Request) -> Reply {
 }
 
 pub async fn rotate(request: Request) -> Reply {
-    let (caller, mount, form) = (request.permit()?, mount_in(&request), request.form());
+    let caller = request.permit()?;
+    let mount = mount_in(&request);
+    let form = request.form();
     form.confirmation().require("rotate")?;
     let rotation =
         KeyRotation { confirm: form.text("_old") == "destroy", retain: form.text("_old") == "retain" };
@@ -101,7 +110,8 @@ pub async fn rotate(request: Request) -> Reply {
 }
 
 pub async fn drop_retained(request: Request) -> Reply {
-    let (caller, mount) = (request.permit()?, mount_in(&request));
+    let caller = request.permit()?;
+    let mount = mount_in(&request);
     request.form().confirmation().require("destroy")?;
     request.change(move |broker, call| broker.users.drop_retained(call, &caller, &mount)).await
 }

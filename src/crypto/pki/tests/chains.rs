@@ -93,7 +93,8 @@ fn the_latest_leaf_wins_and_every_issuer_stays() {
 
 #[test]
 fn of_several_keys_the_certificate_picks_one() {
-    let (bench, other) = (with_chain(), Bench::new(ED25519));
+    let bench = with_chain();
+    let other = Bench::new(ED25519);
     let both = other.joined("key cert") + &bench.joined("key leaf");
     let pair = read_pair(bench.text("leaf"), &both).unwrap();
     assert_eq!((pair.key.pkcs8_der(), pair.chain_pem), (&bench.pkcs8()[..], bench.text("leaf")));
@@ -107,7 +108,8 @@ fn of_several_keys_the_certificate_picks_one() {
 
 #[test]
 fn a_key_must_match_the_leaf() {
-    let (bench, other) = (with_chain(), Bench::new(P256));
+    let bench = with_chain();
+    let other = Bench::new(P256);
     let chain = bench.joined("leaf middle root");
     for key in [other.text("key"), other.joined("key cert"), Bench::new(ED25519).text("key")] {
         assert_refused(read_pair(&chain, &key), Code::KeyMismatch, "does not match the certificate");

@@ -40,7 +40,8 @@ fn ed25519() {
 
 fn assert_forms_agree(algorithm: &str, name: &str, own_forms: &[&str]) {
     let bench = Bench::new(algorithm);
-    let (pkcs8, spki) = (bench.pkcs8(), bench.openssl("pkey -in key -pubout -outform DER"));
+    let pkcs8 = bench.pkcs8();
+    let spki = bench.openssl("pkey -in key -pubout -outform DER");
     let mut commands = vec![
         "pkey -text",
         "pkcs8 -topk8 -nocrypt -outform DER",
@@ -56,7 +57,8 @@ fn assert_forms_agree(algorithm: &str, name: &str, own_forms: &[&str]) {
     files.push(("PKCS#12".into(), bench.pkcs12("sésame", "")));
     files.push(("old PKCS#12".into(), bench.pkcs12("sésame", "-legacy")));
 
-    let (certificate, passphrase) = (bench.text("cert"), Passphrase::new("sésame"));
+    let certificate = bench.text("cert");
+    let passphrase = Passphrase::new("sésame");
     for (form, file) in files {
         let pair = CertifiedKey::read(certificate.as_bytes(), &file, Some(&passphrase)).expect(&form);
         assert_eq!(pair.chain_pem, certificate, "{name}, {form}");
@@ -120,7 +122,8 @@ fn every_kind_of_pkcs12() {
         "-keypbe NONE -certpbe NONE",
     ];
     for options in kinds {
-        let (open, locked) = (bench.pkcs12("", options), bench.pkcs12("secret", options));
+        let open = bench.pkcs12("", options);
+        let locked = bench.pkcs12("secret", options);
         for (file, passphrase) in [(&open, None), (&open, Some("")), (&locked, Some("secret"))] {
             let pair = read_pkcs12(file, passphrase).expect(options);
             assert_eq!((pair.key.pkcs8_der(), pair.chain_pem), (&expected[..], bench.text("cert")));
@@ -186,7 +189,8 @@ fn text_however_it_was_saved_or_pasted() {
     bench.write("p12", bench.pkcs12("", ""));
     bench.openssl("pkcs12 -in p12 -passin pass: -passout pass:secret -out bags");
     let little = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let (expected, passphrase) = (bench.pkcs8(), Passphrase::new("secret"));
+    let expected = bench.pkcs8();
+    let passphrase = Passphrase::new("secret");
     for text in [bench.joined("key cert"), bench.joined("cert locked"), bench.text("bags")] {
         let (first, second) = text.split_at(text.rfind("-----BEGIN").unwrap());
         let prose = "0 Grüße! Copy from -----BEGIN CERTIFICATE----- to -----END CERTIFICATE-----.";
@@ -212,7 +216,8 @@ fn text_however_it_was_saved_or_pasted() {
 #[test]
 fn a_field_holds_text_or_base64() {
     let bench = Bench::new(ED25519);
-    let (pem, der) = (bench.text("key"), bench.pkcs8());
+    let pem = bench.text("key");
+    let der = bench.pkcs8();
     let utf16: Vec<u8> = pem.encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(*file_in_field(&pem), pem.as_bytes());
     for file in [pem.as_bytes(), &der, &utf16, to_base64(&der).as_bytes()] {

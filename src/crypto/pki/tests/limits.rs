@@ -101,7 +101,8 @@ fn costs_up_to_the_limits() {
     }
 
     // 64 MiB, which the `openssl` command neither writes nor reads.
-    let (pkcs8, mut key) = (Bench::new(ED25519).pkcs8(), [0; 16]);
+    let pkcs8 = Bench::new(ED25519).pkcs8();
+    let mut key = [0; 16];
     openssl::pkcs5::scrypt(b"secret", b"salt", 1 << 16, 8, 1, 1 << 27, &mut key).unwrap();
     let ciphertext = encrypt(Cipher::aes_128_cbc(), &key, Some(&IV), &pkcs8).unwrap();
     let file = sequence(&[&pbes2(&scrypt(1 << 16, 8, 1)), &tlv(4, &ciphertext)]);
@@ -122,7 +123,8 @@ fn repetition_and_nesting_take_linear_time() {
 
 #[test]
 fn thousands_of_certificates_with_one_name() {
-    let (bench, other) = (Bench::new(ED25519), Bench::new(ED25519));
+    let bench = Bench::new(ED25519);
+    let other = Bench::new(ED25519);
     let mut certificate = other.openssl("x509 -in cert -outform DER");
     let mut file = bench.openssl("x509 -in cert -outform DER");
     for index in 0..2000_u16 {

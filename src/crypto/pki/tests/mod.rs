@@ -109,7 +109,8 @@ fn content(der: &[u8]) -> &[u8] {
 }
 
 fn pkcs8_v2(v1: &[u8], spki: &[u8]) -> Vec<u8> {
-    let (v1, attributes) = (fields(v1), tlv(0xa0, &[]));
+    let v1 = fields(v1);
+    let attributes = tlv(0xa0, &[]);
     sequence(&[&[INTEGER, 1, 1], v1[1], v1[2], &attributes, &tlv(0x81, content(fields(spki)[1]))])
 }
 

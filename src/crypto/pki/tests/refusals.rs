@@ -6,7 +6,8 @@ use crate::crypto::pki::{file_in_field, pem};
 #[test]
 fn something_else_in_place_of_the_key_or_the_certificate() {
     let bench = Bench::new(RSA);
-    let (key, certificate) = (bench.text("key"), bench.text("cert"));
+    let key = bench.text("key");
+    let certificate = bench.text("cert");
     let wrong = [
         ("pkey -in key -pubout", "a public key"),
         ("rsa -in key -RSAPublicKey_out", "a public key"),
@@ -63,12 +64,14 @@ fn unsupported_keys_are_named() {
 #[test]
 fn halves_that_disagree() {
     for algorithm in [P256, ED25519, "RSA -pkeyopt rsa_keygen_bits:1024"] {
-        let (bench, other) = (Bench::new(algorithm), Bench::new(algorithm));
+        let bench = Bench::new(algorithm);
+        let other = Bench::new(algorithm);
         let file = pkcs8_v2(&bench.pkcs8(), &other.openssl("pkey -in key -pubout -outform DER"));
         assert_refused(read_key(file, None), Code::BadKey, "does not match its private half");
     }
     let [one, other] = [(); 2].map(|()| Bench::new(P256).openssl("ec -in key -outform DER"));
-    let (one, other) = (fields(&one), fields(&other));
+    let one = fields(&one);
+    let other = fields(&other);
     let spliced = sequence(&[one[0], one[1], one[2], other[3]]);
     assert_refused(read_key(spliced, None), Code::BadKey, "does not match its private half");
     for scalar in [[0; 32], [0xff; 32]] {
@@ -114,7 +117,8 @@ fn mutated_files_are_refused_or_give_the_same_key() {
     let mut random = fastrand::Rng::with_seed(1);
     for algorithm in [P256, "RSA -pkeyopt rsa_keygen_bits:1024"] {
         let bench = Bench::new(algorithm);
-        let (pkcs8, certificate) = (bench.pkcs8(), bench.openssl("x509 -in cert -outform DER"));
+        let pkcs8 = bench.pkcs8();
+        let certificate = bench.openssl("x509 -in cert -outform DER");
         let locked = bench.openssl("pkey -in key -traditional -aes128 -passout pass:secret");
         let encrypted = bench.openssl("pkcs8 -topk8 -in key -iter 2 -passout pass:secret -outform DER");
         let files = [

@@ -21,7 +21,7 @@ use super::one_shot::OneShot;
 use super::templates::{self, Use};
 use crate::support::error::{Code, Result, refuse};
 
-pub struct Lane {
+pub struct TokenSession {
     pub(super) session: Session,
     pub(super) common: Arc<Common>,
     /// A temporary object would not go, so only closing the session can remove it.
@@ -41,7 +41,7 @@ pub(super) struct Common {
     pub vendor_wrap: Option<MechanismType>,
 }
 
-impl Lane {
+impl TokenSession {
     pub(super) fn wrap_mechanism(&self) -> Mechanism<'static> {
         match self.common.vendor_wrap {
             Some(number) => Mechanism::VendorDefined(VendorDefinedMechanism::new::<()>(number, None)),
@@ -132,7 +132,7 @@ impl Lane {
 
 /// An object that is destroyed on every path.
 pub(super) struct Temporary<'a> {
-    lane: &'a Lane,
+    lane: &'a TokenSession,
     handle: ObjectHandle,
     is_token_object: bool,
 }

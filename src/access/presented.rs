@@ -6,12 +6,12 @@ use super::ClientCertificate;
 use crate::crypto::secret::{Bearer, SecretText};
 
 #[derive(Clone)]
-pub enum Shown {
+pub enum PresentedCredential {
     Bearer(Bearer),
     Certificate(Arc<ClientCertificate>),
 }
 
-impl Shown {
+impl PresentedCredential {
     /// As in OpenBao, `X-Vault-Token` takes precedence: a gateway may add its own, stronger bearer token.
     pub fn in_headers(vault_token: Option<&[u8]>, authorization: Option<&str>) -> Option<Self> {
         let bearer = |token: &str| Self::Bearer(Bearer::new(token.trim()));

@@ -1,0 +1,35 @@
+//! The events that the broker and the offline commands record by themselves. An operation declares its own.
+
+macro_rules! system_actions {
+    ($($variant:ident = $name:literal,)+) => {
+        #[derive(Clone, Copy)]
+        pub enum SystemAction { $($variant,)+ }
+
+        impl SystemAction {
+            pub const NAMES: &[&str] = &[$($name,)+];
+
+            pub fn name(self) -> &'static str {
+                Self::NAMES[self as usize]
+            }
+        }
+    };
+}
+
+system_actions! {
+    AuditOutage = "audit.outage",
+    AuditPrune = "audit.prune",
+    BrokerInit = "broker.init",
+    BrokerRecover = "broker.recover",
+    BrokerRestore = "broker.restore",
+    CertificateWrap = "certificate.wrap",
+    EnvelopeBegin = "envelope.begin",
+    EnvelopeRotate = "envelope.rotate",
+    MasterRewrap = "master.rewrap",
+    MasterRotate = "master.rotate",
+    SigningExpire = "signing.expire",
+    SigningRotate = "signing.rotate",
+    StoreIntegrity = "store.integrity",
+    SysFollowSeal = "sys.follow_seal",
+    SysUnseal = "sys.unseal",
+    TransitRotate = "transit.rotate",
+}
