@@ -7,8 +7,6 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Unsealed;
-use crate::access::Staff;
 use crate::support::metrics::{METRICS, Totals};
 use crate::support::time::Time;
 
@@ -52,10 +50,8 @@ impl Activity {
                 .map(|mean| mean.as_secs_f64()),
         });
     }
-}
 
-impl Unsealed {
-    pub fn activity(&self, _: &Staff) -> Samples {
-        Samples { samples: self.activity.samples.lock().iter().copied().collect() }
+    pub fn samples(&self) -> Samples {
+        Samples { samples: self.samples.lock().iter().copied().collect() }
     }
 }

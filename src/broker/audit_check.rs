@@ -3,18 +3,11 @@
 use std::sync::mpsc;
 use std::thread;
 
-use super::Unsealed;
+use super::unsealed::{AuditCheck, Unsealed};
 use crate::access::Auditor;
 use crate::audit::{Call, verify_export};
 use crate::support::error::{Error, Result};
 use crate::support::time::Time;
-
-#[derive(Clone)]
-pub struct AuditCheck {
-    pub time: Time,
-    /// How many events verified, or which line of an export is the first that does not.
-    pub finding: Result<i64, String>,
-}
 
 impl Unsealed {
     pub fn last_audit_check(&self, _: &Auditor) -> Option<AuditCheck> {

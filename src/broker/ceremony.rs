@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
+use super::config::Config;
 use super::key_origin::OFFLINE_IMPORTER;
 use super::locked_pin::{LockedPin, PinLock};
-use super::{Config, EnvelopeRotation, PinKeeper};
+use super::pin_keepers::PinKeeper;
+use super::quorum::EnvelopeRotation;
 use crate::access::{add_root, new_bearer};
 use crate::audit::{Audit, Call, SystemAction, close_chains};
 use crate::crypto::secret::{Bearer, Pin};

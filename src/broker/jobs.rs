@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 
-use super::config::RotationSettings;
+use super::activity;
+use super::config::{Config, RotationSettings};
 use super::officer::ByCall;
-use super::{Config, Unsealed, activity};
+use super::unsealed::Unsealed;
 use crate::audit::{Call, Stream, SystemAction};
 use crate::store::{Change, Durability};
 use crate::support::error::Result;

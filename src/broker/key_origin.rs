@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Unsealed;
+use super::unsealed::Unsealed;
 use crate::audit::{EventFilter, Outcome};
 use crate::custody::EnvelopeVersion;
 use crate::store::{Durability, RunningRow, Tx};

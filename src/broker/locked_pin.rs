@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::PinKeeper;
+use super::pin_keepers::PinKeeper;
 use crate::audit::Call;
 use crate::crypto::secret::{Pin, SecretKey, SecretText};
 use crate::custody::{Custody, Record, RecordIdentity, raced, retry_on_race};
@@ -72,7 +72,7 @@ impl Lock {
     }
 }
 
-/// The unsealed broker's side of it. Whoever changes it holds [`super::Pins::hold`].
+/// The unsealed broker's side of it. Whoever changes it holds [`super::pin_keepers::Pins::hold`].
 pub struct PinLock {
     db: Db,
     custody: Arc<Custody>,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Unsealed;
+use super::unsealed::Unsealed;
 use crate::access::Officer;
 use crate::audit::Call;
 use crate::custody::{

@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Unsealed;
 use super::key_origin::note_importer;
 use super::officer::ByCall;
+use super::unsealed::Unsealed;
 use crate::access::Officer;
 use crate::audit::{Call, SystemAction};
 use crate::crypto::mac::Frame;

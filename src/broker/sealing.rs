@@ -8,7 +8,8 @@ use utoipa::ToSchema;
 
 use super::jobs::Jobs;
 use super::locked_pin::LockedPin;
-use super::{Broker, Unsealed};
+use super::state::{Broker, Phase};
+use super::unsealed::{Unsealed, sealed};
 use crate::access::Officer;
 use crate::access::throttle::Lockout;
 use crate::audit::{Call, SystemAction};
@@ -29,14 +30,6 @@ const REFUSALS_RECORDED: u64 = 10_000;
 /// By then every replica has heard of a change, or has stopped serving.
 const NEWS_TRAVELS: Duration = Duration::from_secs(1);
 const SEAL_MARK: &str = "seal";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Phase {
-    Unsealed,
-    /// New calls are refused, and those in flight are ending.
-    Sealing,
-    Sealed,
-}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct SealState {
@@ -336,10 +329,4 @@ impl Broker {
         }
         Ok(None)
     }
-}
-
-pub fn sealed() -> Error {
-    Code::Sealed
-        .with_message("the broker is sealed; a security officer opens it with `keyward unseal`")
-        .retry_after(Duration::from_secs(5))
 }

@@ -1,10 +1,13 @@
 //! How the broker is, for load balancers, people and auditors.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Unsealed;
+use super::activity::Samples;
 use super::key_origin::EnvelopeImport;
+use super::unsealed::{Unsealed, WorkerPool};
 use crate::access::{Anyone, Auditor, Staff};
 use crate::audit::{EventFilter, EventList};
 use crate::crypto::aead::Backend;
@@ -79,6 +82,11 @@ pub struct AuditKey {
 }
 
 impl Unsealed {
+    /// For load balancers. It asks the token and the database, and a node that is cut off answers soon.
+    pub async fn check_health(self: &Arc<Self>) -> Result<Health> {
+        self.require_current().await?;
+        self.run(WorkerPool::Calls, Self::health).await
+    }
     pub fn health(&self) -> Result<Health> {
         self.custody.probe()?;
         self.audit.flush()?;
@@ -160,6 +168,10 @@ impl Unsealed {
             warnings: warnings.into_iter().flatten().collect(),
             recovery,
         })
+    }
+
+    pub fn activity(&self, _: &Staff) -> Samples {
+        self.activity.samples()
     }
 
     pub fn metrics(&self, _: &Auditor) -> Result<String> {

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::locked_pin::Lock;
-use super::{PinKeeper, PinOutcome, Unsealed};
+use super::pin_keepers::{PinKeeper, PinOutcome};
+use super::unsealed::Unsealed;
 use crate::access::Officer;
 use crate::audit::Call;
 use crate::crypto::secret::{Pin, SecretText, reveal};

@@ -2,14 +2,15 @@
 //! drops it, threads and all, and that is what wipes the keys.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::activity::Activity;
+use super::config::Config;
 use super::locked_pin::PinLock;
-use super::pin::{PinKeeper, Pins};
-use super::{AuditCheck, Config, Health, sealed};
+use super::pin_keepers::{PinKeeper, Pins};
 use crate::access::{Access, Admin};
 use crate::audit::{Audit, Call};
 use crate::custody::Custody;
@@ -18,7 +19,8 @@ use crate::engines::signing::Signing;
 use crate::engines::transit::Transit;
 use crate::engines::user::Users;
 use crate::store::{Database, Db};
-use crate::support::error::Result;
+use crate::support::error::{Code, Error, Result};
+use crate::support::time::Time;
 use crate::support::workers::Workers;
 use crate::token::softhsm::Claim;
 use crate::token::{Login, Module, Token};
@@ -35,6 +37,14 @@ pub enum WorkerPool {
     KeyFiles,
     /// Backups and audit exports, which last as long as their reader takes.
     Streams,
+}
+
+/// The result of verifying the audit trail in place.
+#[derive(Clone)]
+pub struct AuditCheck {
+    pub time: Time,
+    /// How many events verified, or which line of an export is the first that does not.
+    pub finding: Result<i64, String>,
 }
 
 pub struct Unsealed {
@@ -124,12 +134,6 @@ impl Unsealed {
         self.db.require_current().await
     }
 
-    /// For load balancers. It asks the token and the database, and a node that is cut off answers soon.
-    pub async fn check_health(self: &Arc<Self>) -> Result<Health> {
-        self.require_current().await?;
-        self.run(WorkerPool::Calls, Self::health).await
-    }
-
     /// For calls that wait on their caller, and so could hold up a seal for ever.
     pub async fn closing(&self) {
         drop(self.closing.subscribe().wait_for(|closing| *closing).await);
@@ -149,4 +153,10 @@ impl Unsealed {
         self.audit.stop();
         self.custody.token().close();
     }
+}
+
+pub fn sealed() -> Error {
+    Code::Sealed
+        .with_message("the broker is sealed; a security officer opens it with `keyward unseal`")
+        .retry_after(Duration::from_secs(5))
 }

@@ -1,4 +1,4 @@
-//! Changing the token's PIN under a running broker, and keeping every stored copy of it in step.
+//! The places that store the token's PIN for the next start, and keeping them in step with the token.
 
 use std::cell::RefCell;
 use std::fs;
@@ -9,12 +9,8 @@ use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Unsealed;
-use crate::access::Officer;
-use crate::access::throttle::Lockout;
-use crate::audit::Call;
-use crate::crypto::secret::{Pin, SecretText, reveal};
-use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
+use crate::crypto::secret::{Pin, SecretText};
+use crate::support::error::{Error, ErrorClass, Result, refuse};
 use crate::support::files;
 use crate::token::{Token, TokenSettings};
 
@@ -80,25 +76,6 @@ impl PinKeeper for PinFile {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct PinChange {
-    #[serde(serialize_with = "reveal")]
-    pub pin: Pin,
-    #[serde(serialize_with = "reveal")]
-    pub new_pin: Pin,
-}
-
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct PinOffer {
-    #[serde(serialize_with = "reveal")]
-    pub pin: Pin,
-    /// Log in even if the token has only one try left.
-    #[serde(default)]
-    pub final_try: bool,
-}
-
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct PinOutcome {
     /// What is left for the officer to do before the next start.
@@ -158,7 +135,7 @@ impl Pins {
         }
     }
 
-    fn settle_now(&self, token: &Token) -> PinOutcome {
+    pub(super) fn settle_now(&self, token: &Token) -> PinOutcome {
         token.pin().map_or(PinOutcome { warnings: Vec::new() }, |pin| self.keep(&pin))
     }
 
@@ -172,49 +149,12 @@ impl Pins {
         PinOutcome { warnings: failures.iter().map(warning).collect() }
     }
 
+    /// Call this before anything that may change the token's PIN without a reply.
+    pub(super) fn mark_unconfirmed(&self) {
+        self.record(Kept::Unsettled);
+    }
+
     fn record(&self, kept: Kept) {
         self.kept.lock().replace(kept);
-    }
-}
-
-impl Unsealed {
-    pub fn change_pin(&self, call: &Call, _: &Officer, change: PinChange) -> Result<PinOutcome> {
-        let _changing = self.pins.hold();
-        self.check_pin_change(&change.pin, &change.new_pin)?;
-        // The token cannot join a transaction, so the event goes first. A failure adds its own.
-        call.commit(&self.db, |_| Ok(()))?;
-        self.change_checked_pin(change.pin, change.new_pin)
-    }
-
-    pub(super) fn change_checked_pin(&self, old: Pin, new: Pin) -> Result<PinOutcome> {
-        let mut outcome = self.pins.change(self.custody.token(), old, new)?;
-        if self.db.replicas(None).is_ok_and(|nodes| nodes.len() > 1) {
-            outcome.warnings.push("the other replicas still have the old PIN; run `keyward token login` against each that shares this token, and `keyward token set-pin` against the rest".into());
-        }
-        Ok(outcome)
-    }
-
-    /// Checked here, so that a typing mistake costs none of the token's tries.
-    pub(super) fn check_pin_change(&self, old: &Pin, new: &Pin) -> Result<()> {
-        let current = self.custody.token().require_pin()?;
-        Lockout::of_guesses("token-pin").attempt(&self.db, || {
-            current.same_as(old).then_some(()).ok_or_else(|| {
-                Code::PinRefused
-                    .with_message("that is not the current PIN, and nothing was changed; check it")
-            })
-        })?;
-        self.custody.token().slot().check_new_pin(new)
-    }
-
-    /// For a PIN that was changed or reset behind the broker's back.
-    pub fn give_pin(&self, _: &Officer, offer: PinOffer) -> Result<PinOutcome> {
-        let token = self.custody.token();
-        let _changing = self.pins.hold();
-        Lockout::of_guesses("token-pin").attempt(&self.db, || {
-            // If the token is away, this PIN may log in after the call has failed.
-            self.pins.record(Kept::Unsettled);
-            token.log_in_with(offer.pin, offer.final_try)
-        })?;
-        Ok(self.pins.settle_now(token))
     }
 }

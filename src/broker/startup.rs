@@ -1,0 +1,92 @@
+//! Starting and closing a broker.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use crossbeam_channel::Receiver;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+
+use super::config::Config;
+use super::pin_keepers::PinKeeper;
+use super::settings::Memory;
+use super::state::{Broker, Phase};
+use crate::access::throttle::RateLimit;
+use crate::crypto::secret::Pin;
+use crate::custody::Bootstrap;
+use crate::store::Database;
+use crate::support::error::Result;
+use crate::support::workers::{self, Workers, wiping_stack};
+use crate::token::Module;
+
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(60);
+const SEAL_CHECK_RETRY_INTERVAL: Duration = Duration::from_millis(250);
+
+impl Broker {
+    /// Stops, having created nothing, on a token that is not this store's. `ask` is the last resort,
+    /// for a broker with neither a PIN nor an unlock slot.
+    pub fn start(
+        config: Config,
+        module: Arc<Module>,
+        keepers: Vec<Arc<dyn PinKeeper>>,
+        pin: Option<Pin>,
+        ask: impl FnOnce() -> Result<Pin>,
+    ) -> Result<Arc<Self>> {
+        let database = Database::open(&config.database, Some(&config.node_name()))?;
+        Bootstrap::read(&database.without_key())?.require_ready()?;
+        let (hear_of_seal, news_of_seal) = crossbeam_channel::unbounded();
+        let broker = Self {
+            last_seal: Mutex::default(),
+            hear_of_seal,
+            memory: Memory::new(&config.limits),
+            rate_limit: RateLimit::new(config.limits.calls_per_second, config.limits.burst),
+            config,
+            database,
+            module,
+            keepers,
+            claim: Mutex::default(),
+            unsealed: RwLock::default(),
+            phase: watch::Sender::new(Phase::Sealed),
+            jobs: Mutex::default(),
+            unsealer: Workers::start("unseal", 1, 64)?,
+            while_sealed: Workers::start("sealed", 1, 4096)?,
+            shares: Mutex::default(),
+            refused_pins: Mutex::default(),
+            refusals: Mutex::default(),
+            stopping: watch::Sender::new(false),
+        };
+        wiping_stack(|| broker.boot(pin, ask))?;
+        let broker = Arc::new(broker);
+        let weak = Arc::downgrade(&broker);
+
+        workers::spawn("broker", move || housekeeping_loop(&weak, &news_of_seal))?;
+        Ok(broker)
+    }
+
+    /// Call this once the server has drained.
+    pub fn close(&self) {
+        let unsealed = self.unsealed.write().take();
+        if let Some(unsealed) = unsealed {
+            self.shut(unsealed);
+        }
+    }
+}
+
+/// Expires old state, and seals this replica when another has been sealed. Ends with the broker.
+fn housekeeping_loop(broker: &Weak<Broker>, news_of_seal: &Receiver<Option<Arc<()>>>) {
+    // Calls wait while any of these guards exists, so none is served between a seal elsewhere and ours.
+    let mut guards = Vec::new();
+    while let Some(broker) = broker.upgrade() {
+        broker.forget_old_shares();
+        broker.rate_limit.sweep();
+        guards.extend(news_of_seal.try_iter());
+        let pause = if broker.follow_seal().is_ok() {
+            guards.clear();
+            HOUSEKEEPING_INTERVAL
+        } else {
+            SEAL_CHECK_RETRY_INTERVAL
+        };
+        drop(broker);
+        guards.extend(news_of_seal.recv_timeout(pause));
+    }
+}

@@ -1,0 +1,68 @@
+//! The state of a running broker that outlasts a seal.
+
+use std::sync::Arc;
+
+use crossbeam_channel::Sender;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+
+use super::config::Config;
+use super::jobs::Jobs;
+use super::pin_keepers::PinKeeper;
+use super::settings::Memory;
+use super::unsealed::{Unsealed, sealed};
+use crate::access::throttle::{LocalLockout, RateLimit};
+use crate::store::Database;
+use crate::support::error::Result;
+use crate::support::workers::Workers;
+use crate::token::Module;
+use crate::token::softhsm::Claim;
+use crate::unlock::QuorumProgress;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Unsealed,
+    /// New calls are refused, and those in flight are ending.
+    Sealing,
+    Sealed,
+}
+
+pub struct Broker {
+    pub config: Config,
+    pub memory: Memory,
+    pub rate_limit: RateLimit,
+    pub(super) database: Arc<Database>,
+    pub(super) module: Arc<Module>,
+    pub(super) keepers: Vec<Arc<dyn PinKeeper>>,
+    /// Kept while sealed too, so that no offline command changes the PIN behind the unlock slots.
+    pub(super) claim: Mutex<Option<Claim>>,
+    pub(super) unsealed: RwLock<Option<Arc<Unsealed>>>,
+    pub(super) phase: watch::Sender<Phase>,
+    pub(super) jobs: Mutex<Option<Jobs>>,
+    pub(super) unsealer: Workers,
+    pub(super) while_sealed: Workers,
+    pub(super) shares: Mutex<QuorumProgress>,
+    pub(super) refused_pins: Mutex<LocalLockout>,
+    /// Calls refused since it was sealed. Held while an event is written without a MAC.
+    pub(super) refusals: Mutex<u64>,
+    /// The mark that the last seal of any replica had left when this one was unsealed.
+    pub(super) last_seal: Mutex<Option<Vec<u8>>>,
+    /// Carries the doubt that holds calls back until the mark has been looked at.
+    pub(super) hear_of_seal: Sender<Option<Arc<()>>>,
+    pub(super) stopping: watch::Sender<bool>,
+}
+
+impl Broker {
+    pub fn unsealed(&self) -> Result<Arc<Unsealed>> {
+        self.unsealed.read().clone().ok_or_else(sealed)
+    }
+
+    /// Long polls end early on this, so that they do not hold up a shutdown.
+    pub async fn stopping(&self) {
+        drop(self.stopping.subscribe().wait_for(|stopping| *stopping).await);
+    }
+
+    pub fn begin_stopping(&self) {
+        self.stopping.send_replace(true);
+    }
+}
