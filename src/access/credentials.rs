@@ -1,4 +1,4 @@
-//! Bearer tokens: issuing, listing and revoking them. Only their hashes are stored.
+//! Issues, lists and revokes API tokens. Only their hashes are stored.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
-use super::principals::keep_an_admin;
+use super::principals::guard_last_admin;
 use super::{Access, Anyone, Caller, Role, hash_of, unknown_token};
 use crate::audit::{Call, Precondition};
 use crate::crypto::random;
@@ -93,9 +93,11 @@ impl Access {
         name: &str,
         request: NewToken,
     ) -> Result<IssuedToken> {
-        request.label.iter().try_for_each(|label| text::free_text("label", label))?;
-        let asked = expiry_after(request.expires_in.or(self.settings.token_ttl).map(|span| span.0))?;
-        let expires_at = asked.into_iter().chain(caller.latest_expiry_to_give()).min();
+        if let Some(label) = &request.label {
+            text::free_text("label", label)?;
+        }
+        let requested = expiry_after(request.expires_in.or(self.settings.token_ttl).map(|span| span.0))?;
+        let expires_at = requested.into_iter().chain(caller.latest_expiry_to_give()).min();
         call.commit(&self.db, |tx| {
             let principal_id = caller.owner_named(call, tx, Some(name))?;
             let issued = store_credential(
@@ -123,12 +125,12 @@ impl Access {
     }
 
     pub fn show_token(&self, call: &Call, caller: &Anyone, name: &str, id: &str) -> Result<TokenView> {
-        self.db.read(|tx| credential_of(call, tx, caller, name, id)).map(Into::into)
+        self.db.read(|tx| find_credential(call, tx, caller, name, id)).map(Into::into)
     }
 
     pub fn revoke_token(&self, call: &Call, caller: &Anyone, name: &str, id: &str) -> Result<()> {
         call.commit(&self.db, |tx| {
-            let credential = credential_of(call, tx, caller, name, id)?;
+            let credential = find_credential(call, tx, caller, name, id)?;
             call.on(&credential.id);
             revoke(tx, &credential)
         })
@@ -145,7 +147,7 @@ impl Access {
     }
 }
 
-fn credential_of(call: &Call, tx: &mut Tx, caller: &Anyone, name: &str, id: &str) -> Result<CredentialRow> {
+fn find_credential(call: &Call, tx: &mut Tx, caller: &Anyone, name: &str, id: &str) -> Result<CredentialRow> {
     let principal_id = caller.owner_named(call, tx, Some(name))?;
     let Some(credential) = tx.credential(id)?.filter(|row| row.principal_id == principal_id) else {
         refuse!(
@@ -159,7 +161,8 @@ fn credential_of(call: &Call, tx: &mut Tx, caller: &Anyone, name: &str, id: &str
 impl Precondition for Caller {
     fn check(&self, tx: &mut Tx) -> Result<()> {
         tx.credential(&self.credential.id)?.ok_or_else(unknown_token)?;
-        // A binding's row never expires, but the JWT or certificate that was shown for it does.
+        // Use the expiry in memory. A binding's row never expires, but the presented JWT or certificate
+        // does.
         require_unexpired(&self.credential)?;
         let principal = tx.principal(self.id())?.ok_or_else(unknown_token)?;
         self.kept_roles(&Role::split(&principal.roles))
@@ -167,11 +170,13 @@ impl Precondition for Caller {
 }
 
 impl Caller {
-    /// Otherwise a stolen token could outlive its own expiry, through one that it made.
+    /// The latest expiry for a credential that this caller creates. Without this limit, a thief could use a
+    /// stolen API token to create one that lasts longer.
     pub fn latest_expiry_to_give(&self) -> Option<Time> {
         self.credential.expires_at.filter(|_| !self.is_fresh() && !self.has(Role::Admin))
     }
 
+    /// Deletes the caller's one-time credential.
     pub fn spend_credential(&self, tx: &mut Tx) -> Result<()> {
         tx.announce(Change::Access);
         tx.delete(&self.credential)
@@ -180,7 +185,7 @@ impl Caller {
 
 fn revoke(tx: &mut Tx, credential: &CredentialRow) -> Result<()> {
     tx.announce(Change::Access);
-    keep_an_admin(tx, |tx| tx.delete(credential))
+    guard_last_admin(tx, |tx| tx.delete(credential))
 }
 
 pub fn issue_credential(
@@ -218,25 +223,24 @@ pub(super) fn store_credential(
         kind,
         label,
         created_at: now,
-        expires_at: expires_at,
+        expires_at,
     })?;
     Ok(IssuedToken { id, token, expires_at })
 }
 
-/// Letters and digits only, so that it is one word to a shell and to a double click.
+/// A random API token. Base32 keeps it one word to a shell and to a double click.
 pub fn new_bearer() -> Bearer {
     let secret = Zeroizing::new(random::bytes::<32>());
     Bearer::new(format!("{API_TOKEN_PREFIX}{}", BASE32_NOPAD.encode(&*secret).to_lowercase()))
 }
 
-pub(super) fn holder_of(tx: &mut Tx, secret_hash: &[u8]) -> Result<(PrincipalRow, CredentialRow)> {
-    // A row that fails its MAC has been reported, and the caller learns no more than of an unknown token.
-    let forged_is_unknown = |error: Error| if error.code == Code::Tampered { unknown_token() } else { error };
-    let credential =
-        tx.credential_hashed(secret_hash).map_err(forged_is_unknown)?.ok_or_else(unknown_token)?;
+pub(super) fn find_by_hash(tx: &mut Tx, secret_hash: &[u8]) -> Result<(PrincipalRow, CredentialRow)> {
+    // The store has already reported a row with a bad MAC. To the caller it is an unknown credential.
+    let hide_tampering = |error: Error| if error.code == Code::Tampered { unknown_token() } else { error };
+    let credential = tx.credential_hashed(secret_hash).map_err(hide_tampering)?.ok_or_else(unknown_token)?;
     require_unexpired(&credential)?;
     let principal =
-        tx.principal(&credential.principal_id).map_err(forged_is_unknown)?.ok_or_else(unknown_token)?;
+        tx.principal(&credential.principal_id).map_err(hide_tampering)?.ok_or_else(unknown_token)?;
     Ok((principal, credential))
 }
 

@@ -18,12 +18,12 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::Time;
 use crate::support::{files, http, json, text};
 
-const CLOCKS_DIFFER_BY: Duration = Duration::from_secs(30);
-/// Anyone can send a token with an unknown `kid`, and each would otherwise cause a fetch.
-const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
+const CLOCK_SKEW: Duration = Duration::from_secs(30);
+/// Anyone can send a JWT with an unknown `kid`. Without this limit, each one would cause a fetch.
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 /// While an issuer is unreachable, its last keys are trusted for this long.
-const MAX_TRUST: Duration = Duration::from_secs(3600);
+const MAX_KEY_AGE: Duration = Duration::from_secs(3600);
 
 /// An `[[auth.jwt]]` table of the config.
 #[derive(Clone, Deserialize)]
@@ -31,28 +31,28 @@ const MAX_TRUST: Duration = Duration::from_secs(3600);
 pub struct IssuerSettings {
     pub issuer: String,
     audience: String,
-    /// Without this or `jwks_file`, the issuer's discovery document names it.
+    /// If neither this nor `jwks_file` is set, the URL comes from the issuer's discovery document.
     jwks_url: Option<String>,
     pub jwks_file: Option<PathBuf>,
-    /// In place of the system's CAs.
+    /// CA certificates to trust instead of the system's.
     pub ca_file: Option<PathBuf>,
     /// A bearer token for fetching the keys, which Kubernetes asks for.
     pub token_file: Option<PathBuf>,
-    #[serde(default = "IssuerSettings::usual_claim")]
+    #[serde(default = "IssuerSettings::default_claim")]
     claim: String,
 }
 
 struct Issuer {
     settings: IssuerSettings,
     keys: RwLock<Option<(Arc<[PublicJwk]>, Instant)>>,
-    last_try: Mutex<Option<Instant>>,
+    last_fetch: Mutex<Option<Instant>>,
     is_down: AtomicBool,
     has_withdrawn_key: AtomicBool,
 }
 
 pub(super) struct Issuers(Vec<Issuer>);
 
-pub(super) struct Vouched<'a> {
+pub(super) struct VerifiedJwt<'a> {
     pub issuer: &'a str,
     pub claim: &'a str,
     pub subject: String,
@@ -66,7 +66,7 @@ impl Issuers {
                 .map(|settings| Issuer {
                     settings: settings.clone(),
                     keys: RwLock::default(),
-                    last_try: Mutex::default(),
+                    last_fetch: Mutex::default(),
                     is_down: AtomicBool::default(),
                     has_withdrawn_key: AtomicBool::default(),
                 })
@@ -75,46 +75,47 @@ impl Issuers {
     }
 
     pub fn claim_of(&self, issuer: &str) -> Option<&str> {
-        self.named(issuer).map(|found| found.settings.claim.as_str())
+        self.find(issuer).map(|found| found.settings.claim.as_str())
     }
 
-    /// Whether the token is for this to judge. Nothing in it has been checked.
-    pub fn is_named_in(&self, token: &str) -> bool {
-        !self.0.is_empty() && self.parse(token).is_some()
+    /// Whether the JWT's `iss` is a configured issuer. This verifies nothing.
+    pub fn is_from_known_issuer(&self, jwt: &str) -> bool {
+        !self.0.is_empty() && self.parse(jwt).is_some()
     }
 
-    pub fn verify(&self, token: &str) -> Result<Vouched<'_>> {
+    pub fn verify(&self, jwt: &str) -> Result<VerifiedJwt<'_>> {
         let refused = |flaw: Flaw| {
             Code::Unauthenticated.with_message(format!(
                 "the JWT is refused: {}; get a new one from its issuer",
                 flaw.in_words()
             ))
         };
-        let (token, claims, issuer) = self.parse(token).ok_or_else(|| refused(Flaw::Malformed))?;
+        let (jwt, claims, issuer) = self.parse(jwt).ok_or_else(|| refused(Flaw::Malformed))?;
         let IssuerSettings { issuer: name, audience, claim, .. } = &issuer.settings;
-        let fits = |key: &PublicJwk| {
-            (token.header.kid.is_none() || key.kid == token.header.kid) && key.is_for_signatures()
+        let is_candidate = |key: &PublicJwk| {
+            (jwt.header.kid.is_none() || key.kid == jwt.header.kid) && key.is_for_signatures()
         };
         let has_signed = |keys: &[PublicJwk]| {
             let mut verifiers =
-                keys.iter().filter(|key| fits(key)).filter_map(|key| key.verifier(&token.header.alg));
-            verifiers.any(|verifier| verifier.accepts(&token))
+                keys.iter().filter(|key| is_candidate(key)).filter_map(|key| key.verifier(&jwt.header.alg));
+            verifiers.any(|verifier| verifier.accepts(&jwt))
         };
-        // Not only for an unknown `kid`: some issuers send none, or keep it for the next key.
+        // Refetch after any failure, not only for an unknown `kid`: some issuers send no `kid`, or reuse it
+        // for their next key.
         if !issuer.trusted_keys().is_ok_and(|keys| has_signed(&keys)) {
             issuer.fetch();
             let keys = issuer.trusted_keys()?;
             if !has_signed(&keys) {
-                return Err(refused(if keys.iter().any(fits) {
+                return Err(refused(if keys.iter().any(is_candidate) {
                     Flaw::BadSignature
                 } else {
                     Flaw::UnknownKey
                 }));
             }
         }
-        let expected = Expected { issuer: Some(name), audience: Some(audience), leeway: CLOCKS_DIFFER_BY };
+        let expected = Expected { issuer: Some(name), audience: Some(audience), leeway: CLOCK_SKEW };
         claims.check(&expected, Time::now()).map_err(refused)?;
-        // Many issuers let a user type in any address.
+        // Many issuers let a user enter any address, so an unverified one proves nothing.
         if claim == "email"
             && claims.get::<Value>("email_verified").is_some_and(|is| is != true && is != "true")
         {
@@ -122,30 +123,41 @@ impl Issuers {
         }
         match (claims.get(claim), claims.time("exp")) {
             (Some(_), Ok(Some(expires_at))) if expires_at <= Time::now() => Err(refused(Flaw::Expired)),
-            (Some(subject), Ok(Some(expires_at))) => Ok(Vouched { issuer: name, claim, subject, expires_at }),
+            (Some(subject), Ok(Some(expires_at))) => {
+                Ok(VerifiedJwt { issuer: name, claim, subject, expires_at })
+            }
             _ => refuse!(Unauthenticated, "the JWT lacks exp or {claim}; have its issuer add them"),
         }
     }
 
-    /// Says whether some key has been withdrawn.
+    /// Refetches the keys of the issuers in use. Returns whether any issuer has withdrawn a key.
     pub fn refresh(&self) -> bool {
-        self.0.iter().filter(|issuer| issuer.keys.read().is_some()).for_each(Issuer::fetch);
+        for issuer in &self.0 {
+            let is_in_use = issuer.keys.read().is_some();
+            if is_in_use {
+                issuer.fetch();
+            }
+        }
         self.take_withdrawals()
     }
 
     /// Whether some key has been withdrawn since this was last asked.
     pub fn take_withdrawals(&self) -> bool {
-        self.0.iter().filter(|issuer| issuer.has_withdrawn_key.swap(false, SeqCst)).count() > 0
+        let mut any_withdrawn = false;
+        for issuer in &self.0 {
+            any_withdrawn |= issuer.has_withdrawn_key.swap(false, SeqCst);
+        }
+        any_withdrawn
     }
 
-    fn parse<'a>(&self, token: &'a str) -> Option<(Unverified<'a>, Claims, &Issuer)> {
-        let token = Unverified::parse(token)?;
-        let claims = Claims::parse(&token.payload).ok()?;
-        let issuer = self.named(&claims.get::<String>("iss")?)?;
-        Some((token, claims, issuer))
+    fn parse<'a>(&self, jwt: &'a str) -> Option<(Unverified<'a>, Claims, &Issuer)> {
+        let jwt = Unverified::parse(jwt)?;
+        let claims = Claims::parse(&jwt.payload).ok()?;
+        let issuer = self.find(&claims.get::<String>("iss")?)?;
+        Some((jwt, claims, issuer))
     }
 
-    fn named(&self, name: &str) -> Option<&Issuer> {
+    fn find(&self, name: &str) -> Option<&Issuer> {
         self.0.iter().find(|issuer| issuer.settings.issuer == name)
     }
 }
@@ -153,7 +165,7 @@ impl Issuers {
 impl Issuer {
     fn trusted_keys(&self) -> Result<Arc<[PublicJwk]>> {
         match &*self.keys.read() {
-            Some((keys, fetched)) if fetched.elapsed() < MAX_TRUST => Ok(keys.clone()),
+            Some((keys, fetched)) if fetched.elapsed() < MAX_KEY_AGE => Ok(keys.clone()),
             _ => refuse!(
                 IssuerUnavailable,
                 "the keys of the JWT's issuer cannot be fetched; try again, and have an operator read the broker's log"
@@ -162,19 +174,20 @@ impl Issuer {
     }
 
     fn fetch(&self) {
-        // Calls that waited for an issuer that hangs would take every thread of the pool.
-        let patience = if self.is_down.load(SeqCst) { Duration::ZERO } else { Duration::from_secs(1) };
-        let Some(mut last_try) = self.last_try.try_lock_for(patience) else { return };
-        if last_try.is_some_and(|at| at.elapsed() < BETWEEN_FETCHES) {
+        // Wait only briefly for another thread's fetch, and not at all if the issuer is down. Otherwise an
+        // issuer that hangs would tie up every worker thread.
+        let lock_timeout = if self.is_down.load(SeqCst) { Duration::ZERO } else { Duration::from_secs(1) };
+        let Some(mut last_fetch) = self.last_fetch.try_lock_for(lock_timeout) else { return };
+        if last_fetch.is_some_and(|at| at.elapsed() < MIN_FETCH_INTERVAL) {
             return;
         }
         let fetched = self.settings.fetch_keys();
-        *last_try = Some(Instant::now());
+        *last_fetch = Some(Instant::now());
         self.is_down.store(fetched.is_err(), SeqCst);
         match fetched {
             Ok(keys) => {
                 let old = self.keys.write().replace((keys.clone(), Instant::now()));
-                let is_gone = |was| keys.iter().all(|key| !key.is_same_key(was));
+                let is_gone = |old_key| keys.iter().all(|key| !key.is_same_key(old_key));
                 if old.as_ref().is_some_and(|(old, _)| old.iter().any(is_gone)) {
                     self.has_withdrawn_key.store(true, SeqCst);
                 }
@@ -185,7 +198,7 @@ impl Issuer {
 }
 
 impl IssuerSettings {
-    fn usual_claim() -> String {
+    fn default_claim() -> String {
         "sub".into()
     }
 
@@ -199,7 +212,7 @@ impl IssuerSettings {
         if self.jwks_file.is_some() {
             Ok(())
         } else {
-            require_private_path(self.jwks_url.as_ref().unwrap_or(&self.issuer))
+            require_secure_url(self.jwks_url.as_ref().unwrap_or(&self.issuer))
         }
     }
 
@@ -226,11 +239,11 @@ impl IssuerSettings {
                 ),
             },
         };
-        // RFC 7517 has a reader pass over the keys that it does not understand.
+        // RFC 7517 says to ignore keys that are not understood.
         Ok(keys.into_iter().filter_map(|key| serde_json::from_value(key).ok()).collect())
     }
 
-    /// For a URL that the issuer chose, and not the operator.
+    /// Fetches a URL that came from the discovery document, and so is less trusted than the config.
     fn get_discovered<T: DeserializeOwned>(&self, url: &str) -> Result<T> {
         let is_https = url.starts_with("https://");
         if self.issuer.starts_with("https://") && !is_https {
@@ -239,7 +252,8 @@ impl IssuerSettings {
                 "its discovery document names keys that would not come over https; set jwks_url"
             );
         }
-        // Kubernetes names its API server's own address, which the cluster's CA vouches for.
+        // Send `token_file` only to the issuer's origin, or to a host certified by the configured CA.
+        // Kubernetes needs the latter, because it names its API server's own address.
         if http::is_same_origin(url, &self.issuer) || (is_https && self.ca_file.is_some()) {
             return self.get(url, self.token_file.as_deref());
         }
@@ -250,7 +264,7 @@ impl IssuerSettings {
     }
 
     fn get<T: DeserializeOwned>(&self, url: &str, token_file: Option<&Path>) -> Result<T> {
-        require_private_path(url)?;
+        require_secure_url(url)?;
         let authorities =
             self.ca_file.as_deref().map(|path| pki::certificates_in(&files::read(path)?)).transpose()?;
         let config =
@@ -268,8 +282,8 @@ impl IssuerSettings {
     }
 }
 
-/// Whoever could change the keys on their way could become any bound principal.
-fn require_private_path(url: &str) -> Result<()> {
+/// Requires https or loopback. Anyone who could alter the keys in transit could act as any bound principal.
+fn require_secure_url(url: &str) -> Result<()> {
     if !(url.starts_with("https://") || (url.starts_with("http://") && http::is_loopback(url))) {
         refuse!(
             Invalid,

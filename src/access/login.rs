@@ -14,8 +14,8 @@ use crate::crypto::secret::{Password, SecretText, reveal, reveal_optional};
 use crate::store::{Change, CredentialKind, PrincipalRow};
 use crate::support::error::{Code, Error, Result, refuse};
 
-const MIN_PASSWORD: usize = 8;
-const MAX_PASSWORD: usize = 1024;
+const MIN_PASSWORD_CHARS: usize = 8;
+const MAX_PASSWORD_BYTES: usize = 1024;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -39,9 +39,9 @@ impl Access {
     pub fn log_in(&self, call: &Call, request: &LoginRequest) -> Result<IssuedToken> {
         let principal = self.check_password(call, &request.username, &request.password)?;
         call.made_by(&actor_of(&principal)).commit(&self.db, |tx| {
-            // Argon2 takes long enough for the password to have been changed meanwhile.
+            // Check that the password was not changed while Argon2 was running.
             tx.principal(&principal.id)?
-                .filter(|now| now.password_hash == principal.password_hash)
+                .filter(|stored| stored.password_hash == principal.password_hash)
                 .ok_or_else(bad_login)?;
             let issued = issue_credential(
                 tx,
@@ -55,8 +55,9 @@ impl Access {
         })
     }
 
-    /// Ends the principal's logins. A user's token alone cannot set a password, or it could make itself
-    /// fresh; an admin's could create another admin anyway.
+    /// Sets a password and revokes the principal's logins. A user must give the current password: otherwise
+    /// a stolen API token could set one and get a fresh login. An admin need not, since an admin could
+    /// create another admin anyway.
     pub fn set_password(
         &self,
         call: &Call,
@@ -65,7 +66,7 @@ impl Access {
         change: &PasswordChange,
     ) -> Result<()> {
         let id = self.db.read(|tx| caller.owner_named(call, tx, Some(name)))?;
-        let proven = match &change.current_password {
+        let verified = match &change.current_password {
             Some(current) => Some(self.check_password(call, name, current)?),
             None if caller.has(Role::Admin) => None,
             None => refuse!(
@@ -74,11 +75,13 @@ impl Access {
             ),
         };
         let password_hash = Some(self.hash_new_password(&change.password)?);
-        call.on(&id).note("reset", proven.is_none()).commit(&self.db, |tx| {
-            // An admin's reset must win against whoever knew the password before it.
+        call.on(&id).note("reset", verified.is_none()).commit(&self.db, |tx| {
+            // Fail if an admin has reset the password since it was verified, or this would undo the reset.
             let principal = tx
                 .principal(&id)?
-                .filter(|now| proven.is_none_or(|proven| proven.password_hash == now.password_hash))
+                .filter(|stored| {
+                    verified.is_none_or(|verified| verified.password_hash == stored.password_hash)
+                })
                 .ok_or_else(bad_login)?;
             for login in tx.credentials_of_kind(&id, CredentialKind::Login)? {
                 tx.delete(&login)?;
@@ -96,7 +99,8 @@ impl Access {
         })
     }
 
-    /// Names that do not exist are locked out like those that do, and cost as much time.
+    /// Unknown names get the same lockout and the same hashing time, so a caller cannot tell which names
+    /// exist.
     fn check_password(&self, call: &Call, name: &str, password: &Password) -> Result<PrincipalRow> {
         let principal = self
             .db
@@ -106,17 +110,19 @@ impl Access {
         }
         let hash = principal.as_ref().and_then(|principal| principal.password_hash.clone());
         self.lockout(name).attempt(&self.db, || {
-            let right =
-                password.expose().len() <= MAX_PASSWORD && self.pepper.verifies(password, hash.as_deref())?;
-            principal.filter(|_| right).ok_or_else(bad_login)
+            let is_correct = password.expose().len() <= MAX_PASSWORD_BYTES
+                && self.pepper.verifies(password, hash.as_deref())?;
+            principal.filter(|_| is_correct).ok_or_else(bad_login)
         })
     }
 
     pub(super) fn hash_new_password(&self, password: &Password) -> Result<String> {
-        if password.expose().chars().count() < MIN_PASSWORD || password.expose().len() > MAX_PASSWORD {
+        if password.expose().chars().count() < MIN_PASSWORD_CHARS
+            || password.expose().len() > MAX_PASSWORD_BYTES
+        {
             refuse!(
                 Invalid,
-                "a password has at least {MIN_PASSWORD} characters and at most {MAX_PASSWORD} bytes; choose another"
+                "a password has at least {MIN_PASSWORD_CHARS} characters and at most {MAX_PASSWORD_BYTES} bytes; choose another"
             );
         }
         self.pepper.hash(password)

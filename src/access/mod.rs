@@ -1,4 +1,4 @@
-//! Who may do what: principals, their roles and credentials, and the tokens of devices.
+//! Authentication and authorisation: principals, their roles and credentials, and the JWTs of devices.
 
 mod caller;
 mod credentials;
@@ -44,7 +44,7 @@ use crate::support::error::{Code, Error, Result};
 use crate::support::text::API_TOKEN_PREFIX;
 use crate::support::time::{Span, Time};
 
-const CACHED_CALLERS: usize = 32_768;
+const MAX_CACHED_CALLERS: usize = 32_768;
 const CALLER_TTL: Duration = Duration::from_secs(600);
 
 /// The `[auth]` table of the config.
@@ -71,8 +71,8 @@ impl Default for AuthSettings {
     }
 }
 
-/// By the hash of what they showed, with its expiry.
-type Callers = Cache<(bool, [u8; 32]), (Authenticated, Option<Time>)>;
+/// Maps a credential's [`cache_key`] to its caller and its expiry.
+type CallerCache = Cache<(bool, [u8; 32]), (Authenticated, Option<Time>)>;
 
 pub struct Access {
     db: Db,
@@ -80,22 +80,24 @@ pub struct Access {
     pub device_tokens: DeviceTokens,
     issuers: issuers::Issuers,
     pepper: Pepper,
-    /// Hides the names that logins were tried with, some of which are passwords.
+    /// Login names are stored in lockouts only as MACs under this key, because some are mistyped passwords.
     name_key: MacKey,
-    callers: Arc<Callers>,
+    callers: Arc<CallerCache>,
     rules: Arc<Cache<(), policies::Rules>>,
 }
 
 impl Access {
     pub fn new(db: Db, integrity: &IntegrityKey, settings: AuthSettings) -> Result<Self> {
-        let callers = Arc::new(Cache::new(CACHED_CALLERS));
+        let callers = Arc::new(Cache::new(MAX_CACHED_CALLERS));
         let rules = Arc::new(Cache::new(1));
-        let caches = (rules.clone(), callers.clone());
+        let cached_rules = rules.clone();
+        let cached_callers = callers.clone();
         db.listen(move |change| {
             if matches!(change, Change::Access | Change::Everything) {
-                // In this order, or a caller could be cached anew with the old rules.
-                caches.0.clear();
-                caches.1.clear();
+                // Clear the rules first. Each cached caller holds a copy of them, so in the other order a
+                // request between the two lines could cache a caller with the old rules.
+                cached_rules.clear();
+                cached_callers.clear();
             }
         });
         Ok(Self {
@@ -110,27 +112,29 @@ impl Access {
         })
     }
 
-    /// The path of a repeated call: no database, no blocking.
-    pub fn cached_caller(&self, shown: &PresentedCredential) -> Option<Authenticated> {
-        let (identity, expires_at) = self.callers.get(&key_of(shown))?;
-        expires_at.is_none_or(|expiry| Time::now() < expiry).then_some(identity)
+    /// The fast path for a credential seen before. It never blocks or reads the database.
+    pub fn cached_caller(&self, presented: &PresentedCredential) -> Option<Authenticated> {
+        let (caller, expires_at) = self.callers.get(&cache_key(presented))?;
+        expires_at.is_none_or(|expiry| Time::now() < expiry).then_some(caller)
     }
 
-    pub fn authenticate(&self, shown: &PresentedCredential) -> Result<Authenticated> {
+    pub fn authenticate(&self, presented: &PresentedCredential) -> Result<Authenticated> {
+        // Take the ticket before reading. If a revocation clears the cache meanwhile, the insert is
+        // ignored.
         let ticket = self.callers.ticket();
-        let (identity, expires_at) = self.identify(shown)?;
-        self.callers.insert(ticket, key_of(shown), (identity.clone(), expires_at), CALLER_TTL);
-        Ok(identity)
+        let (caller, expires_at) = self.identify(presented)?;
+        self.callers.insert(ticket, cache_key(presented), (caller.clone(), expires_at), CALLER_TTL);
+        Ok(caller)
     }
 
-    fn identify(&self, shown: &PresentedCredential) -> Result<(Authenticated, Option<Time>)> {
-        let (principal, credential) = match shown {
-            PresentedCredential::Certificate(certificate) => self.holder_of_certificate(certificate)?,
+    fn identify(&self, presented: &PresentedCredential) -> Result<(Authenticated, Option<Time>)> {
+        let (principal, credential) = match presented {
+            PresentedCredential::Certificate(certificate) => self.find_by_certificate(certificate)?,
             PresentedCredential::Bearer(bearer) if bearer.expose().starts_with(API_TOKEN_PREFIX) => {
-                self.db.read(|tx| credentials::holder_of(tx, &hash_of(bearer)))?
+                self.db.read(|tx| credentials::find_by_hash(tx, &hash_of(bearer)))?
             }
-            PresentedCredential::Bearer(bearer) if self.issuers.is_named_in(bearer.expose()) => {
-                self.holder_of_jwt(bearer.expose())?
+            PresentedCredential::Bearer(bearer) if self.issuers.is_from_known_issuer(bearer.expose()) => {
+                self.find_by_jwt(bearer.expose())?
             }
             PresentedCredential::Bearer(bearer) => {
                 let (device, expires_at) = self.device_tokens.device_with(&self.db, bearer)?;
@@ -145,26 +149,28 @@ impl Access {
     }
 
     pub fn sweep(&self) -> Result<()> {
+        // A cached caller may have been verified with a key that its issuer has now withdrawn.
         if self.issuers.refresh() {
             self.callers.clear();
         }
         self.callers.sweep();
         self.device_tokens.sweep();
-        // A day's grace, in which an expired token is still named as such and failures still count.
+        // Keep rows for a day longer, so that an expired credential is reported as expired and not as
+        // unknown, and login failures still count.
         let before = Time::now().minus(Duration::from_secs(86_400));
         self.db.write(Durability::Process, |tx| tx.delete_expired_access(before))
     }
 }
 
-/// The flag keeps a bearer token from ever being taken for a certificate.
-fn key_of(shown: &PresentedCredential) -> (bool, [u8; 32]) {
-    match shown {
+/// The flag separates the two kinds, so that a bearer token can never match a cached certificate.
+fn cache_key(presented: &PresentedCredential) -> (bool, [u8; 32]) {
+    match presented {
         PresentedCredential::Bearer(bearer) => (false, hash_of(bearer)),
         PresentedCredential::Certificate(certificate) => (true, certificate.fingerprint),
     }
 }
 
-/// A plain hash will do, as tokens are 256 random bits.
+/// An unsalted hash is enough, because an API token has 256 random bits.
 fn hash_of(bearer: &Bearer) -> [u8; 32] {
     Sha256::digest(bearer.expose()).into()
 }

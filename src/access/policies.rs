@@ -1,5 +1,5 @@
-//! Storing policies. Each row has its MAC, and a digest binds them as a set, so that deleting a
-//! deny rule from the database allows nothing.
+//! Stores policies. Each row has a MAC, and one more row holds a digest of the whole set. Without that
+//! digest, deleting a deny rule from the database would go unnoticed and grant access.
 
 use std::sync::Arc;
 
@@ -16,22 +16,22 @@ use crate::support::limits::check_name;
 use crate::support::page::Page;
 use crate::support::time::Time;
 
-const SET: &str = "policies";
-/// Each change reads them all, to seal the set.
+const POLICY_SET_ID: &str = "policies";
+/// Every change reads all policies to recompute the digest, so their number is limited.
 const MAX_POLICIES: usize = 10_000;
 
 /// The policies, or some of them, as they were at one moment.
 #[derive(Clone)]
 pub(super) struct Rules {
     pub list: Arc<[Arc<Rule>]>,
-    /// Of the whole set. It tells cheaply whether anything has changed since.
+    /// The digest of the whole set, for a cheap check of whether any policy has changed since.
     digest: Arc<[u8]>,
 }
 
 impl Rules {
     pub fn load(tx: &mut Tx) -> Result<Self> {
-        let rows = intact_set(tx)?;
-        let list = rows.iter().map(|row| rule_in(row).map(Arc::new)).collect::<Result<_>>()?;
+        let rows = verified_set(tx)?;
+        let list = rows.iter().map(|row| parse_rule(row).map(Arc::new)).collect::<Result<_>>()?;
         Ok(Self { list, digest: digest_of(&rows).into() })
     }
 
@@ -41,7 +41,7 @@ impl Rules {
     }
 
     pub fn are_current(&self, tx: &mut Tx) -> Result<bool> {
-        Ok(tx.policy_set(SET)?.is_some_and(|set| *set.digest == *self.digest))
+        Ok(tx.policy_set(POLICY_SET_ID)?.is_some_and(|set| *set.digest == *self.digest))
     }
 }
 
@@ -72,7 +72,8 @@ impl PolicyView {
 }
 
 impl Access {
-    /// With `force` it also mends a set that was tampered with: its genuine rules stay, and the rest go.
+    /// With `force`, this also repairs a set that was tampered with, by keeping only the rows with a valid
+    /// MAC.
     pub fn put_policy(
         &self,
         call: &Call,
@@ -94,7 +95,7 @@ impl Access {
             }
             tx.save(&row)?;
             rows.push(row.clone());
-            seal_set(tx, rows)?;
+            save_set_digest(tx, rows)?;
             call.on_name(id).note("rule", row.rule.as_str()).note("force", force);
             view(row)
         })
@@ -109,7 +110,7 @@ impl Access {
             call.on_name(id).note("rule", row.rule.as_str()).note("force", force);
             tx.delete(&row)?;
             rows.retain(|kept| kept.id != id);
-            seal_set(tx, rows)
+            save_set_digest(tx, rows)
         })
     }
 
@@ -125,8 +126,8 @@ impl Access {
         Ok(PolicyList { policies, next_cursor: found.next_cursor })
     }
 
-    /// The inner error is for calls that policy governs: a broken set must not shut out the admin
-    /// who is to mend it.
+    /// The inner error means that the set was tampered with. It fails only the calls that need a policy, so
+    /// that an admin can still authenticate and repair the set.
     pub(super) fn all_rules(&self) -> Result<Result<Rules>> {
         if let Some(rules) = self.rules.get(&()) {
             return Ok(Ok(rules));
@@ -143,14 +144,15 @@ impl Access {
     }
 }
 
-/// So that a new principal with the same name inherits no grant. Returns the ids of the policies that changed.
-pub(super) fn withdraw_grants_to(tx: &mut Tx, folded_name: &str) -> Result<Vec<String>> {
-    let intact = intact_set(tx).ok();
+/// Removes a deleted principal from all allow rules, so that a new one with the same name inherits nothing.
+/// Returns the ids of the policies that changed.
+pub(super) fn remove_grants_to(tx: &mut Tx, folded_name: &str) -> Result<Vec<String>> {
+    let intact = verified_set(tx).ok();
     let is_intact = intact.is_some();
     let mut kept = Vec::new();
     let mut changed = Vec::new();
-    for row in intact.map_or_else(|| genuine_rows(tx), Ok)? {
-        let mut rule = rule_in(&row)?;
+    for row in intact.map_or_else(|| rows_with_valid_mac(tx), Ok)? {
+        let mut rule = parse_rule(&row)?;
         let granted = rule.principals.as_mut().filter(|_| rule.effect == Effect::Allow);
         let Some(names) = granted.filter(|names| names.iter().any(|name| name == folded_name)) else {
             kept.push(row);
@@ -166,29 +168,30 @@ pub(super) fn withdraw_grants_to(tx: &mut Tx, folded_name: &str) -> Result<Vec<S
         }
         changed.push(row.id);
     }
+    // Never save a digest over a tampered set, since that would make it trusted again.
     if is_intact {
-        seal_set(tx, kept)?;
+        save_set_digest(tx, kept)?;
     }
     Ok(changed)
 }
 
-/// Signs the set that the caller means there to be. Reading the table again would also sign whatever
-/// a trigger had done to it meanwhile.
-pub(super) fn seal_set(tx: &mut Tx, mut rows: Vec<PolicyRow>) -> Result<()> {
+/// Saves the digest of `rows`. It does not reread the table, because the digest would then also cover any
+/// change made by a malicious database trigger.
+pub(super) fn save_set_digest(tx: &mut Tx, mut rows: Vec<PolicyRow>) -> Result<()> {
     rows.sort_by(|one, other| one.id.cmp(&other.id));
     tx.announce(Change::Access);
-    tx.save(&PolicySetRow { id: SET.into(), digest: digest_of(&rows) })
+    tx.save(&PolicySetRow { id: POLICY_SET_ID.into(), digest: digest_of(&rows) })
 }
 
 fn set_to_change(tx: &mut Tx, force: bool) -> Result<Vec<PolicyRow>> {
     if !force {
-        return intact_set(tx);
+        return verified_set(tx);
     }
     drop_forged_rows(tx)?;
-    genuine_rows(tx)
+    rows_with_valid_mac(tx)
 }
 
-/// Left in place, each would be reported again at every reading of the set.
+/// Deletes the rows with a bad MAC, which would otherwise be reported every time the set is read.
 fn drop_forged_rows(tx: &mut Tx) -> Result<()> {
     for stored in tx.unchecked::<PolicyRow>()? {
         if tx.check(stored.clone()).is_err() {
@@ -198,11 +201,11 @@ fn drop_forged_rows(tx: &mut Tx) -> Result<()> {
     Ok(())
 }
 
-fn intact_set(tx: &mut Tx) -> Result<Vec<PolicyRow>> {
-    let rows = genuine_rows(tx)?;
-    let set = tx.policy_set(SET)?;
+fn verified_set(tx: &mut Tx) -> Result<Vec<PolicyRow>> {
+    let rows = rows_with_valid_mac(tx)?;
+    let set = tx.policy_set(POLICY_SET_ID)?;
     if set.is_none_or(|set| set.digest != digest_of(&rows)) {
-        tx.announce(Change::Tampered { table: PolicySetRow::TABLE, key: SET.into() });
+        tx.announce(Change::Tampered { table: PolicySetRow::TABLE, key: POLICY_SET_ID.into() });
         refuse!(
             Tampered,
             "a policy was changed, removed or put back from outside keyward, so none is trusted; have an admin review them and put one with force"
@@ -211,7 +214,7 @@ fn intact_set(tx: &mut Tx) -> Result<Vec<PolicyRow>> {
     Ok(rows)
 }
 
-fn genuine_rows(tx: &mut Tx) -> Result<Vec<PolicyRow>> {
+fn rows_with_valid_mac(tx: &mut Tx) -> Result<Vec<PolicyRow>> {
     let mut rows: Vec<PolicyRow> =
         tx.unchecked()?.into_iter().filter_map(|stored| tx.check(stored).ok()).collect();
     rows.sort_by(|one, other| one.id.cmp(&other.id));
@@ -230,12 +233,12 @@ fn row_of(id: &str, rule: &Rule) -> Result<PolicyRow> {
     })
 }
 
-fn rule_in(row: &PolicyRow) -> Result<Rule> {
+fn parse_rule(row: &PolicyRow) -> Result<Rule> {
     serde_json::from_str(&row.rule).map_err(Error::internal)
 }
 
 fn view(row: PolicyRow) -> Result<PolicyView> {
-    let Rule { effect, principals, roles, resources, actions } = rule_in(&row)?;
+    let Rule { effect, principals, roles, resources, actions } = parse_rule(&row)?;
     Ok(PolicyView { id: row.id, effect, principals, roles, resources, actions, updated_at: row.updated_at })
 }
 

@@ -1,4 +1,4 @@
-//! What a caller shows to be let in, before anything has been checked.
+//! The credential that a request carries, before it has been verified.
 
 use std::sync::Arc;
 

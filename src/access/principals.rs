@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::credentials::{issue_credential, store_credential};
-use super::policies::{seal_set, withdraw_grants_to};
+use super::policies::{remove_grants_to, save_set_digest};
 use super::{Access, Admin, Anyone, Role};
 use crate::audit::Call;
 use crate::crypto::random;
@@ -91,7 +91,7 @@ impl Access {
                 );
             }
             tx.insert(&row)?;
-            // Failures are counted by name, and those so far were not against this principal.
+            // Login failures are counted by name, so clear those from before this principal existed.
             self.lockout(&row.name).clear(tx)?;
             call.on(&row.id).note("name", row.name.as_str()).note("roles", row.roles.as_str());
             let issued = issue_credential(tx, &row.id, CredentialKind::Api, None, lifetime)?;
@@ -126,37 +126,41 @@ impl Access {
             let row = PrincipalRow { roles: Role::join(&change.roles), ..principal_named(tx, name)? };
             call.on(&row.id).note("name", row.name.as_str()).note("roles", row.roles.as_str());
             tx.announce(Change::Access);
-            keep_an_admin(tx, |tx| tx.save(&row))?;
+            guard_last_admin(tx, |tx| tx.save(&row))?;
             Ok(row.into())
         })
     }
 
-    /// `end_possessions` gets the principal's id, in the same transaction.
+    /// `delete_owned` removes what the principal owns. It gets the principal's id, in the same transaction.
     pub fn delete_principal(
         &self,
         call: &Call,
         _: &Admin,
         name: &str,
-        end_possessions: impl FnOnce(&mut Tx, &str) -> Result<()>,
+        delete_owned: impl FnOnce(&mut Tx, &str) -> Result<()>,
     ) -> Result<()> {
         call.commit(&self.db, |tx| {
-            // Unchecked, since this is how an admin gets rid of a row that was tampered with.
+            // Skip the MAC check, so that an admin can delete a row that was tampered with.
             let row = stored_principal(tx, name)?.unchecked;
             call.on(&row.id).note("name", row.folded_name.as_str());
             tx.announce(Change::Access);
-            keep_an_admin(tx, |tx| tx.delete(&row).and_then(|()| tx.delete_credentials_of(&row.id)))?;
-            call.note("policies_changed", withdraw_grants_to(tx, &row.folded_name)?);
-            end_possessions(tx, &row.id)
+            guard_last_admin(tx, |tx| {
+                tx.delete(&row)?;
+                tx.delete_credentials_of(&row.id)
+            })?;
+            call.note("policies_changed", remove_grants_to(tx, &row.folded_name)?);
+            delete_owned(tx, &row.id)
         })
     }
 }
 
-/// The first principal, with every role and a token that does not expire.
+/// Adds the first principal, with every role and an API token that does not expire.
 pub fn add_root(tx: &mut Tx, token: Bearer) -> Result<()> {
     let row = new_row("root", &Role::ALL);
     tx.insert(&row)?;
-    seal_set(tx, Vec::new())?;
-    store_credential(tx, token, &row.id, CredentialKind::Api, Some("first credential".into()), None).map(drop)
+    save_set_digest(tx, Vec::new())?;
+    store_credential(tx, token, &row.id, CredentialKind::Api, Some("first credential".into()), None)?;
+    Ok(())
 }
 
 pub fn principal_named(tx: &mut Tx, name: &str) -> Result<PrincipalRow> {
@@ -171,11 +175,11 @@ fn stored_principal(tx: &mut Tx, name: &str) -> Result<Stored<PrincipalRow>> {
     })
 }
 
-/// Refuses a change after which no admin could get in any more.
-pub(super) fn keep_an_admin(tx: &mut Tx, change: impl FnOnce(&mut Tx) -> Result<()>) -> Result<()> {
-    let had_one = an_admin_can_get_in(tx)?;
+/// Makes the change, and fails if it leaves no admin with a password or a non-expiring API token.
+pub(super) fn guard_last_admin(tx: &mut Tx, change: impl FnOnce(&mut Tx) -> Result<()>) -> Result<()> {
+    let had_one = any_admin_can_authenticate(tx)?;
     change(tx)?;
-    if had_one && !an_admin_can_get_in(tx)? {
+    if had_one && !any_admin_can_authenticate(tx)? {
         refuse!(
             LastAdmin,
             "that would leave no admin who can get in; first give an admin a password, or a token that does not expire"
@@ -184,7 +188,7 @@ pub(super) fn keep_an_admin(tx: &mut Tx, change: impl FnOnce(&mut Tx) -> Result<
     Ok(())
 }
 
-fn an_admin_can_get_in(tx: &mut Tx) -> Result<bool> {
+fn any_admin_can_authenticate(tx: &mut Tx) -> Result<bool> {
     for admin in tx.principals_with_role(Role::Admin.name())? {
         if admin.password_hash.is_some()
             || tx
@@ -198,6 +202,7 @@ fn an_admin_can_get_in(tx: &mut Tx) -> Result<bool> {
     Ok(false)
 }
 
+/// The case-folded form of a name, by which principals are looked up and compared.
 pub fn folded(name: &str) -> String {
     name.trim().to_ascii_lowercase()
 }

@@ -1,4 +1,4 @@
-//! Limits on guessing and calling. Those in the database hold across restarts and replicas.
+//! Lockouts and rate limits. Those stored in the database apply across restarts and replicas.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, Instant};
@@ -12,17 +12,17 @@ use crate::store::{Db, Durability, ThrottleRow, Tx};
 use crate::support::error::{Code, Error, Result};
 use crate::support::time::Time;
 
-/// After some failures in a row, each further one doubles the wait.
+/// Exponential backoff for guesses. After `free_failures` in a row, each further failure doubles the wait.
 pub struct Lockout {
     id: String,
     free_failures: i64,
     first_wait: Duration,
-    longest_wait: Duration,
+    max_wait: Duration,
 }
 
 impl Lockout {
-    pub(super) fn of_login(hidden_name: &[u8]) -> Self {
-        Self::of_guesses(&format!("login:{}", hex::encode(hidden_name)))
+    pub(super) fn of_login(name_mac: &[u8]) -> Self {
+        Self::of_guesses(&format!("login:{}", hex::encode(name_mac)))
     }
 
     pub fn of_unsealing(kind: &str) -> Self {
@@ -34,19 +34,19 @@ impl Lockout {
             id: id.into(),
             free_failures: 4,
             first_wait: Duration::from_secs(60),
-            longest_wait: Duration::from_secs(900),
+            max_wait: Duration::from_secs(900),
         }
     }
 
-    /// The try is counted before `guess` runs, so that neither parallel guesses nor a database that
-    /// refuses writes gives free ones.
+    /// Runs `guess` unless locked out. The attempt is counted as a failure first, and cleared on success.
+    /// Otherwise parallel guesses, or guesses while the database is read-only, would go uncounted.
     pub fn attempt<T>(&self, db: &Db, guess: impl FnOnce() -> Result<T>) -> Result<T> {
         db.write(Durability::Process, |tx| {
             let row = tx.throttle(&self.id)?;
             let now = Time::now();
-            // A longer wait than any that we set means that the clock was put back.
+            // A wait longer than `max_wait` means that the clock was set back, so it is ignored.
             let wait = row.blocked_until.since(now);
-            if !wait.is_zero() && wait <= self.longest_wait {
+            if !wait.is_zero() && wait <= self.max_wait {
                 return Err(too_soon(Code::LockedOut, "too many tries have failed", wait));
             }
             let failures = row.failures.saturating_add(1);
@@ -65,7 +65,7 @@ impl Lockout {
     fn wait_after(&self, failures: i64) -> Duration {
         match failures.saturating_sub(self.free_failures) {
             ..=0 => Duration::ZERO,
-            over => (self.first_wait * (1 << (over - 1).min(16))).min(self.longest_wait),
+            over => (self.first_wait * (1 << (over - 1).min(16))).min(self.max_wait),
         }
     }
 }
@@ -91,7 +91,7 @@ impl LocalLockout {
     }
 }
 
-/// Calls by each principal and device. It is kept in memory, so that a call costs no write.
+/// Limits the calls of each principal and device. It is kept in memory, so that a call costs no write.
 pub struct RateLimit(Option<DefaultKeyedRateLimiter<String>>);
 
 impl RateLimit {
@@ -113,11 +113,14 @@ impl RateLimit {
     }
 
     pub fn sweep(&self) {
-        self.0.iter().for_each(DefaultKeyedRateLimiter::retain_recent);
+        if let Some(limiter) = &self.0 {
+            limiter.retain_recent();
+        }
     }
 }
 
-/// A bucket of `burst` uses that gains one every `interval`.
+/// Takes one use from a stored bucket that holds `burst` uses and regains one every `interval`. The row's
+/// `blocked_until` is the time at which the bucket is full again.
 pub fn spend(tx: &mut Tx, id: &str, burst: u32, interval: Duration) -> Result<()> {
     let row = tx.throttle(id)?;
     let now = Time::now();
@@ -129,9 +132,9 @@ pub fn spend(tx: &mut Tx, id: &str, burst: u32, interval: Duration) -> Result<()
     tx.save(&ThrottleRow { blocked_until: full_at, ..row })
 }
 
-pub fn too_soon(code: Code, fault: &str, wait: Duration) -> Error {
+pub fn too_soon(code: Code, reason: &str, wait: Duration) -> Error {
     let seconds = wait.as_millis().div_ceil(1000).max(1) as u64;
-    code.with_message(format!("{fault}; try again in {seconds} s")).retry_after(Duration::from_secs(seconds))
+    code.with_message(format!("{reason}; try again in {seconds} s")).retry_after(Duration::from_secs(seconds))
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
-//! Callers that need no stored token: an admin binds a name in a client certificate, or the subject
-//! of an issuer's JWTs, to a principal. The binding is a credential, listed and revoked like any other.
+//! Workload identities, which need no API token. An admin binds a name in a client certificate, or the
+//! subject of an issuer's JWTs, to a principal. The binding is a credential, listed and revoked like any
+//! other.
 
 use openssl::nid::Nid;
 use openssl::x509::X509Ref;
@@ -7,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use utoipa::ToSchema;
 
-use super::credentials::{TokenView, holder_of};
+use super::credentials::{TokenView, find_by_hash};
 use super::{Access, Admin, principal_named};
 use crate::audit::Call;
 use crate::crypto::mac::Frame;
@@ -17,7 +18,7 @@ use crate::support::error::{Code, Result, refuse};
 use crate::support::text;
 use crate::support::time::Time;
 
-const NAME_KINDS: [&str; 4] = ["uri:", "dns:", "email:", "cn:"];
+const NAME_PREFIXES: [&str; 4] = ["uri:", "dns:", "email:", "cn:"];
 const MAX_NAMES: usize = 32;
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -34,7 +35,7 @@ pub enum Workload {
     },
 }
 
-/// One that a TLS handshake has verified.
+/// A client certificate that the TLS handshake has verified.
 pub struct ClientCertificate {
     pub(super) fingerprint: [u8; 32],
     /// In the order in which they are tried.
@@ -50,7 +51,7 @@ impl ClientCertificate {
             .iter()
             .filter_map(|name| Some(format!("dns:{}", name.dnsname()?.to_ascii_lowercase())));
         let emails = alternatives.iter().filter_map(|name| Some(format!("email:{}", name.email()?)));
-        // From the bytes, since OpenSSL's own text would end at a NUL.
+        // Decode the raw bytes, because OpenSSL's conversion would truncate the name at a NUL.
         let common = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
         let common =
             common.filter_map(|entry| Some(format!("cn:{}", str::from_utf8(entry.data().as_slice()).ok()?)));
@@ -86,7 +87,8 @@ impl Access {
                         created_at,
                         expires_at: None,
                     };
-                    tx.insert(&row).map(|()| row)?
+                    tx.insert(&row)?;
+                    row
                 }
             };
             call.on(&row.id);
@@ -99,16 +101,16 @@ impl Access {
         text::free_text("subject", subject)?;
         match workload {
             Workload::Certificate { .. } => {
-                if !NAME_KINDS.iter().any(|kind| subject.starts_with(kind)) {
+                if !NAME_PREFIXES.iter().any(|kind| subject.starts_with(kind)) {
                     refuse!(
                         Invalid,
                         "subject does not say which kind of name it is; start it with {}",
-                        NAME_KINDS.join(" or ")
+                        NAME_PREFIXES.join(" or ")
                     );
                 }
                 let name =
                     if subject.starts_with("dns:") { subject.to_ascii_lowercase() } else { subject.clone() };
-                Ok((CredentialKind::Certificate, hash_of(&["certificate", &name]), name))
+                Ok((CredentialKind::Certificate, binding_hash(&["certificate", &name]), name))
             }
             Workload::Jwt { issuer, .. } => {
                 let Some(claim) = self.issuers.claim_of(issuer) else {
@@ -119,44 +121,51 @@ impl Access {
                 };
                 Ok((
                     CredentialKind::Jwt,
-                    hash_of(&["jwt", issuer, claim, subject]),
+                    binding_hash(&["jwt", issuer, claim, subject]),
                     format!("{issuer} {subject}"),
                 ))
             }
         }
     }
 
-    pub(super) fn holder_of_certificate(
+    pub(super) fn find_by_certificate(
         &self,
         certificate: &ClientCertificate,
     ) -> Result<(PrincipalRow, CredentialRow)> {
         if certificate.not_after <= Time::now() {
             refuse!(Unauthenticated, "the client certificate has expired; connect again with a new one");
         }
-        let hashes = certificate.names.iter().map(|name| hash_of(&["certificate", name]));
-        self.bound_to(hashes, certificate.not_after, "no name in the client certificate is")
+        let hashes = certificate.names.iter().map(|name| binding_hash(&["certificate", name]));
+        self.find_binding(hashes, certificate.not_after, "no name in the client certificate is")
     }
 
-    pub(super) fn holder_of_jwt(&self, token: &str) -> Result<(PrincipalRow, CredentialRow)> {
-        let vouched = self.issuers.verify(token);
+    pub(super) fn find_by_jwt(&self, jwt: &str) -> Result<(PrincipalRow, CredentialRow)> {
+        let verified = self.issuers.verify(jwt);
+        // Verifying may have refetched the issuer's keys. If one was withdrawn, forget the callers that it
+        // verified, even if this JWT is refused.
         if self.issuers.take_withdrawals() {
             self.callers.clear();
         }
-        let vouched = vouched?;
-        let hash = hash_of(&["jwt", vouched.issuer, vouched.claim, &vouched.subject]);
-        self.bound_to([hash].into_iter(), vouched.expires_at, "the JWT is genuine, but its subject is not")
+        let verified = verified?;
+        let hash = binding_hash(&["jwt", verified.issuer, verified.claim, &verified.subject]);
+        self.find_binding(
+            [hash].into_iter(),
+            verified.expires_at,
+            "the JWT is genuine, but its subject is not",
+        )
     }
 
-    /// The credential expires when what was shown does.
-    fn bound_to(
+    /// Finds the first of `hashes` that is bound. The credential gets the `expiry` of the certificate or
+    /// JWT.
+    fn find_binding(
         &self,
         hashes: impl Iterator<Item = Vec<u8>>,
         expiry: Time,
-        fault: &str,
+        error_prefix: &str,
     ) -> Result<(PrincipalRow, CredentialRow)> {
         self.db.read(|tx| {
             for hash in hashes {
-                match holder_of(tx, &hash) {
+                match find_by_hash(tx, &hash) {
                     Err(error) if error.code == Code::Unauthenticated => {}
                     found => {
                         return found.map(|(principal, row)| {
@@ -167,13 +176,13 @@ impl Access {
             }
             refuse!(
                 Unauthenticated,
-                "{fault} bound to a principal; have an admin run `keyward principal bind`"
+                "{error_prefix} bound to a principal; have an admin run `keyward principal bind`"
             )
         })
     }
 }
 
-/// No API token hashes to this, as a frame starts with a zero byte.
-fn hash_of(parts: &[&str]) -> Vec<u8> {
+/// This cannot collide with the hash of an API token, because a frame starts with a zero byte.
+fn binding_hash(parts: &[&str]) -> Vec<u8> {
     Sha256::digest(parts.iter().fold(Frame::new("keyward workload v1"), Frame::field).bytes()).to_vec()
 }

@@ -18,9 +18,10 @@ use crate::support::page::MAX_PAGE_LIMIT;
 use crate::support::text;
 
 pub const NO_BODY: &() = &();
-const MAX_REPLY: u64 = 64 << 20;
-/// A connection that dies in mid-reply must not stop a watching agent for good. Streams have no limit.
-const MAX_REPLY_TIME: Duration = Duration::from_secs(120);
+const MAX_REPLY_BYTES: u64 = 64 << 20;
+/// Without it, a connection that dies in mid-reply would hang `device sync --watch`. Streams have no
+/// timeout.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub struct Client {
@@ -54,7 +55,7 @@ impl Client {
         if token.as_ref().is_some_and(|token| !token.expose().bytes().all(|byte| byte.is_ascii_graphic())) {
             refuse!(Misuse, "the token has a space or an odd character in it; copy it again");
         }
-        let config = agent_for(&address, tls::authorities()?.as_deref(), tls::identity()?)?
+        let config = agent_for(&address, tls::ca_certificates()?.as_deref(), tls::client_certificate()?)?
             .http_status_as_error(false)
             .timeout_connect(Some(Duration::from_secs(10)))
             .timeout_recv_response(Some(Duration::from_secs(120)))
@@ -98,10 +99,11 @@ impl Client {
     ) -> Result<Vec<T>> {
         let mut all = Vec::new();
         let mut cursor = Some(String::new());
-        let joint = if path.contains('?') { '&' } else { '?' };
+        let separator = if path.contains('?') { '&' } else { '?' };
         while let Some(after) = cursor {
-            let (items, next) =
-                split(self.get(&format!("{path}{joint}limit={MAX_PAGE_LIMIT}&cursor={}", segment(&after)))?);
+            let (items, next) = split(
+                self.get(&format!("{path}{separator}limit={MAX_PAGE_LIMIT}&cursor={}", segment(&after)))?,
+            );
             all.extend(items);
             cursor = next.filter(|next| *next != after);
         }
@@ -113,9 +115,9 @@ impl Client {
     }
 
     fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: &impl Serialize) -> Result<T> {
-        let reply = self.read(self.send(method, path, body, Some(MAX_REPLY_TIME))?)?;
-        serde_json::from_slice(if reply.is_empty() { b"null" } else { &reply }).map_err(|fault| {
-            Code::Failed.with_message(format!("{} answered with something that this keyward cannot read ({}); check the address and the versions", self.address, text::without_value(&fault.to_string())))
+        let reply = self.read(self.send(method, path, body, Some(REPLY_TIMEOUT))?)?;
+        serde_json::from_slice(if reply.is_empty() { b"null" } else { &reply }).map_err(|cause| {
+            Code::Failed.with_message(format!("{} answered with something that this keyward cannot read ({}); check the address and the versions", self.address, text::without_value(&cause.to_string())))
         })
     }
 
@@ -124,7 +126,7 @@ impl Client {
         method: Method,
         path: &str,
         body: &impl Serialize,
-        reply_time: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> Result<Response<Body>> {
         let body = serde_json::to_vec(body).map_err(Error::internal)?;
         let mut request = http::Request::builder().method(method).uri(format!("{}{path}", self.address));
@@ -132,11 +134,11 @@ impl Client {
             request = request.header(http::header::AUTHORIZATION, format!("Bearer {}", token.expose()));
         }
         let sent = match &body[..] {
-            b"null" => request.body(()).map(|request| self.run(request, reply_time)),
+            b"null" => request.body(()).map(|request| self.run(request, timeout)),
             json => request
                 .header(http::header::CONTENT_TYPE, "application/json")
                 .body(json)
-                .map(|request| self.run(request, reply_time)),
+                .map(|request| self.run(request, timeout)),
         };
         let response = sent
             .map_err(|_| Code::Misuse.with_message("an argument is too long for a URL; shorten it"))?
@@ -145,7 +147,7 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        Err(match refusal_in(&self.read(response)?) {
+        Err(match parse_error_reply(&self.read(response)?) {
             Some((code, message)) => Code::from_name(&code)
                 .filter(|code| *code != Code::Misuse)
                 .unwrap_or(Code::Failed)
@@ -160,16 +162,16 @@ impl Client {
     fn run(
         &self,
         request: http::Request<impl AsSendBody>,
-        reply_time: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> Result<Response<Body>, ureq::Error> {
-        self.http.run(self.http.configure_request(request).timeout_recv_body(reply_time).build())
+        self.http.run(self.http.configure_request(request).timeout_recv_body(timeout).build())
     }
 
     fn read(&self, response: Response<Body>) -> Result<Vec<u8>> {
         response
             .into_body()
             .with_config()
-            .limit(MAX_REPLY)
+            .limit(MAX_REPLY_BYTES)
             .read_to_vec()
             .map_err(|cause| self.unreachable(&cause))
     }
@@ -184,8 +186,8 @@ impl Client {
     }
 }
 
-/// The code and the message, from either form of error.
-fn refusal_in(body: &[u8]) -> Option<(String, String)> {
+/// Returns the code and the message of an error in keyward's format or in Vault's.
+fn parse_error_reply(body: &[u8]) -> Option<(String, String)> {
     if let Ok(ErrorReply { error }) = serde_json::from_slice(body) {
         return Some((error.code, error.message));
     }
@@ -193,7 +195,7 @@ fn refusal_in(body: &[u8]) -> Option<(String, String)> {
     errors.first()?.split_once(": ").map(|(code, message)| (code.into(), message.into()))
 }
 
-/// Text as one path segment or query value, whatever is in it.
+/// Percent-encodes text for use as one path segment or query value.
 pub fn segment(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string().replace("%2D", "-")
 }

@@ -1,5 +1,6 @@
-//! A device's own folder: who it is, and its secret key. A key is always on disk before the broker
-//! hears of it, because the device may be the only holder of what is sealed to that key.
+//! A device's folder, which holds its id and its secret key. A new key is always saved before the broker
+//! learns its public key. The device may become the only holder of what is sealed to that key, so losing
+//! the key in a crash would lose those private keys too.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -41,7 +42,7 @@ pub struct DeviceIdentity {
     pub device_id: Option<String>,
     #[serde(serialize_with = "reveal")]
     pub secret_key: StoredKey,
-    /// From a rotation that the broker may or may not have made.
+    /// The new key of an unfinished rotation. The next login shows whether the broker switched to it.
     #[serde(default, serialize_with = "reveal_optional")]
     pub next_secret_key: Option<StoredKey>,
 }
@@ -65,7 +66,8 @@ impl DeviceFolder {
             .ok_or_else(|| self.not_enrolled())
     }
 
-    /// The key of an enrolment that got no answer is used again.
+    /// Saves the key to enrol with. The key of an unanswered enrolment is reused, because the broker may
+    /// have accepted it.
     pub(super) fn prepare_enrollment(&self, address: &str) -> Result<DeviceIdentity> {
         let secret_key = match self.stored_identity()? {
             Some(DeviceIdentity { device_id: Some(id), .. }) => refuse!(
@@ -83,7 +85,8 @@ impl DeviceFolder {
             secret_key,
             next_secret_key: None,
         };
-        self.save(&identity).map(|()| identity)
+        self.save(&identity)?;
+        Ok(identity)
     }
 
     pub(super) fn save(&self, identity: &DeviceIdentity) -> Result<()> {

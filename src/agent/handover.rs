@@ -1,7 +1,8 @@
-//! The three things that move a data key, each done only on the operator's command.
+//! The three ways in which a device reseals a data key: granting it to another device, handing it back to
+//! the broker, and rotating the device's own key. Each happens only on the operator's command.
 
 use super::folder::{DeviceIdentity, StoredKey};
-use super::session::{certificate_path, open_token};
+use super::session::{certificate_path, open_jwt};
 use super::{DeviceFolder, Session, segment};
 use crate::crypto::sealed_box::{self, BoxPublicKey, BoxSecretKey};
 use crate::crypto::secret::{SecretKey, SecretText};
@@ -12,8 +13,8 @@ use crate::engines::certificates::{
 use crate::support::encoding::{Base64, to_base64};
 use crate::support::error::{Code, Result, refuse};
 
-/// What fits in one request. Beyond it, the broker remakes the wraps that the master also holds.
-const MAX_WRAPS: usize = 3000;
+/// As many as fit in one request. The broker remakes any others for which it has a master wrap.
+const MAX_WRAPS_PER_REQUEST: usize = 3000;
 
 /// A data key that the operator may choose to send somewhere.
 pub struct Handover {
@@ -25,7 +26,8 @@ pub struct Handover {
 }
 
 impl Session {
-    /// The fingerprint is computed here, so a broker cannot slip in a key of its own.
+    /// The pending grants to the device with this fingerprint. The fingerprint of each recipient is
+    /// computed here, so a malicious broker cannot substitute its own public key.
     pub fn grants_to(&self, fingerprint: &str, only: &[String]) -> Result<Vec<Handover>> {
         let fingerprint: String =
             fingerprint.chars().filter(|&digit| digit != ':' && !digit.is_whitespace()).collect();
@@ -48,7 +50,7 @@ impl Session {
                 })
                 .collect()
         })?;
-        choose(
+        select_by_name(
             found,
             only,
             "no device with that fingerprint waits for a key that this one holds; check the fingerprint, and that the owner has assigned the certificate",
@@ -67,7 +69,7 @@ impl Session {
             })
             .collect()
         })?;
-        choose(
+        select_by_name(
             found,
             only,
             "the owner has asked for no key that this device holds; they ask with `keyward cert set NAME --policy HYBRID`",
@@ -82,18 +84,20 @@ impl Session {
     }
 
     pub fn send(&self, handover: &Handover) -> Result<()> {
-        let delivered = self.fetch(&handover.certificate_id)?;
-        let sealed = BoxPublicKey::parse(&handover.public_key)?.seal(delivered.data_key.expose())?;
-        let body =
-            SealedKey { version: delivered.version, enc_data_key: DataKeyText::new(to_base64(&sealed)) };
+        let bundle = self.fetch(&handover.certificate_id)?;
+        let sealed = BoxPublicKey::parse(&handover.public_key)?.seal(bundle.data_key.expose())?;
+        let body = SealedKey { version: bundle.version, enc_data_key: DataKeyText::new(to_base64(&sealed)) };
         self.client.put(
             &format!("{}/wraps/{}", certificate_path(&handover.certificate_id), segment(&handover.holder)),
             &body,
         )
     }
 
-    /// Both keys are on disk before the broker is asked, and the old one goes only once it has agreed.
+    /// Replaces the device's key. Both keys are saved before the broker is asked, and the old one is
+    /// dropped only after the broker confirms. After a crash or a lost reply, `log_in` finds out which one
+    /// is current.
     pub fn rotate_key(mut self, folder: &DeviceFolder) -> Result<DeviceView> {
+        // Reuse the key of an unfinished rotation, because that request may still reach the broker.
         let stored = self.identity.next_secret_key.get_or_insert_with(StoredKey::random).clone();
         folder.save(&self.identity)?;
         let next = stored.key()?;
@@ -101,18 +105,19 @@ impl Session {
 
         let mut held = self.certificates()?;
         held.retain(|certificate| certificate.wrap == Readiness::Ready);
+        // Keys that only devices hold go first, because the broker cannot remake those wraps.
         held.sort_by_key(|certificate| certificate.held_by_master);
         let wraps = held
             .iter()
-            .take(MAX_WRAPS)
+            .take(MAX_WRAPS_PER_REQUEST)
             .filter_map(|certificate| self.reseal(certificate, &next).transpose())
             .collect::<Result<_>>()?;
 
         let challenge: KeyChallenge = self
             .client
             .post("/v1/devices/self/rotate-key/challenge", &NextKey { public_key: public_key.clone() })?;
-        let old_key_proof = open_token(&self.key, &challenge.sealed_to_old)?;
-        let new_key_proof = open_token(&next, &challenge.sealed_to_new)?;
+        let old_key_proof = open_jwt(&self.key, &challenge.sealed_to_old)?;
+        let new_key_proof = open_jwt(&next, &challenge.sealed_to_new)?;
         let rotated: EnrolledDevice = self.client.post(
             "/v1/devices/self/rotate-key",
             &KeyRotation { public_key, old_key_proof, new_key_proof, wraps },
@@ -121,9 +126,10 @@ impl Session {
         Ok(rotated.device)
     }
 
-    /// `None` for a wrap that does not open and that someone else can make again.
+    /// Seals a data key to the new device key. Returns `None` if the current wrap is damaged and another
+    /// holder can remake it.
     fn reseal(&self, certificate: &HeldCertificate, next: &BoxSecretKey) -> Result<Option<ResealedWrap>> {
-        let delivered = match self.fetch(&certificate.id) {
+        let bundle = match self.fetch(&certificate.id) {
             Err(error)
                 if error.code == Code::RecordDamaged && (certificate.held_by_master || !certificate.sure) =>
             {
@@ -131,29 +137,37 @@ impl Session {
             }
             other => other.map_err(|error| error.context(&certificate.name))?,
         };
-        let sealed = next.public_key().seal(delivered.data_key.expose())?;
-        // The broker cannot look inside, and this may be the only wrap that there will be.
-        if next.open(&sealed).is_none_or(|opened| opened[..] != delivered.data_key.expose()[..]) {
+        let sealed = next.public_key().seal(bundle.data_key.expose())?;
+        // Check the new wrap here: the broker cannot open it, and it may become the key's only copy.
+        if next.open(&sealed).is_none_or(|opened| opened[..] != bundle.data_key.expose()[..]) {
             refuse!(Failed, "a new wrap does not open, so nothing was changed; check this machine's memory");
         }
-        let proof = self.holder_proof(&delivered.data_key, &sealed)?;
+        let proof = self.holder_proof(&bundle.data_key, &sealed)?;
         Ok(Some(ResealedWrap {
             certificate_id: certificate.id.clone(),
-            version: delivered.version,
+            version: bundle.version,
             enc_data_key: Base64(sealed),
             proof,
         }))
     }
 }
 
-fn choose(mut found: Vec<Handover>, only: &[String], none: &str) -> Result<Vec<Handover>> {
-    let is =
+/// Keeps the handovers whose name or id is in `only`, or all of them if `only` is empty.
+fn select_by_name(
+    mut found: Vec<Handover>,
+    only: &[String],
+    not_found_message: &str,
+) -> Result<Vec<Handover>> {
+    let has_name =
         |handover: &Handover, wanted: &String| handover.name == *wanted || handover.certificate_id == *wanted;
-    found.retain(|handover| only.is_empty() || only.iter().any(|wanted| is(handover, wanted)));
-    // An owner's names are unique, so a broker that repeats one is fishing for keys that were not meant.
+    found.retain(|handover| only.is_empty() || only.iter().any(|wanted| has_name(handover, wanted)));
+    // An owner's certificate names are unique. A broker that lists two under one name is trying to obtain a
+    // key that the operator did not choose.
     for wanted in only {
-        let mut ids =
-            found.iter().filter(|handover| is(handover, wanted)).map(|handover| &handover.certificate_id);
+        let mut ids = found
+            .iter()
+            .filter(|handover| has_name(handover, wanted))
+            .map(|handover| &handover.certificate_id);
         if ids.next().is_some_and(|first| ids.any(|other| other != first)) {
             refuse!(
                 Failed,
@@ -161,9 +175,9 @@ fn choose(mut found: Vec<Handover>, only: &[String], none: &str) -> Result<Vec<H
             );
         }
     }
-    match only.iter().find(|wanted| !found.iter().any(|handover| is(handover, wanted))) {
-        Some(missing) => refuse!(Failed, "{missing}: {none}"),
-        None if found.is_empty() => refuse!(Failed, "{none}"),
+    match only.iter().find(|wanted| !found.iter().any(|handover| has_name(handover, wanted))) {
+        Some(missing) => refuse!(Failed, "{missing}: {not_found_message}"),
+        None if found.is_empty() => refuse!(Failed, "{not_found_message}"),
         None => Ok(found),
     }
 }

@@ -1,6 +1,6 @@
-//! Writing a key and its chain under the output folder, as a pair that changes in one step.
+//! Writes a private key and its chain to the output folder. The two are replaced atomically, so a crash
+//! never leaves a key beside the wrong chain.
 
-use std::fmt::Write;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
@@ -16,12 +16,12 @@ use crate::support::{files, text};
 
 const KEY_FILE: &str = "privkey.pem";
 const CHAIN_FILE: &str = "fullchain.pem";
-/// No folder name starts with a dot, so this is never a certificate's.
-const STAGING: &str = ".keyward-staging";
-const MAX_FOLDER_NAME: usize = 200;
+/// [`folder_name`] never starts with a dot, so this cannot collide with a certificate's folder.
+const STAGING_FOLDER: &str = ".keyward-staging";
+const MAX_FOLDER_NAME_LEN: usize = 200;
 
-/// One harmless path component, and a different one for each name: what would steer a path, a
-/// command line or a terminal is percent-encoded.
+/// Maps each certificate name to a distinct, safe path component. Characters that are special in a path, on
+/// a command line or to a terminal are percent-encoded.
 pub fn folder_name(name: &str) -> String {
     let mut folder = String::new();
     for (index, character) in name.char_indices() {
@@ -29,24 +29,24 @@ pub fn folder_name(name: &str) -> String {
             || text::steers_display(character)
             || (index == 0 && matches!(character, '.' | '-'))
         {
-            character
-                .encode_utf8(&mut [0; 4])
-                .bytes()
-                .for_each(|byte| write!(folder, "%{byte:02X}").unwrap_or_default());
+            for byte in character.encode_utf8(&mut [0; 4]).bytes() {
+                folder.push_str(&format!("%{byte:02X}"));
+            }
         } else {
             folder.push(character);
         }
     }
-    if folder.is_empty() || folder.len() > MAX_FOLDER_NAME {
+    if folder.is_empty() || folder.len() > MAX_FOLDER_NAME_LEN {
         folder = format!(
             "{}%%{}",
-            text::truncated(&folder, MAX_FOLDER_NAME),
+            text::truncated(&folder, MAX_FOLDER_NAME_LEN),
             hex::encode(&Sha256::digest(name)[..16])
         );
     }
     folder
 }
 
+/// The folder of one certificate, under the output folder.
 pub struct Target {
     out: PathBuf,
     pub path: PathBuf,
@@ -57,8 +57,8 @@ impl Target {
         Self { out: out.into(), path: out.join(folder_name(name)) }
     }
 
-    /// Of the pair that is there now. `None` unless both are plain files and only the owner may
-    /// write the key or, outside its group, read it.
+    /// The digest of the installed key and chain. `None` unless both are regular files and the key's mode
+    /// gives its group no write access and others no access.
     pub fn digest(&self) -> Option<String> {
         Some(pair_digest(&self.read(KEY_FILE, 0o027)?, &self.read(CHAIN_FILE, 0)?))
     }
@@ -72,18 +72,21 @@ impl Target {
         self.is_real_folder() && fs::symlink_metadata(self.path.join(KEY_FILE)).is_ok()
     }
 
-    /// Looks before it opens, since a link may lead anywhere and a pipe would never answer.
+    /// Checks the file type before opening, because a symlink may point anywhere and a pipe would block.
     fn read(&self, name: &str, forbidden_mode: u32) -> Option<Zeroizing<Vec<u8>>> {
         let path = self.path.join(name);
         let found = fs::symlink_metadata(&path).ok().filter(|_| self.is_real_folder())?;
-        (found.is_file() && found.permissions().mode() & forbidden_mode == 0)
-            .then(|| files::read(&path).ok())?
+        if !found.is_file() || found.permissions().mode() & forbidden_mode != 0 {
+            return None;
+        }
+        files::read(&path).ok()
     }
 
-    /// Fills a new folder and swaps it in. Other files in the old one are carried over, and so is
-    /// a different key, under another name, unless `ours` says that keyward wrote it.
-    pub fn install(&self, key_pem: &[u8], chain_pem: &[u8], ours: bool) -> Result<()> {
-        let staging = self.out.join(STAGING);
+    /// Builds a staging folder and atomically exchanges it with the current one. Other files in the current
+    /// folder are kept. So is a different key, under a new name, unless `key_is_ours` says that keyward
+    /// wrote it: it may be the only copy.
+    pub fn install(&self, key_pem: &[u8], chain_pem: &[u8], key_is_ours: bool) -> Result<()> {
+        let staging = self.out.join(STAGING_FOLDER);
         clear_staging(&self.out)?;
         fs::create_dir(&staging).map_err(|cause| files::failure("create", &staging, cause))?;
         files::write_private(&staging.join(KEY_FILE), key_pem)?;
@@ -91,19 +94,22 @@ impl Target {
         let readable = fs::set_permissions(staging.join(CHAIN_FILE), fs::Permissions::from_mode(0o644));
         readable.map_err(|cause| files::failure("write", &staging, cause))?;
         if self.is_real_folder() {
-            let foreign_key = !ours && !self.has_key(&key_digest(key_pem));
-            carry_over(&self.path, &staging, foreign_key)
+            let foreign_key = !key_is_ours && !self.has_key(&key_digest(key_pem));
+            link_other_files(&self.path, &staging, foreign_key)
                 .map_err(|cause| files::failure("keep the other files of", &self.path, cause))?;
         } else if self.path.is_file() && !self.path.is_symlink() {
             return Err(files::failure("make a folder of", &self.path, ErrorKind::AlreadyExists.into()));
         }
+        // Sync before the exchange, or a power failure could leave the new folder without its files.
         files::sync_folder(&staging)?;
-        // A link in the way is replaced, never followed.
+        // The exchange replaces a symlink and never follows it. A first install has nothing to exchange
+        // with.
         let swapped = match renameat_with(CWD, &staging, CWD, &self.path, RenameFlags::EXCHANGE) {
             Err(_) if fs::symlink_metadata(&self.path).is_err() => fs::rename(&staging, &self.path),
             other => other.map_err(Into::into),
         };
         swapped.map_err(|cause| files::failure("swap in", &self.path, cause))?;
+        // The staging path now holds the old folder. Make the exchange durable before deleting that.
         files::sync_folder(&self.out)?;
         remove(&staging)
     }
@@ -111,7 +117,8 @@ impl Target {
     /// Leaves the folder if other files are in it.
     pub fn uninstall(&self) -> Result<()> {
         if self.is_real_folder() {
-            [KEY_FILE, CHAIN_FILE].into_iter().try_for_each(|name| remove(&self.path.join(name)))?;
+            remove(&self.path.join(KEY_FILE))?;
+            remove(&self.path.join(CHAIN_FILE))?;
             let _ = fs::remove_dir(&self.path);
         }
         Ok(())
@@ -122,9 +129,9 @@ impl Target {
     }
 }
 
-/// A crash just after a swap leaves the previous key there.
+/// Removes the staging folder, in which a crash during an install may have left a private key.
 pub fn clear_staging(out: &Path) -> Result<()> {
-    remove(&out.join(STAGING))
+    remove(&out.join(STAGING_FOLDER))
 }
 
 pub fn key_digest(key_pem: &[u8]) -> String {
@@ -135,8 +142,8 @@ pub fn pair_digest(key_pem: &[u8], chain_pem: &[u8]) -> String {
     hex::encode(Sha256::new_with_prefix(key_pem).chain_update(chain_pem).finalize())
 }
 
-/// By hard link, so that until the swap the old folder is still whole.
-fn carry_over(old: &Path, new: &Path, keep_pair: bool) -> std::io::Result<()> {
+/// Uses hard links and not renames, so that the old folder stays complete until the exchange.
+fn link_other_files(old: &Path, new: &Path, keep_pair: bool) -> std::io::Result<()> {
     let replaced = format!(".replaced-{}", Time::now().millis());
     for entry in fs::read_dir(old)? {
         let mut name = entry?.file_name();
@@ -158,9 +165,10 @@ fn link_tree(from: &Path, to: &Path) -> std::io::Result<()> {
         return fs::hard_link(from, to);
     }
     fs::create_dir(to)?;
-    fs::read_dir(from)?.try_for_each(|entry| {
-        entry.and_then(|entry| link_tree(&entry.path(), &to.join(entry.file_name())))
-    })?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        link_tree(&entry.path(), &to.join(entry.file_name()))?;
+    }
     fs::set_permissions(to, found.permissions())
 }
 

@@ -29,7 +29,7 @@ pub struct Session {
 }
 
 /// A bundle that has been opened and checked.
-pub struct Delivered {
+pub struct OpenedBundle {
     pub version: i64,
     pub certified: CertifiedKey,
     pub data_key: DataKey,
@@ -37,7 +37,8 @@ pub struct Delivered {
 }
 
 impl DeviceFolder {
-    /// `client` carries the owner's token or a one-time code. `describe` gets the new public key.
+    /// `client` carries the owner's API token or a one-time code. `describe` builds the request from the
+    /// device's public key.
     pub fn enroll(&self, client: &Client, describe: impl FnOnce(Base64) -> NewDevice) -> Result<DeviceView> {
         files::create_private_folder(&self.0)?;
         let _lock = self.lock()?;
@@ -45,15 +46,16 @@ impl DeviceFolder {
         let request = describe(Base64(identity.secret_key.key()?.public_key().as_bytes().into()));
         let device = match client.post::<EnrolledDevice>("/v1/devices", &request) {
             Ok(enrolled) => enrolled.device,
-            // An earlier try got through, and its answer did not. The broker may have left keys to it.
+            // An earlier attempt succeeded, but its reply was lost. Adopt that device, because the broker
+            // may already have made it the only holder of some keys.
             Err(error) if error.code == Code::DeviceExists => {
                 let key = identity.secret_key.key()?;
-                let id = own_enrollment(client, &key, &error.message).ok_or(error)?;
-                let shown = client.get(&format!("/v1/devices/{id}"));
+                let id = find_own_enrollment(client, &key, &error.message).ok_or(error)?;
+                let fetched = client.get(&format!("/v1/devices/{id}"));
                 let NewDevice { name, public_key, platform, model, fp_hash, owner } = request;
                 let fingerprint = key.public_key().fingerprint();
                 let created_at = Time::now();
-                shown.unwrap_or(DeviceView {
+                fetched.unwrap_or(DeviceView {
                     id,
                     name,
                     owner,
@@ -79,7 +81,7 @@ impl DeviceFolder {
         let id = identity.device_id.clone().unwrap_or_default();
         let SealedToken { sealed_token } =
             client.post(&format!("/v1/devices/{}/login", segment(&id)), NO_BODY)?;
-        // The broker made a rotation whose answer never arrived.
+        // If the JWT is sealed to the next key, the broker completed a rotation whose reply was lost.
         if let Some(next) = identity
             .next_secret_key
             .take_if(|next| next.key().is_ok_and(|key| key.open(&sealed_token).is_some()))
@@ -89,7 +91,7 @@ impl DeviceFolder {
         }
         let key = identity.secret_key.key()?;
         Ok(Session {
-            client: client.with_token(Some(open_token(&key, &sealed_token)?)),
+            client: client.with_token(Some(open_jwt(&key, &sealed_token)?)),
             identity,
             key,
             id,
@@ -98,11 +100,12 @@ impl DeviceFolder {
     }
 }
 
-/// The refusal names the device that has the key. A one-time code could not look it up.
-fn own_enrollment(client: &Client, key: &BoxSecretKey, refusal: &str) -> Option<String> {
-    let id = refusal.split(' ').find_map(|word| uuid::Uuid::try_parse(word).ok())?;
+/// Takes the device id from the `DeviceExists` message, because a one-time code may not list devices. A
+/// login then confirms that the device has this key.
+fn find_own_enrollment(client: &Client, key: &BoxSecretKey, error_message: &str) -> Option<String> {
+    let id = error_message.split(' ').find_map(|word| uuid::Uuid::try_parse(word).ok())?;
     let login: SealedToken = client.post(&format!("/v1/devices/{id}/login"), NO_BODY).ok()?;
-    open_token(key, &login.sealed_token).ok().map(|_| id.to_string())
+    open_jwt(key, &login.sealed_token).ok().map(|_| id.to_string())
 }
 
 impl Session {
@@ -116,7 +119,7 @@ impl Session {
         })
     }
 
-    pub(super) fn fetch(&self, certificate_id: &str) -> Result<Delivered> {
+    pub(super) fn fetch(&self, certificate_id: &str) -> Result<OpenedBundle> {
         let bundle: Bundle = self.client.get(&format!("{}/bundle", certificate_path(certificate_id)))?;
         let Some(sealed_key) = bundle.enc_data_key.filter(|_| bundle.enc_scheme == "aead") else {
             refuse!(
@@ -149,7 +152,7 @@ impl Session {
                 "the key in the bundle does not have the fingerprint that the bundle states; tell the broker's operators"
             );
         }
-        Ok(Delivered { version: bundle.version, certified, data_key, sealed_key })
+        Ok(OpenedBundle { version: bundle.version, certified, data_key, sealed_key })
     }
 
     pub(super) fn holder_proof(&self, data_key: &DataKey, sealed_key: &[u8]) -> Result<Base64> {
@@ -161,9 +164,9 @@ pub(super) fn certificate_path(id: &str) -> String {
     format!("/v1/devices/self/certificates/{}", segment(id))
 }
 
-/// What comes out is sent back to the server, so it must be a JWT: otherwise a server could have
-/// the device open a data key for it.
-pub(super) fn open_token(key: &BoxSecretKey, sealed: &[u8]) -> Result<Bearer> {
+/// Decrypts a JWT that will be sent back to the server. Check that the value really is a JWT: otherwise a
+/// malicious server could make the device decrypt data keys for it.
+pub(super) fn open_jwt(key: &BoxSecretKey, sealed: &[u8]) -> Result<Bearer> {
     let opened = key.open(sealed).ok_or_else(|| {
         Code::Failed.with_message(
             "the broker's token is not sealed to this device's key; check the address and --dir",

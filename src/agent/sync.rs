@@ -1,4 +1,4 @@
-//! Bringing an output folder up to date. It never grants a key or hands one back.
+//! Brings an output folder up to date. A sync never grants a key or hands one back.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -16,7 +16,7 @@ use crate::engines::certificates::{HeldCertificate, HolderProof, Readiness, Upda
 use crate::support::error::{Code, ErrorClass, Result, refuse};
 use crate::support::{files, text};
 
-const LEDGER_FORMAT: u32 = 1;
+const STATE_FORMAT: u32 = 1;
 
 pub struct Syncer {
     pub folder: DeviceFolder,
@@ -47,51 +47,53 @@ pub struct Report {
     pub problem: Option<String>,
 }
 
-/// What has been written to one output folder.
+/// Records what has been written to one output folder. It is stored in the device's folder.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct Ledger {
+struct SyncState {
     format: u32,
     /// By name.
     installed: BTreeMap<String, Installed>,
-    /// Folders that have changed since the command last succeeded.
-    untold: BTreeSet<String>,
+    /// Folders that have changed since the `--on-change` command last succeeded.
+    #[serde(rename = "untold")]
+    unnotified: BTreeSet<String>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Installed {
-    /// Differs whenever the broker's side of it does.
+    /// Identifies the broker's version of the certificate, so that an unchanged one is not fetched again.
     edition: String,
     digest: String,
-    /// Only a key that still has it is ever overwritten or removed.
+    /// A key file is overwritten or removed only if it has this digest, which shows that keyward wrote it.
     key_digest: String,
 }
 
-/// Where a long poll goes on from.
-pub struct Bookmark {
+/// The position from which a long poll waits for changes.
+pub struct UpdateCursor {
     client: Client,
     cursor: String,
 }
 
 impl Syncer {
-    /// Waits up to `patience` for pending wraps. `report` is told before `--on-change` runs.
+    /// Syncs, waiting up to `max_wait` for pending wraps, then calls `report` and runs `--on-change`. The
+    /// inner result is an error if that command failed or a certificate is not installed.
     pub fn run(
         &self,
-        patience: Duration,
+        max_wait: Duration,
         report: impl FnOnce(&[Report]) -> Result<()>,
-    ) -> Result<(Bookmark, Result<()>)> {
-        let deadline = Instant::now() + patience;
+    ) -> Result<(UpdateCursor, Result<()>)> {
+        let deadline = Instant::now() + max_wait;
         let mut written = BTreeSet::new();
         loop {
-            let (mut reports, bookmark) = self.round()?;
+            let (mut reports, updates) = self.sync_once()?;
             written.extend(
                 reports
                     .iter()
                     .filter(|report| report.outcome == Outcome::Written)
                     .map(|report| report.name.clone()),
             );
-            let left = deadline.saturating_duration_since(Instant::now());
-            if !left.is_zero() && reports.iter().any(|report| report.outcome == Outcome::Pending) {
-                bookmark.wait(left)?;
+            let remaining = deadline.saturating_duration_since(Instant::now());
+            if !remaining.is_zero() && reports.iter().any(|report| report.outcome == Outcome::Pending) {
+                updates.wait(remaining)?;
                 continue;
             }
             for earlier in reports
@@ -101,38 +103,42 @@ impl Syncer {
                 earlier.outcome = Outcome::Written;
             }
             report(&reports)?;
-            return Ok((bookmark, self.tell().and_then(|()| all_in_place(&reports))));
+            let outcome = match self.run_on_change() {
+                Ok(()) => require_all_installed(&reports),
+                failed => failed,
+            };
+            return Ok((updates, outcome));
         }
     }
 
-    fn round(&self) -> Result<(Vec<Report>, Bookmark)> {
+    fn sync_once(&self) -> Result<(Vec<Report>, UpdateCursor)> {
         let session = self.folder.log_in(self.address.as_deref())?;
-        // Taken first, so that a change during the round ends the next wait at once.
+        // Get the cursor before the list, so that a change during this sync ends the next wait at once.
         let Updates { cursor, .. } = session.client.get("/v1/devices/self/updates")?;
         let held = session.certificates()?;
         files::create_private_folder(&self.out)?;
-        let _out = self.lock_out()?;
-        let mut ledger = self.ledger()?;
+        let _output_lock = self.lock_output_folder()?;
+        let mut state = self.state()?;
         clear_staging(&self.out)?;
-        let before = ledger.clone();
-        let reports = self.reconcile(&session, &held, &mut ledger);
-        // Also after a failure, since files may have been written before it.
-        if ledger != before {
-            self.save(&ledger)?;
+        let before = state.clone();
+        let reports = self.reconcile(&session, &held, &mut state);
+        // Save even after a failure, because some files may already have been written.
+        if state != before {
+            self.save(&state)?;
         }
-        Ok((reports?, Bookmark { client: session.client, cursor }))
+        Ok((reports?, UpdateCursor { client: session.client, cursor }))
     }
 
     fn reconcile(
         &self,
         session: &Session,
         held: &[HeldCertificate],
-        ledger: &mut Ledger,
+        state: &mut SyncState,
     ) -> Result<Vec<Report>> {
         let mut reports = Vec::new();
         for certificate in held {
             let target = Target::new(&self.out, &certificate.name);
-            let (outcome, problem) = match self.bring_up_to_date(session, certificate, &target, ledger) {
+            let (outcome, problem) = match self.sync_certificate(session, certificate, &target, state) {
                 Ok(outcome) => (outcome, None),
                 Err(error) if error.code.class() == ErrorClass::Unavailable => return Err(error),
                 Err(error) => (Outcome::Failed, Some(error.message)),
@@ -141,35 +147,37 @@ impl Syncer {
         }
         let names: BTreeSet<_> = held.iter().map(|certificate| &certificate.name).collect();
         let unassigned: Vec<_> =
-            ledger.installed.keys().filter(|name| !names.contains(name)).cloned().collect();
+            state.installed.keys().filter(|name| !names.contains(name)).cloned().collect();
         for name in unassigned {
             let target = Target::new(&self.out, &name);
-            let outcome = self.let_go(&name, &target, ledger)?;
+            let outcome = self.handle_unassigned(&name, &target, state)?;
             reports.push(Report { name, outcome, path: target.path, problem: None });
         }
         Ok(reports)
     }
 
-    fn let_go(&self, name: &str, target: &Target, ledger: &mut Ledger) -> Result<Outcome> {
-        let ours = ledger.installed.get(name).is_some_and(|known| target.has_key(&known.key_digest));
-        let replaced = !ours && target.has_any_key();
-        if replaced || (ours && !self.prune) {
+    fn handle_unassigned(&self, name: &str, target: &Target, state: &mut SyncState) -> Result<Outcome> {
+        let key_is_ours = state.installed.get(name).is_some_and(|known| target.has_key(&known.key_digest));
+        let replaced = !key_is_ours && target.has_any_key();
+        if replaced || (key_is_ours && !self.prune) {
             return Ok(Outcome::Unassigned);
         }
         if self.prune {
             target.uninstall()?;
-            ledger.untold.extend(self.on_change.is_some().then(|| folder_name(name)));
+            if self.on_change.is_some() {
+                state.unnotified.insert(folder_name(name));
+            }
         }
-        ledger.installed.remove(name);
+        state.installed.remove(name);
         Ok(Outcome::Removed)
     }
 
-    fn bring_up_to_date(
+    fn sync_certificate(
         &self,
         session: &Session,
         certificate: &HeldCertificate,
         target: &Target,
-        ledger: &mut Ledger,
+        state: &mut SyncState,
     ) -> Result<Outcome> {
         if certificate.wrap == Readiness::Pending {
             return Ok(Outcome::Pending);
@@ -177,54 +185,58 @@ impl Syncer {
         let HeldCertificate { id, name, version, key_fingerprint, not_after, .. } = certificate;
         let edition = format!("{id} {version} {key_fingerprint} {not_after}");
         let on_disk = target.digest();
-        let known = ledger.installed.get(name);
+        let known = state.installed.get(name);
         if certificate.sure
             && known.is_some_and(|known| known.edition == edition && Some(&known.digest) == on_disk.as_ref())
         {
             return Ok(Outcome::Unchanged);
         }
-        let delivered = session.fetch(id)?;
-        let key_pem = delivered.certified.key.pkcs8_pem();
-        let chain_pem = &delivered.certified.chain_pem;
+        let bundle = session.fetch(id)?;
+        let key_pem = bundle.certified.key.pkcs8_pem();
+        let chain_pem = &bundle.certified.chain_pem;
         let digest = pair_digest(key_pem.as_bytes(), chain_pem.as_bytes());
         let changed = on_disk.as_ref() != Some(&digest);
-        let ours = known.is_some_and(|known| target.has_key(&known.key_digest));
+        let key_is_ours = known.is_some_and(|known| target.has_key(&known.key_digest));
         let unrecorded = known.is_none_or(|known| known.digest != digest);
         if changed {
-            // The first is noted on disk, so that a crash cannot leave new files that nobody is told of.
-            let newly_untold = self.on_change.is_some() && ledger.untold.insert(folder_name(name));
-            if newly_untold && ledger.untold.len() == 1 {
-                self.save(ledger)?;
+            // Save the first changed folder before installing it, so that `--on-change` still runs after a
+            // crash. Later folders are not saved one by one: the `else` branch recovers them.
+            let newly_marked = self.on_change.is_some() && state.unnotified.insert(folder_name(name));
+            if newly_marked && state.unnotified.len() == 1 {
+                self.save(state)?;
             }
-            if let Err(error) = target.install(key_pem.as_bytes(), chain_pem.as_bytes(), ours) {
-                ledger.untold.retain(|folder| !newly_untold || *folder != folder_name(name));
-                self.save(ledger)?;
+            if let Err(error) = target.install(key_pem.as_bytes(), chain_pem.as_bytes(), key_is_ours) {
+                if newly_marked {
+                    state.unnotified.remove(&folder_name(name));
+                }
+                self.save(state)?;
                 return Err(error);
             }
-        } else if unrecorded && !ledger.untold.is_empty() {
-            // Written by a round that crashed after noting its first.
-            ledger.untold.insert(folder_name(name));
+        } else if unrecorded && !state.unnotified.is_empty() {
+            // The files are current but not recorded, so a sync crashed after installing them.
+            state.unnotified.insert(folder_name(name));
         }
         let key_digest = key_digest(key_pem.as_bytes());
-        ledger.installed.insert(name.clone(), Installed { edition, digest, key_digest });
+        state.installed.insert(name.clone(), Installed { edition, digest, key_digest });
         if !certificate.sure {
             let proof = HolderProof {
-                version: delivered.version,
-                proof: session.holder_proof(&delivered.data_key, &delivered.sealed_key)?,
+                version: bundle.version,
+                proof: session.holder_proof(&bundle.data_key, &bundle.sealed_key)?,
             };
             session.client.post::<()>(&format!("{}/proof", certificate_path(id)), &proof)?;
         }
         Ok(if changed { Outcome::Written } else { Outcome::Unchanged })
     }
 
-    /// A command that fails is run again at the next sync.
-    fn tell(&self) -> Result<()> {
+    /// Runs the `--on-change` command. If it fails, the folders stay marked and the next sync runs it
+    /// again.
+    fn run_on_change(&self) -> Result<()> {
         let Some(command) = &self.on_change else { return Ok(()) };
-        let untold = self.ledger()?.untold;
-        if untold.is_empty() {
+        let unnotified = self.state()?.unnotified;
+        if unnotified.is_empty() {
             return Ok(());
         }
-        let changed: Vec<_> = untold.iter().map(String::as_str).collect();
+        let changed: Vec<_> = unnotified.iter().map(String::as_str).collect();
         let mut shell = Command::new("sh");
         shell
             .arg("-c")
@@ -232,16 +244,17 @@ impl Syncer {
             .stdin(Stdio::null())
             .stdout(std::io::stderr())
             .env_remove("KEYWARD_TOKEN");
-        // Linux takes no variable over 128 KiB.
+        // Linux rejects an environment variable over 128 KiB.
         let status = shell
             .env("KEYWARD_CHANGED", text::truncated(&changed.join("\n"), 100_000))
             .env("KEYWARD_OUT", &self.out)
             .status();
         match status.map_err(|cause| files::failure("run", Path::new("sh"), cause))? {
             status if status.success() => {
+                // The command ran without the lock, so reload the state: another sync may have changed it.
                 let _lock = self.folder.lock()?;
-                let ledger = self.ledger()?;
-                self.save(&Ledger { untold: &ledger.untold - &untold, ..ledger })
+                let state = self.state()?;
+                self.save(&SyncState { unnotified: &state.unnotified - &unnotified, ..state })
             }
             status => refuse!(
                 Failed,
@@ -250,22 +263,23 @@ impl Syncer {
         }
     }
 
-    /// Two devices may share an output folder, and would share its staging folder.
-    fn lock_out(&self) -> Result<Option<File>> {
+    /// Two devices may share an output folder, and so its staging folder. If it is also this device's own
+    /// folder, the session already holds the lock, and locking again would deadlock.
+    fn lock_output_folder(&self) -> Result<Option<File>> {
         let same = self.out.canonicalize().ok() == self.folder.0.canonicalize().ok();
         (!same).then(|| DeviceFolder(self.out.clone()).lock()).transpose()
     }
 
-    fn ledger(&self) -> Result<Ledger> {
-        Ok(files::read_json(&self.ledger_path()?, LEDGER_FORMAT)?
-            .unwrap_or(Ledger { format: LEDGER_FORMAT, ..Ledger::default() }))
+    fn state(&self) -> Result<SyncState> {
+        Ok(files::read_json(&self.state_path()?, STATE_FORMAT)?
+            .unwrap_or(SyncState { format: STATE_FORMAT, ..SyncState::default() }))
     }
 
-    fn save(&self, ledger: &Ledger) -> Result<()> {
-        files::write_json(&self.ledger_path()?, ledger)
+    fn save(&self, state: &SyncState) -> Result<()> {
+        files::write_json(&self.state_path()?, state)
     }
 
-    fn ledger_path(&self) -> Result<PathBuf> {
+    fn state_path(&self) -> Result<PathBuf> {
         let out = self.out.canonicalize().map_err(|cause| files::failure("find", &self.out, cause))?;
         Ok(self.folder.file(format!(
             "synced-{}.json",
@@ -274,7 +288,7 @@ impl Syncer {
     }
 }
 
-impl Bookmark {
+impl UpdateCursor {
     /// Returns when something has changed, or after `limit` or the broker's own limit.
     pub fn wait(&self, limit: Duration) -> Result<()> {
         let seconds = limit.as_millis().div_ceil(1000);
@@ -282,14 +296,14 @@ impl Bookmark {
             "/v1/devices/self/updates?wait={seconds}&cursor={}",
             segment(&self.cursor)
         )) {
-            // The token has expired or the key was rotated, and the next round logs in anyway.
+            // The JWT has expired or the key was rotated. The next sync logs in again anyway.
             Err(error) if error.code == Code::Unauthenticated => Ok(()),
             other => other.map(drop),
         }
     }
 }
 
-fn all_in_place(reports: &[Report]) -> Result<()> {
+fn require_all_installed(reports: &[Report]) -> Result<()> {
     let count = |outcome| reports.iter().filter(|report| report.outcome == outcome).count();
     match (count(Outcome::Failed), count(Outcome::Pending)) {
         (0, 0) => Ok(()),

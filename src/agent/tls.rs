@@ -1,4 +1,4 @@
-//! A client's TLS files, which the environment names.
+//! Loads the client's TLS files, whose paths come from environment variables.
 
 use std::path::PathBuf;
 
@@ -9,24 +9,24 @@ use crate::crypto::pki::{self, CertifiedKey};
 use crate::support::error::{Error, Result};
 use crate::support::{files, http};
 
-fn path_in(variable: &str) -> Option<PathBuf> {
+fn path_from_env(variable: &str) -> Option<PathBuf> {
     std::env::var_os(variable).filter(|value| !value.is_empty()).map(Into::into)
 }
 
-pub fn authorities() -> Result<Option<Vec<X509>>> {
+pub fn ca_certificates() -> Result<Option<Vec<X509>>> {
     let read = |path: PathBuf| {
         pki::certificates_in(&files::read(&path)?).map_err(|error| error.context(path.display()))
     };
-    path_in("KEYWARD_CACERT").map(read).transpose()
+    path_from_env("KEYWARD_CACERT").map(read).transpose()
 }
 
 pub fn has_client_certificate() -> bool {
-    path_in("KEYWARD_CLIENT_CERT").is_some()
+    path_from_env("KEYWARD_CLIENT_CERT").is_some()
 }
 
-pub fn identity() -> Result<Option<ClientCert>> {
-    let Some(path) = path_in("KEYWARD_CLIENT_CERT") else { return Ok(None) };
-    let key_path = path_in("KEYWARD_CLIENT_KEY").unwrap_or(path.clone());
+pub fn client_certificate() -> Result<Option<ClientCert>> {
+    let Some(path) = path_from_env("KEYWARD_CLIENT_CERT") else { return Ok(None) };
+    let key_path = path_from_env("KEYWARD_CLIENT_KEY").unwrap_or(path.clone());
     let pair = CertifiedKey::read(&files::read(&path)?, &files::read(&key_path)?, None)
         .map_err(|error| error.context(path.display()))?;
     let chain = http::certificates(&pki::certificates_in(pair.chain_pem.as_bytes())?)?;

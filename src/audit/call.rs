@@ -1,4 +1,4 @@
-//! One operation on its way through the broker, gathering what its event will say.
+//! The state of one call, from which its audit event is built.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -23,8 +23,8 @@ use crate::support::error::{Code, ErrorClass, Result};
 use crate::support::text;
 use crate::support::time::Time;
 
-/// Of anything that a caller chose.
-const MAX_TEXT: usize = 256;
+/// Text that a caller chose is truncated to this length in an event.
+const MAX_TEXT_LEN: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -51,7 +51,7 @@ pub struct Origin {
 
 impl Origin {
     pub fn new(ip: Option<IpAddr>, user_agent: Option<String>) -> Self {
-        // Counted from a random start, which spares each call a trip to the kernel.
+        // Request ids count up from a random start, which saves a system call for each request.
         static NEXT: LazyLock<(u64, AtomicU64)> = LazyLock::new(|| {
             (u64::from_ne_bytes(random::bytes()), u64::from_ne_bytes(random::bytes()).into())
         });
@@ -61,20 +61,20 @@ impl Origin {
     }
 }
 
-/// Something that let a call through, and that must still hold when the call commits a change.
+/// A credential or permission that authorised a call. It is checked again when the call commits a change.
 pub trait Precondition: Send + Sync {
     fn check(&self, tx: &mut Tx) -> Result<()>;
 }
 
 pub struct Call {
     origin: Origin,
-    draft: Mutex<Draft>,
-    /// Where the event goes if the call is dropped before it has one.
-    last_resort: Option<Sender<Message>>,
+    pending: Mutex<PendingEvent>,
+    /// Receives an `abandoned` event if the call is dropped before any event has been recorded.
+    abandoned_queue: Option<Sender<Message>>,
 }
 
 #[derive(Default)]
-struct Draft {
+struct PendingEvent {
     action: &'static str,
     by_system: bool,
     actor: Option<Arc<Actor>>,
@@ -82,35 +82,43 @@ struct Draft {
     details: BTreeMap<Cow<'static, str>, Value>,
     credential: Option<Arc<dyn Precondition>>,
     grants: Vec<Arc<dyn Precondition>>,
-    /// One of its events went to the outbox, from where the writer has yet to add it to the chain.
+    /// Whether an event was committed to the outbox, and so may not be in the chain yet.
     used_outbox: bool,
-    /// The outcome of the last event that was written for it.
+    /// The outcome of the last recorded event: `Some(None)` for success, `None` if there is no event yet.
     recorded: Option<Option<Code>>,
 }
 
 impl Call {
-    pub(super) fn new(action: &'static str, origin: Origin, last_resort: Option<Sender<Message>>) -> Self {
-        Self { origin, draft: Mutex::new(Draft { action, ..Draft::default() }), last_resort }
+    pub(super) fn new(
+        action: &'static str,
+        origin: Origin,
+        abandoned_queue: Option<Sender<Message>>,
+    ) -> Self {
+        Self {
+            origin,
+            pending: Mutex::new(PendingEvent { action, ..PendingEvent::default() }),
+            abandoned_queue,
+        }
     }
 
-    /// For a call that no audit writer is there for, or that is not audited.
+    /// A call that is not connected to the audit writer, so dropping it records nothing.
     pub fn unattached(action: &'static str, origin: Origin) -> Self {
         Self::new(action, origin, None)
     }
 
     pub fn by_system(action: SystemAction) -> Self {
         let call = Self::new(action.name(), Origin::default(), None);
-        call.draft.lock().by_system = true;
+        call.pending.lock().by_system = true;
         call
     }
 
     pub fn action(&self) -> &'static str {
-        self.draft.lock().action
+        self.pending.lock().action
     }
 
     /// For a route that learns from its body which operation it is.
     pub fn set_action(&self, action: &'static str) {
-        self.draft.lock().action = action;
+        self.pending.lock().action = action;
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
@@ -122,50 +130,53 @@ impl Call {
     }
 
     pub fn made_by(&self, actor: &Arc<Actor>) -> &Self {
-        self.draft.lock().actor = Some(actor.clone());
+        self.pending.lock().actor = Some(actor.clone());
         self
     }
 
     pub fn on(&self, target: impl ToString) -> &Self {
-        self.draft.lock().target = Some(target.to_string());
+        self.pending.lock().target = Some(target.to_string());
         self
     }
 
-    /// For a name that a caller chose, which may be a token in the wrong place.
+    /// Sets the target to a name that the caller chose. An API token pasted there by mistake is redacted.
     pub fn on_name(&self, name: &str) -> &Self {
-        let shown = text::redact_api_token(name);
-        if shown != name {
-            // A key can have such a name too, and must not be able to hide behind it.
+        let redacted = text::redact_api_token(name);
+        if redacted != name {
+            // A real key can have a name that looks like an API token. The hash still identifies it.
             self.note("target_sha256", hex::encode(&Sha256::digest(name)[..8]));
         }
-        self.on(shown)
+        self.on(redacted)
     }
 
     pub fn authenticated_by(&self, credential: Arc<dyn Precondition>) {
-        self.draft.lock().credential = Some(credential);
+        self.pending.lock().credential = Some(credential);
     }
 
     pub fn allowed_by(&self, grant: Arc<dyn Precondition>) {
-        self.draft.lock().grants.push(grant);
+        self.pending.lock().grants.push(grant);
     }
 
-    /// Fails if the caller has lost its access since the call began, which may be long ago. It comes
-    /// first in a transaction, since the change itself may revoke the caller's credential.
+    /// Fails if the caller has lost its access since the call began. Call this first in a transaction,
+    /// because the change itself may revoke the caller's credential.
     pub fn check_access(&self, tx: &mut Tx) -> Result<()> {
         let preconditions: Vec<_> = {
-            let draft = self.draft.lock();
-            draft.credential.iter().chain(&draft.grants).cloned().collect()
+            let pending = self.pending.lock();
+            pending.credential.iter().chain(&pending.grants).cloned().collect()
         };
-        preconditions.iter().try_for_each(|precondition| precondition.check(tx))
+        for precondition in preconditions {
+            precondition.check(tx)?;
+        }
+        Ok(())
     }
 
-    /// Never a secret, nor text that might be a mistyped one.
+    /// Adds a detail to the event. Never pass a secret, or text that might be a mistyped secret.
     pub fn note(&self, name: &'static str, value: impl Into<Value>) -> &Self {
-        self.draft.lock().details.insert(name.into(), value.into());
+        self.pending.lock().details.insert(name.into(), value.into());
         self
     }
 
-    /// Makes a state change and records its event, both or neither.
+    /// Makes a state change and records its event in one transaction.
     pub fn commit<T>(&self, db: &Db, change: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         db.write(Durability::Disk, |tx| {
             self.check_access(tx)?;
@@ -175,43 +186,43 @@ impl Call {
         })
     }
 
-    /// For a transaction that a lower layer opens.
+    /// Records success in a transaction that was opened elsewhere than in [`Call::commit`].
     pub fn record(&self, tx: &mut Tx) -> Result<()> {
         self.record_outcome(tx, None)
     }
 
     pub fn record_outcome(&self, tx: &mut Tx, failure: Option<Code>) -> Result<()> {
         tx.add_to_outbox(self.event(failure))?;
-        let mut draft = self.draft.lock();
-        draft.recorded = Some(failure);
-        draft.used_outbox = true;
+        let mut pending = self.pending.lock();
+        pending.recorded = Some(failure);
+        pending.used_outbox = true;
         Ok(())
     }
 
-    /// An event under another action, for a step that stands even if the rest of the call fails.
+    /// Records a separate event for a step that stays in effect even if the rest of the call fails.
     pub fn record_step(&self, tx: &mut Tx, action: SystemAction) -> Result<()> {
-        let own = std::mem::replace(&mut self.draft.lock().action, action.name());
+        let own = std::mem::replace(&mut self.pending.lock().action, action.name());
         let event = self.event(None);
-        self.draft.lock().action = own;
+        self.pending.lock().action = own;
         tx.add_to_outbox(event)
     }
 
     pub(super) fn used_outbox(&self) -> bool {
-        self.draft.lock().used_outbox
+        self.pending.lock().used_outbox
     }
 
     pub fn has_recorded(&self, failure: Option<Code>) -> bool {
-        self.draft.lock().recorded == Some(failure)
+        self.pending.lock().recorded == Some(failure)
     }
 
-    /// This outcome needs no further event.
+    /// Marks this outcome as recorded, so that no further event is written for it.
     pub fn pass_over(&self, failure: Option<Code>) {
-        self.draft.lock().recorded = Some(failure);
+        self.pending.lock().recorded = Some(failure);
     }
 
-    /// The event that is still to be written, if one is.
-    pub(super) fn conclude(&self, failure: Option<Code>) -> Option<String> {
-        let recorded = self.draft.lock().recorded.replace(failure);
+    /// The event for the call's final outcome, unless that outcome has already been recorded.
+    pub(super) fn take_final_event(&self, failure: Option<Code>) -> Option<String> {
+        let recorded = self.pending.lock().recorded.replace(failure);
         (recorded != Some(failure)).then(|| self.event(failure))
     }
 
@@ -226,23 +237,23 @@ impl Call {
 
     fn line(&self, outcome: Outcome, failure: Option<Code>) -> String {
         fn truncated(text: &str) -> Cow<'_, str> {
-            text::truncated(text, MAX_TEXT).into()
+            text::truncated(text, MAX_TEXT_LEN).into()
         }
-        let draft = self.draft.lock();
-        let actor = draft.actor.as_deref();
+        let pending = self.pending.lock();
+        let actor = pending.actor.as_deref();
         let event = Event {
             time: Time::now(),
-            action: draft.action.into(),
+            action: pending.action.into(),
             outcome,
             code: failure.map(|code| code.name().into()),
-            actor_type: actor.map(|actor| actor.kind).or(draft.by_system.then_some(ActorKind::System)),
+            actor_type: actor.map(|actor| actor.kind).or(pending.by_system.then_some(ActorKind::System)),
             actor: actor.map(|actor| truncated(&actor.name)),
             actor_id: actor.map(|actor| truncated(&actor.id)),
-            target: draft.target.as_deref().map(truncated),
+            target: pending.target.as_deref().map(truncated),
             ip: self.origin.ip,
             user_agent: self.origin.user_agent.as_deref().map(truncated),
             request_id: self.request_id().map(Into::into),
-            details: draft.details.clone(),
+            details: pending.details.clone(),
             while_sealed: false,
         };
         event.to_line()
@@ -251,7 +262,8 @@ impl Call {
 
 impl Drop for Call {
     fn drop(&mut self) {
-        if let Some(queue) = self.last_resort.take().filter(|_| self.draft.get_mut().recorded.is_none()) {
+        if let Some(queue) = self.abandoned_queue.take().filter(|_| self.pending.get_mut().recorded.is_none())
+        {
             drop(queue.try_send(Message::Event(self.line(Outcome::Abandoned, None), None)));
         }
     }

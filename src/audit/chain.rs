@@ -1,5 +1,6 @@
-//! How events are linked. Each hash covers the one before and the event's exported line, so an
-//! export checks without a secret; the MAC on each stored group is what keys the chain.
+//! The hash chain that links events. Each hash covers the previous hash and the event's exported line, so
+//! an export can be checked without a secret. In the database, the MAC on each group of events prevents
+//! someone from recomputing the chain.
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -9,6 +10,7 @@ use crate::support::error::Result;
 
 pub const HASH_FIELD: &str = r#","hash":""#;
 
+/// A position in a chain: an event's sequence number, and the hash up to and including that event.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
     pub chain: String,
@@ -22,21 +24,21 @@ impl Head {
         Self { chain: chain.into(), seq: 0, hash: vec![0; 32] }
     }
 
-    /// Links an event, and returns its exported line up to where the hash goes.
+    /// Appends an event, and returns its exported line without the trailing hash field.
     pub fn link(&mut self, event: &str) -> String {
         let fields = event.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).unwrap_or(event);
-        let opening = format!(r#"{{"chain":"{}","seq":{},{fields}"#, self.chain, self.seq + 1);
-        self.advance(&opening);
-        opening
+        let line_prefix = format!(r#"{{"chain":"{}","seq":{},{fields}"#, self.chain, self.seq + 1);
+        self.advance(&line_prefix);
+        line_prefix
     }
 
-    /// Links an event, and returns its whole exported line.
+    /// Appends an event, and returns its whole exported line.
     pub fn line_of(&mut self, event: &str) -> String {
-        let opening = self.link(event);
-        format!("{opening}{HASH_FIELD}{}\"}}", hex::encode(&self.hash))
+        let line_prefix = self.link(event);
+        format!("{line_prefix}{HASH_FIELD}{}\"}}", hex::encode(&self.hash))
     }
 
-    /// The point after which the chain's events are still kept.
+    /// The position just before the oldest event that retention has kept.
     pub fn first_kept(tx: &mut Tx, chain: &str) -> Result<Self> {
         let start = tx.audit_start(chain)?;
         Ok(start.map_or_else(
@@ -46,19 +48,20 @@ impl Head {
     }
 
     pub fn is_followed_by(&self, group: &AuditGroupRow) -> bool {
-        (group.first_seq - 1, &group.previous_hash) == (self.seq, &self.hash)
+        group.first_seq - 1 == self.seq && group.previous_hash == self.hash
     }
 
-    pub fn advance(&mut self, opening: &str) {
+    pub fn advance(&mut self, line_prefix: &str) {
         self.seq = self.seq.saturating_add(1);
-        self.hash = Sha256::new_with_prefix(&self.hash).chain_update(opening).finalize().to_vec();
+        self.hash = Sha256::new_with_prefix(&self.hash).chain_update(line_prefix).finalize().to_vec();
     }
 
     pub fn row(&self, closed: bool) -> AuditChainRow {
         AuditChainRow { id: self.chain.clone(), closed, head_seq: self.seq, head_hash: self.hash.clone() }
     }
 
-    /// The furthest point that a genuine row vouches for.
+    /// The latest position recorded in any row with a valid MAC. The chain's own row is only updated at
+    /// each disk sync, so the newest group may be ahead of it.
     pub fn stored(tx: &mut Tx, chain: &str) -> Result<Self> {
         let recorded = tx.audit_chain(chain)?.map(|row| (row.head_seq, row.head_hash));
         let newest = tx.groups_before(chain, i64::MAX, 1)?.pop().and_then(|group| tx.check(group).ok());
@@ -73,10 +76,11 @@ impl Head {
     }
 }
 
-/// After a restore the old chains may have gone on elsewhere, so none of them may be continued.
+/// Closes every chain after a restore. The original broker may have appended to them since the backup, so
+/// continuing one would give two different events the same sequence number.
 pub fn close_chains(tx: &mut Tx) -> Result<()> {
     for chain in tx.chain_ids()? {
-        // One without a genuine row is never continued, and a new row would hide that damage.
+        // A chain without a valid row is never continued anyway, and a new row would hide the damage.
         if tx.audit_chain(&chain)?.is_some() {
             let head = Head::stored(tx, &chain)?;
             tx.save(&head.row(true))?;

@@ -55,7 +55,8 @@ pub struct Event<'a> {
 }
 
 impl Event<'_> {
-    /// One line of ASCII, which no editor, terminal or log collector will split or re-encode.
+    /// Serialises as one line of ASCII, so that no editor, terminal or log collector splits or re-encodes
+    /// it.
     pub fn to_line(&self) -> String {
         let json = serde_json::to_string(self).expect("an event has only strings for keys");
         if json.bytes().all(|byte| byte < 0x7f) {

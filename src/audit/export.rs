@@ -1,4 +1,4 @@
-//! The trail as JSON Lines, ending in a signed head.
+//! Exports the audit trail as JSON Lines, ending in a signed head.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,13 +12,13 @@ use crate::support::time::Time;
 const GROUPS_PER_READ: i64 = 128;
 pub const EXPORT_FORMAT: u32 = 1;
 
-/// Stands where the stored chain is broken.
+/// A line that marks a break in the stored chain.
 #[derive(Serialize, Deserialize)]
 pub struct Damage {
     pub damage: String,
 }
 
-/// Stands before a chain whose oldest events retention has removed.
+/// A line that precedes a chain whose oldest events have been removed by retention.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Start {
@@ -30,7 +30,7 @@ pub struct Start {
 pub struct SignedHead {
     pub format: u32,
     pub heads: Vec<Head>,
-    /// Those of the [`Start`] lines.
+    /// The positions given in the [`Start`] lines.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub starts: Vec<Head>,
     /// How many [`Damage`] lines there are.
@@ -43,31 +43,36 @@ pub struct SignedHead {
 }
 
 impl SignedHead {
+    /// The bytes that the signature covers.
     pub fn statement(&self) -> Frame {
-        let start = Frame::new("keyward audit head v1")
+        let mut frame = Frame::new("keyward audit head v1")
             .number(self.damaged)
             .number(self.exported_at.millis())
             .field(&self.public_key);
-        let add = |frame: Frame, head: &Head| frame.field(&head.chain).number(head.seq).field(&head.hash);
-        self.starts
-            .iter()
-            .fold(self.heads.iter().fold(start, add), |frame, head| add(frame.field("start"), head))
+        for head in &self.heads {
+            frame = frame.field(&head.chain).number(head.seq).field(&head.hash);
+        }
+        for start in &self.starts {
+            frame = frame.field("start").field(&start.chain).number(start.seq).field(&start.hash);
+        }
+        frame
     }
 }
 
 impl Audit {
-    /// A broken chain is exported too, with a line for each break, since that is the evidence.
+    /// A broken chain is exported too, with a [`Damage`] line for each break, because it is evidence.
     pub fn export(&self, write_line: &mut dyn FnMut(&str) -> Result<()>) -> Result<()> {
         self.flush()?;
         let own = self.head.lock().clone();
         let mut ends = Vec::new();
         let mut starts = Vec::new();
         let mut damaged = 0;
-        // One snapshot, so that retention takes nothing away meanwhile.
+        // Read in one transaction, so that retention cannot remove events during the export.
         self.db.read(|tx| {
             let others = tx.chain_ids()?.into_iter().filter(|chain| *chain != own.chain);
             for chain in others.chain([own.chain.clone()]) {
                 let start = Head::first_kept(tx, &chain)?;
+                // For this node's chain, the head in memory also reveals events deleted from the end.
                 let end = if chain == own.chain && own.seq >= start.seq {
                     own.clone()
                 } else {
@@ -81,7 +86,7 @@ impl Audit {
                     starts.push(start.clone());
                 }
                 export_chain(tx, start, &end, write_line, &mut damaged)?;
-                // Without its own row, nothing shows whether a chain once went further.
+                // Without the chain's own row, events deleted from its end cannot be detected.
                 if chain != own.chain && tx.audit_chain(&chain)?.is_none() {
                     write_line(&damage_line(&format!("the head of chain {chain} was"), &mut damaged)?)?;
                 }
@@ -122,9 +127,12 @@ fn export_chain(
         for group in groups.filter(|group| group.last_seq <= end.seq) {
             if !head.is_followed_by(&group) {
                 write_line(&gap(&head, group.first_seq - 1)?)?;
-                (head.seq, head.hash) = (group.first_seq - 1, group.previous_hash);
+                head.seq = group.first_seq - 1;
+                head.hash = group.previous_hash;
             }
-            group.events.lines().try_for_each(|event| write_line(&head.line_of(event)))?;
+            for event in group.events.lines() {
+                write_line(&head.line_of(event))?;
+            }
         }
     }
     if head != *end {

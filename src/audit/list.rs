@@ -1,4 +1,4 @@
-//! Reading the trail a page at a time, newest first.
+//! Lists the audit trail a page at a time, newest first.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use crate::support::page::Page;
 use crate::support::time::Time;
 
 const GROUPS_PER_READ: i64 = 32;
-/// A filter that matches little ends its page here, with a cursor to go on from.
+/// Bounds the work for a filter that matches little. The page then ends early, with a cursor.
 const MAX_EVENTS_SCANNED: usize = 100_000;
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
@@ -43,7 +43,7 @@ pub struct EventList {
 }
 
 impl EventFilter {
-    fn admits(&self, event: &Event) -> bool {
+    fn matches(&self, event: &Event) -> bool {
         let is_actor = |wanted: &String| {
             [&event.actor, &event.actor_id]
                 .into_iter()
@@ -69,23 +69,27 @@ impl Audit {
             .collect::<Result<BTreeMap<_, _>>>()?;
         self.flush()?;
         self.db.read(|tx| {
-            // A chain that the cursor does not name has been read, or began after the first page.
-            let unnamed = if positions.is_empty() { i64::MAX } else { 0 };
-            let begin = |chain: String| {
-                let before = positions.get(&*chain).copied().unwrap_or(unnamed);
-                Reader { chain, before, read_before: Some(before), waiting: Vec::new() }
+            // Skip chains that the cursor omits: they are fully listed, or began after the first page.
+            let default_position = if positions.is_empty() { i64::MAX } else { 0 };
+            let new_reader = |chain: String| {
+                let before = positions.get(&*chain).copied().unwrap_or(default_position);
+                ChainReader { chain, before, read_before: Some(before), buffered: Vec::new() }
             };
-            let mut readers: Vec<_> = tx.chain_ids()?.into_iter().map(begin).collect();
+            let mut readers: Vec<_> = tx.chain_ids()?.into_iter().map(new_reader).collect();
             let mut events = Vec::new();
             for _ in 0..MAX_EVENTS_SCANNED {
-                readers.iter_mut().try_for_each(|reader| reader.fill(tx))?;
+                for reader in &mut readers {
+                    reader.fill(tx)?;
+                }
                 let newest = readers
                     .iter_mut()
-                    .max_by_key(|reader| reader.waiting.last().map(|listed| listed.event.time));
-                let Some(listed) = newest.and_then(Reader::take) else {
+                    .max_by_key(|reader| reader.buffered.last().map(|listed| listed.event.time));
+                let Some(listed) = newest.and_then(ChainReader::take) else {
                     return Ok(EventList { events, next_cursor: None });
                 };
-                events.extend(filter.admits(&listed.event).then_some(listed));
+                if filter.matches(&listed.event) {
+                    events.push(listed);
+                }
                 if events.len() as i64 == limit {
                     break;
                 }
@@ -99,24 +103,26 @@ impl Audit {
 }
 
 /// Walks one chain backwards. Each replica has its own, and the list merges them by time.
-struct Reader {
+struct ChainReader {
     chain: String,
     /// Events from this one on have been listed.
     before: i64,
     /// `None` once the chain's start has been read.
     read_before: Option<i64>,
     /// Oldest first.
-    waiting: Vec<ListedEvent>,
+    buffered: Vec<ListedEvent>,
 }
 
-impl Reader {
+impl ChainReader {
     fn fill(&mut self, tx: &mut Tx) -> Result<()> {
-        while let (Some(before), true) = (self.read_before, self.waiting.is_empty()) {
+        while self.buffered.is_empty()
+            && let Some(before) = self.read_before
+        {
             let groups = tx.groups_before(&self.chain, before, GROUPS_PER_READ)?;
             self.read_before = groups.last().map(|group| group.unchecked.first_seq);
             for group in groups.into_iter().rev().filter_map(|group| tx.check(group).ok()) {
                 let lines = (group.first_seq..self.before).zip(group.events.lines());
-                self.waiting.extend(lines.filter_map(|(seq, line)| {
+                self.buffered.extend(lines.filter_map(|(seq, line)| {
                     Some(ListedEvent {
                         chain: self.chain.clone(),
                         seq,
@@ -129,14 +135,19 @@ impl Reader {
     }
 
     fn take(&mut self) -> Option<ListedEvent> {
-        self.waiting.pop().inspect(|listed| self.before = listed.seq)
+        let listed = self.buffered.pop()?;
+        self.before = listed.seq;
+        Some(listed)
     }
 
-    /// Events that arrive after the first page belong to no later one.
+    /// This chain's part of the cursor: the next page lists the events before this sequence number. Events
+    /// added after the first page are therefore never listed on a later one.
     fn position(&self) -> i64 {
-        self.waiting
-            .last()
-            .map_or(if self.read_before.is_some() { self.before } else { 0 }, |next| next.seq + 1)
+        match self.buffered.last() {
+            Some(next) => next.seq + 1,
+            None if self.read_before.is_some() => self.before,
+            None => 0,
+        }
     }
 }
 

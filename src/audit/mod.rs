@@ -1,7 +1,8 @@
-//! What was done: every call and refusal, in a keyed hash chain.
+//! The audit trail: every call and refusal, in a keyed hash chain.
 //!
-//! A state change commits with its event through [`Call::commit`]. Any other call hands its event
-//! to the writer through [`Audit::finish`], and waits until the group that holds it is written.
+//! A state change commits its event to the outbox table in the same transaction ([`Call::commit`]), and the
+//! writer thread then moves it to the chain. Any other call sends its event straight to the writer
+//! ([`Audit::finish`]), and waits until it is written.
 
 mod call;
 mod chain;
@@ -44,9 +45,9 @@ use crate::support::workers;
 use chain::Head;
 use writer::{Message, Writer};
 
-const QUEUE: usize = 16_384;
-/// Background jobs meet the same bad row on every pass.
-const REPORT_A_BAD_ROW_EVERY: Duration = Duration::from_secs(600);
+const QUEUE_CAPACITY: usize = 16_384;
+/// Background jobs read the same tampered row on every pass, so each row is reported only this often.
+const TAMPER_REPORT_INTERVAL: Duration = Duration::from_secs(600);
 
 /// The `[audit]` table of the config.
 #[derive(Clone, Default, Deserialize)]
@@ -68,17 +69,18 @@ pub struct Audit {
     db: Db,
     signing_key: SigningKey,
     queue: Sender<Message>,
-    /// The end of this node's chain, which no change to the database can move.
+    /// The end of this node's chain. It is kept in memory, where tampering with the database cannot alter
+    /// it.
     head: Arc<Mutex<Head>>,
     failing: Arc<AtomicBool>,
-    takes_unsigned: Arc<AtomicBool>,
+    accepts_unsigned: Arc<AtomicBool>,
     writer: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Audit {
     pub fn start(db: Db, integrity: &IntegrityKey) -> Result<Self> {
         let signing_key = integrity.derive("keyward audit signing v1");
-        let (queue, messages) = crossbeam_channel::bounded(QUEUE);
+        let (queue, messages) = crossbeam_channel::bounded(QUEUE_CAPACITY);
         let writer = Writer::resume(db.clone())?;
         let committed = writer.committed.clone();
         let to_writer = queue.clone();
@@ -86,11 +88,11 @@ impl Audit {
         db.listen(move |change| match change {
             Change::Outbox { id, event } => {
                 committed.lock().push(OutboxRow { id: id.clone(), event: event.clone() });
-                // A full queue means a busy writer, which will see the event anyway.
+                // If the queue is full, the writer is awake and finds the event in `committed` anyway.
                 drop(to_writer.try_send(Message::Outbox));
             }
             Change::Tampered { table, key } if reported.get(&(*table, key.clone())).is_none() => {
-                reported.insert(reported.ticket(), (*table, key.clone()), (), REPORT_A_BAD_ROW_EVERY);
+                reported.insert(reported.ticket(), (*table, key.clone()), (), TAMPER_REPORT_INTERVAL);
                 tracing::error!("the row {key} of the table {table} fails its integrity check");
                 drop(to_writer.try_send(Message::Event(outbox::integrity_event(table, key), None)));
             }
@@ -98,17 +100,17 @@ impl Audit {
         });
         let head = writer.head.clone();
         let failing = writer.failing.clone();
-        let takes_unsigned = writer.takes_unsigned.clone();
+        let accepts_unsigned = writer.accepts_unsigned.clone();
         let thread = workers::spawn("audit", move || writer.run(&messages))?;
-        Ok(Self { db, signing_key, queue, head, failing, takes_unsigned, writer: Mutex::new(Some(thread)) })
+        Ok(Self { db, signing_key, queue, head, failing, accepts_unsigned, writer: Mutex::new(Some(thread)) })
     }
 
     pub fn begin(&self, action: &'static str, origin: Origin) -> Call {
         Call::new(action, origin, Some(self.queue.clone()))
     }
 
-    /// Otherwise changes and exports would go on with their events in the outbox alone, from which
-    /// they can be deleted without a trace.
+    /// Fails while the chain cannot be written. Otherwise changes and key exports would continue with their
+    /// events only in the outbox, where they can be deleted without a trace.
     pub async fn require_writable(&self) -> Result<()> {
         if !self.failing.load(Ordering::Relaxed) {
             return Ok(());
@@ -116,11 +118,12 @@ impl Audit {
         self.submit(Message::Flush)?.await.unwrap_or_else(|_| Err(stopped()))
     }
 
-    /// The call's result may be released only after this has succeeded.
+    /// Writes the call's event. Its result may be sent to the caller only after this has succeeded.
     pub async fn finish(&self, call: &Call, failure: Option<Code>) -> Result<()> {
-        let Some(event) = call.conclude(failure) else {
-            // An event in the outbox alone could be deleted, and a crash would then take the only copy.
-            // If the chain cannot be written, the change stands all the same and so is still reported.
+        let Some(event) = call.take_final_event(failure) else {
+            // The event is in the outbox. Wait until it is in the chain: before that, deleting the row and
+            // crashing this node would lose it. A failure is ignored, because the change has committed and
+            // the caller must be told so.
             if call.used_outbox()
                 && let Ok(written) = self.submit(Message::Flush)
             {
@@ -128,7 +131,7 @@ impl Audit {
             }
             return Ok(());
         };
-        self.submit(|done| Message::Event(event, Some(done)))?.await.unwrap_or_else(|_| Err(stopped()))
+        self.submit(|ack| Message::Event(event, Some(ack)))?.await.unwrap_or_else(|_| Err(stopped()))
     }
 
     /// Blocks until everything that was recorded before is in the chain.
@@ -136,30 +139,32 @@ impl Audit {
         self.submit(Message::Flush)?.blocking_recv().unwrap_or_else(|_| Err(stopped()))
     }
 
-    fn submit(&self, message: impl FnOnce(writer::Done) -> Message) -> Result<oneshot::Receiver<Result<()>>> {
-        let (done, written) = oneshot::channel();
+    fn submit(&self, message: impl FnOnce(writer::Ack) -> Message) -> Result<oneshot::Receiver<Result<()>>> {
+        let (ack, written) = oneshot::channel();
         self.queue
-            .try_send(message(done))
+            .try_send(message(ack))
             .map_err(|refused| if refused.is_full() { workers::busy() } else { stopped() })?;
         Ok(written)
     }
 
-    /// For when the broker is about to be sealed.
+    /// Starts accepting outbox rows without a MAC. Call this before sealing: a sealed broker has no MAC
+    /// key.
     pub fn take_unsigned(&self) {
-        self.takes_unsigned.store(true, Ordering::SeqCst);
+        self.accepts_unsigned.store(true, Ordering::SeqCst);
     }
 
-    /// Joins the events from while it was sealed. Any later one without a MAC was planted.
+    /// Moves the events recorded while sealed into the chain. After that, rows without a MAC are not
+    /// trusted.
     pub fn stop_taking_unsigned(&self) {
-        // If they cannot be joined now, they are still to be taken when they can.
-        self.takes_unsigned.store(self.flush().is_err(), Ordering::SeqCst);
+        // If the flush fails, keep accepting them, so that a later write does not report them as forged.
+        self.accepts_unsigned.store(self.flush().is_err(), Ordering::SeqCst);
     }
 
     pub fn public_key(&self) -> Result<Vec<u8>> {
         self.signing_key.public_key()
     }
 
-    /// Writes what is waiting, and gets it to the disk.
+    /// Writes the queued events, syncs them to disk and ends the writer thread.
     pub fn stop(&self) {
         if let Some(thread) = self.writer.lock().take() {
             drop(self.queue.send(Message::Stop));

@@ -1,8 +1,8 @@
-//! Moving events from the outbox to a chain.
+//! Moves events from the outbox table to a chain.
 //!
-//! A change commits its event to the outbox, so that a crash loses neither. But whoever can write to
-//! the database can delete that row, so the node that made the change also keeps the event in memory
-//! until it has seen it in a chain.
+//! A change commits its event to the outbox in the same transaction, so a crash cannot keep one and lose
+//! the other. Anyone who can write to the database can delete that row, so the node that made the change
+//! also keeps the event in memory until it has seen it in a chain.
 
 use std::time::Duration;
 
@@ -13,28 +13,32 @@ use crate::support::error::{Code, Result};
 use crate::support::time::Time;
 
 const GROUPS_PER_READ: i64 = 16;
-/// Searched in each chain whatever their times say, in case a replica's clock is far behind.
+/// This many groups of each chain are searched regardless of their times, in case a replica's clock is
+/// slow.
 const MIN_GROUPS_SEARCHED: i64 = 256;
 const CLOCK_SKEW: Duration = Duration::from_secs(10);
 
-/// What one pass over the outbox gave.
+/// The result of one pass over the outbox.
 #[derive(Default)]
-pub struct Taken {
+pub struct Drained {
     pub events: Vec<String>,
     pub has_more: bool,
 }
 
-/// Removes up to `limit` rows, and adds each of this node's `committed` events that is in no chain yet.
-pub fn take(tx: &mut Tx, committed: &[OutboxRow], unsigned: Unsigned, limit: usize) -> Result<Taken> {
+/// Removes up to `limit` rows and returns their events, plus each of this node's `committed` events that is
+/// in no chain yet. The caller must append them to its chain in the same transaction, or they are lost.
+pub fn take(tx: &mut Tx, committed: &[OutboxRow], unsigned: UnsignedRows, limit: usize) -> Result<Drained> {
     let mut events = Vec::new();
     let mut removed = 0;
-    for row in tx.outbox(unsigned != Unsigned::Leave, limit as i64)? {
-        // Another replica's writer may have been first.
+    for row in tx.outbox(unsigned != UnsignedRows::Leave, limit as i64)? {
+        // Only the writer whose delete succeeds gets the event, so two replicas never both append it.
         if tx.take(&row.unchecked)? {
             removed += 1;
-            events.extend(event_in(tx, row, unsigned));
+            events.extend(verified_event(tx, row, unsigned));
         }
     }
+    // Each event that this node committed must be in this batch, still in the outbox, or in a chain.
+    // Otherwise someone deleted its row: restore the event from memory, and report that.
     for row in committed {
         if events.contains(&row.event) {
             continue;
@@ -51,17 +55,17 @@ pub fn take(tx: &mut Tx, committed: &[OutboxRow], unsigned: Unsigned, limit: usi
             events.push(integrity_event(OutboxRow::TABLE, &row.id));
         }
     }
-    Ok(Taken { events, has_more: removed == limit })
+    Ok(Drained { events, has_more: removed == limit })
 }
 
-/// What becomes of a row without a MAC.
+/// What to do with an outbox row that has no MAC.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Unsigned {
-    /// Around a seal and an unseal, it may be from when no key was open.
+pub enum UnsignedRows {
+    /// Append it. Around a seal or an unseal, it may have been written while the MAC key was unavailable.
     Accept,
-    /// It may be a sealed replica's, which takes it when it is unsealed.
+    /// Leave it in the outbox. A sealed replica may have written it, and appends it when it is unsealed.
     Leave,
-    /// It was planted.
+    /// Report it as tampering.
     Report,
 }
 
@@ -69,9 +73,10 @@ pub fn integrity_event(table: &str, key: &str) -> String {
     Call::by_system(SystemAction::StoreIntegrity).on(key).note("table", table).event(Some(Code::Tampered))
 }
 
-/// Anyone could have written a row without a MAC, so it may never speak for a principal or device.
-fn event_in(tx: &mut Tx, row: Stored<OutboxRow>, unsigned: Unsigned) -> Option<String> {
-    if unsigned == Unsigned::Accept
+/// The row's event, or `None` if the row is forged. Anyone could have written a row without a MAC, so such
+/// a row is accepted only if it names no principal or device, and is marked `while_sealed`.
+fn verified_event(tx: &mut Tx, row: Stored<OutboxRow>, unsigned: UnsignedRows) -> Option<String> {
+    if unsigned == UnsignedRows::Accept
         && row.is_unsigned()
         && let Ok(event) = serde_json::from_str::<Event>(&row.unchecked.event)
         && matches!(
@@ -84,7 +89,7 @@ fn event_in(tx: &mut Tx, row: Stored<OutboxRow>, unsigned: Unsigned) -> Option<S
     tx.check(row).ok().map(|row| row.event)
 }
 
-/// Any replica's writer may take a row, and it adds the event to its own chain in the same transaction.
+/// Searches the recent groups of every chain, because any replica's writer may have taken the row.
 fn is_in_a_chain(tx: &mut Tx, event: &str) -> Result<bool> {
     let earliest = time_of(event).unwrap_or_else(Time::now).minus(CLOCK_SKEW);
     for chain in tx.chain_ids()? {

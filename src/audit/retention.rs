@@ -1,4 +1,5 @@
-//! Removing old events. Each chain keeps the hash of the last one that went, so the rest still verifies.
+//! Removes old events. Each chain keeps the hash of the last removed event, so that the rest still
+//! verifies.
 
 use std::time::Duration;
 
@@ -12,18 +13,20 @@ use crate::support::time::Time;
 const GROUPS_PER_WRITE: i64 = 256;
 
 impl Audit {
-    pub fn prune(&self, retain: Duration, go_on: &dyn Fn() -> bool) -> Result<()> {
+    pub fn prune(&self, retain: Duration, should_continue: &dyn Fn() -> bool) -> Result<()> {
         let Some(_lock) = self.db.try_lock("audit retention")? else { return Ok(()) };
         let before = Time::now().minus(retain);
         for chain in self.db.read(|tx| tx.chain_ids())? {
-            while go_on() && self.db.write(Durability::Process, |tx| prune_some(tx, &chain, before))? {}
+            while should_continue()
+                && self.db.write(Durability::Process, |tx| prune_batch(tx, &chain, before))?
+            {}
         }
         Ok(())
     }
 }
 
-/// Says whether there may be more. It stops at a break in the chain, which is evidence.
-fn prune_some(tx: &mut Tx, chain: &str, before: Time) -> Result<bool> {
+/// Returns whether there may be more to remove. It stops at a break in the chain, to keep the evidence.
+fn prune_batch(tx: &mut Tx, chain: &str, before: Time) -> Result<bool> {
     let mut start = Head::first_kept(tx, chain)?;
     let first = start.seq + 1;
     let mut removed = 0;
@@ -37,7 +40,9 @@ fn prune_some(tx: &mut Tx, chain: &str, before: Time) -> Result<bool> {
             break;
         }
         tx.delete(&group)?;
-        (start.seq, start.hash, removed) = (group.last_seq, group.last_hash, removed + 1);
+        start.seq = group.last_seq;
+        start.hash = group.last_hash;
+        removed += 1;
     }
     if removed > 0 {
         Call::by_system(SystemAction::AuditPrune)

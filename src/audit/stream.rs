@@ -1,5 +1,5 @@
-//! Copying this node's chain to a log collector, as the lines of an export. It follows the database, so
-//! a slow collector delays no call and misses no event; after a crash it may see some twice.
+//! Copies this node's chain to a log collector, in the export format. Events are read back from the
+//! database, so a slow collector delays no call and misses no event. After a crash it may get some twice.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -18,16 +18,17 @@ use crate::support::error::{Error, Result};
 use crate::support::{files, workers};
 
 const GROUPS_PER_WRITE: i64 = 64;
-const LOOK_FOR_ORPHANS_EVERY: Duration = Duration::from_secs(2);
-const MAX_FINISH: Duration = Duration::from_secs(2);
+const ORPHAN_CHECK_INTERVAL: Duration = Duration::from_secs(2);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Its thread holds no key, so that a collector that has stalled cannot hold up a seal.
+/// Writes on a separate thread that holds no key, so that a stalled collector cannot delay a seal.
 pub struct Stream {
     lines: Sender<String>,
     written: Receiver<Result<()>>,
-    /// A write was given up on, so the next report would be about that one.
+    /// Set once a write has been abandoned. No more are sent, because its late result would be mistaken for
+    /// the result of the next write.
     stalled: AtomicBool,
-    next_look: Mutex<Instant>,
+    next_orphan_check: Mutex<Instant>,
 }
 
 impl Stream {
@@ -35,20 +36,29 @@ impl Stream {
         let (lines, to_write) = crossbeam_channel::bounded::<String>(1);
         let (report, written) = crossbeam_channel::bounded(1);
         workers::spawn("audit-sink", move || {
-            to_write.iter().try_for_each(|text| {
-                report.send(append(&path, &text).map_err(|cause| files::failure("write to", &path, cause)))
-            })
+            for text in to_write {
+                let result = append(&path, &text).map_err(|cause| files::failure("write to", &path, cause));
+                if report.send(result).is_err() {
+                    break;
+                }
+            }
         })?;
-        Ok(Self { lines, written, stalled: AtomicBool::new(false), next_look: Mutex::new(Instant::now()) })
+        Ok(Self {
+            lines,
+            written,
+            stalled: AtomicBool::new(false),
+            next_orphan_check: Mutex::new(Instant::now()),
+        })
     }
 
-    /// False if `go_on` gave up first.
-    fn write(&self, lines: String, go_on: &dyn Fn() -> bool) -> Result<bool> {
+    /// Returns false if `should_continue` turned false before the write finished.
+    fn write(&self, lines: String, should_continue: &dyn Fn() -> bool) -> Result<bool> {
         self.lines.send(lines).map_err(Error::internal)?;
         loop {
             match self.written.recv_timeout(Duration::from_millis(250)) {
-                Ok(outcome) => return outcome.map(|()| true),
-                Err(_) if go_on() => {}
+                Ok(Ok(())) => return Ok(true),
+                Ok(Err(error)) => return Err(error),
+                Err(_) if should_continue() => {}
                 Err(_) => {
                     self.stalled.store(true, Ordering::SeqCst);
                     return Ok(false);
@@ -65,38 +75,38 @@ fn append(path: &Path, text: &str) -> io::Result<()> {
     }
     let mut file = OpenOptions::new().append(true).create(true).mode(0o640).open(path)?;
     let length = file.metadata()?.len();
-    // Half a line, left by a full disk, would spoil the next one.
+    // Undo a partial write, as on a full disk. Half a line would corrupt the next one.
     file.write_all(text.as_bytes()).inspect_err(|_| drop(file.set_len(length)))
 }
 
 impl Audit {
-    pub fn stream(&self, stream: &Stream, go_on: &dyn Fn() -> bool) -> Result<()> {
+    pub fn stream(&self, stream: &Stream, should_continue: &dyn Fn() -> bool) -> Result<()> {
         let own = self.head.lock().chain.clone();
-        self.stream_chain(&own, stream, go_on)?;
-        let mut next_look = stream.next_look.lock();
-        if !self.db.is_shared() || Instant::now() < *next_look {
+        self.stream_chain(&own, stream, should_continue)?;
+        let mut next_orphan_check = stream.next_orphan_check.lock();
+        if !self.db.is_shared() || Instant::now() < *next_orphan_check {
             return Ok(());
         }
-        *next_look = Instant::now() + LOOK_FOR_ORPHANS_EVERY;
-        // A replica that died left the end of its chain unsent, and may never come back for it.
-        for chain in self.db.read(chains_behind)? {
-            if let Some(_orphan) = self.db.try_lock(&format!("chain {chain}"))? {
-                self.stream_chain(&chain, stream, go_on)?;
+        *next_orphan_check = Instant::now() + ORPHAN_CHECK_INTERVAL;
+        // Send what dead replicas left unsent. A live replica holds its chain's lock, so it is skipped.
+        for chain in self.db.read(chains_with_unsent_events)? {
+            if let Some(_chain_lock) = self.db.try_lock(&format!("chain {chain}"))? {
+                self.stream_chain(&chain, stream, should_continue)?;
             }
         }
         Ok(())
     }
 
-    /// At a seal or a shutdown, so that the collector learns of it.
+    /// Sends the remaining events at a seal or a shutdown, including the event for the seal itself.
     pub fn finish_stream(&self, stream: &Stream) -> Result<()> {
         self.flush()?;
         let own = self.head.lock().chain.clone();
         let start = Instant::now();
-        self.stream_chain(&own, stream, &|| start.elapsed() < MAX_FINISH)
+        self.stream_chain(&own, stream, &|| start.elapsed() < FINISH_TIMEOUT)
     }
 
-    fn stream_chain(&self, chain: &str, stream: &Stream, go_on: &dyn Fn() -> bool) -> Result<()> {
-        while go_on() && !stream.stalled.load(Ordering::SeqCst) {
+    fn stream_chain(&self, chain: &str, stream: &Stream, should_continue: &dyn Fn() -> bool) -> Result<()> {
+        while should_continue() && !stream.stalled.load(Ordering::SeqCst) {
             let mut lines = String::new();
             let mut last = None;
             self.db.read(|tx| {
@@ -111,17 +121,18 @@ impl Audit {
                 Ok(())
             })?;
             let Some(last) = last else { break };
-            if stream.write(lines, go_on)? {
-                let mark = RunningRow { id: mark_of(chain), value: last.to_be_bytes().into() };
-                self.db.append(Durability::Process, |tx| tx.save(&mark))?;
+            // Save the checkpoint after the write, so that a crash repeats events and never skips them.
+            if stream.write(lines, should_continue)? {
+                let checkpoint = RunningRow { id: checkpoint_id(chain), value: last.to_be_bytes().into() };
+                self.db.append(Durability::Process, |tx| tx.save(&checkpoint))?;
             }
         }
         Ok(())
     }
 }
 
-/// A closed chain is from before a restore, and was streamed then.
-fn chains_behind(tx: &mut Tx) -> Result<Vec<String>> {
+/// Skips closed chains: they predate a restore, and the original broker streamed them.
+fn chains_with_unsent_events(tx: &mut Tx) -> Result<Vec<String>> {
     let mut behind = Vec::new();
     for chain in tx.chain_ids()? {
         let after = last_sent(tx, &chain)?;
@@ -134,11 +145,14 @@ fn chains_behind(tx: &mut Tx) -> Result<Vec<String>> {
     Ok(behind)
 }
 
-/// Where the last group that was sent begins.
+/// The first sequence number of the last group that was sent.
 fn last_sent(tx: &mut Tx, chain: &str) -> Result<i64> {
-    Ok(tx.running(&mark_of(chain))?.and_then(|bytes| bytes.try_into().ok()).map_or(0, i64::from_be_bytes))
+    Ok(tx
+        .running(&checkpoint_id(chain))?
+        .and_then(|bytes| bytes.try_into().ok())
+        .map_or(0, i64::from_be_bytes))
 }
 
-fn mark_of(chain: &str) -> String {
+fn checkpoint_id(chain: &str) -> String {
     format!("streamed {chain}")
 }

@@ -1,5 +1,5 @@
-//! The one thread that appends to this node's chain. Whatever arrives while it writes one group
-//! becomes the next, so the cost of a write is shared by all the calls that waited for it.
+//! The one thread that appends to this node's chain. It uses group commit: the events that arrive while one
+//! group is being written form the next group, so their calls share the cost of one write.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::chain::Head;
-use super::outbox::{self, Taken, Unsigned};
+use super::outbox::{self, Drained, UnsignedRows};
 use super::{Call, SystemAction};
 use crate::crypto::random;
 use crate::store::{AuditGroupRow, Db, Durability, Lock, OutboxRow};
@@ -18,44 +18,48 @@ use crate::support::error::{Code, Error, Result};
 use crate::support::metrics::METRICS;
 
 const MAX_PENDING_EVENTS: usize = 4096;
-const MAX_GROUP: usize = 512;
-const SYNC_WITHIN: Duration = Duration::from_millis(750);
-/// A write costs about as much for one event as for a dozen. So after a group of this many, which a
-/// few callers never make, the next has some time to gather.
+const MAX_GROUP_EVENTS: usize = 512;
+/// Calls do not wait for a disk sync. This bounds how long a written event can be lost to a power failure.
+const MAX_SYNC_DELAY: Duration = Duration::from_millis(750);
+/// A write costs about as much for one event as for a dozen. After a group of at least this size, the
+/// writer sleeps for `BATCH_DELAY` to let the next group grow. A few callers never cause that delay.
 const MIN_BATCH_TO_DELAY: usize = 4;
-const TIME_TO_GATHER: Duration = Duration::from_micros(250);
-const IDLE_WAKE: Duration = Duration::from_secs(3600);
+const BATCH_DELAY: Duration = Duration::from_micros(250);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
 
-pub type Done = oneshot::Sender<Result<()>>;
+/// Tells a waiting call whether its event was written.
+pub type Ack = oneshot::Sender<Result<()>>;
 
 pub enum Message {
-    Event(String, Option<Done>),
+    Event(String, Option<Ack>),
+    /// A change has committed an event to the outbox.
     Outbox,
-    Flush(Done),
+    /// Acknowledged once the earlier events and the outbox are in the chain.
+    Flush(Ack),
     Stop,
 }
 
 pub struct Writer {
     db: Db,
     pub head: Arc<Mutex<Head>>,
-    /// Keeps the other replicas off this node's chain.
+    /// Prevents other replicas from appending to this node's chain.
     chain_lock: Lock,
     pub failing: Arc<AtomicBool>,
-    /// Events that no call waits for. No 503 can stand in for them, so they outlast a failed write.
-    unclaimed: Vec<String>,
+    /// Events that no call waits for. There is no call to refuse if their write fails, so they are retried.
+    pending_events: Vec<String>,
     /// This node's events in the outbox, until the writer has seen each in a chain.
     pub committed: Arc<Mutex<Vec<OutboxRow>>>,
-    outbox_waiting: bool,
-    /// Around an unseal and a seal, the outbox may hold events from when no key was open.
-    pub takes_unsigned: Arc<AtomicBool>,
-    /// When what has been written must be on the disk.
+    outbox_has_rows: bool,
+    /// Set around a seal and an unseal, when the outbox may hold events written without the MAC key.
+    pub accepts_unsigned: Arc<AtomicBool>,
+    /// The deadline for the next disk sync, or `None` if everything is synced.
     sync_due: Option<Instant>,
 }
 
 #[derive(Default)]
 struct Group {
     events: Vec<String>,
-    waiting: Vec<Done>,
+    waiting: Vec<Ack>,
     stop: bool,
 }
 
@@ -67,83 +71,98 @@ impl Writer {
             chain_lock,
             head: Arc::new(Mutex::new(head)),
             committed: Arc::default(),
-            outbox_waiting: true,
+            outbox_has_rows: true,
             sync_due: Some(Instant::now()),
             failing: Arc::default(),
-            unclaimed: Vec::new(),
-            takes_unsigned: Arc::new(AtomicBool::new(true)),
+            pending_events: Vec::new(),
+            accepts_unsigned: Arc::new(AtomicBool::new(true)),
         })
     }
 
     pub fn run(mut self, messages: &Receiver<Message>) {
         loop {
             let first =
-                messages.recv_deadline(self.sync_due.unwrap_or_else(|| Instant::now() + IDLE_WAKE)).ok();
+                messages.recv_deadline(self.sync_due.unwrap_or_else(|| Instant::now() + IDLE_TIMEOUT)).ok();
             let mut group = Group::default();
-            for message in first.into_iter().chain(messages.try_iter()).take(MAX_GROUP) {
-                self.gather(message, &mut group);
+            for message in first.into_iter().chain(messages.try_iter()).take(MAX_GROUP_EVENTS) {
+                self.add_to_group(message, &mut group);
             }
             let mut outcome = self.write(&group.events, group.stop);
-            while outcome.is_ok() && self.outbox_waiting {
+            // Empty the outbox before acknowledging, since a flush promises that its events are in the
+            // chain.
+            while outcome.is_ok() && self.outbox_has_rows {
                 outcome = self.write(&[], group.stop);
             }
-            let outcome = self.report(outcome);
-            group.waiting.into_iter().for_each(|done| drop(done.send(outcome.clone())));
+            let outcome = self.track_outage(outcome);
+            for ack in group.waiting {
+                drop(ack.send(outcome.clone()));
+            }
             if group.stop {
                 return;
             }
-            if (MIN_BATCH_TO_DELAY..MAX_GROUP).contains(&group.events.len()) {
-                std::thread::sleep(TIME_TO_GATHER);
+            if (MIN_BATCH_TO_DELAY..MAX_GROUP_EVENTS).contains(&group.events.len()) {
+                std::thread::sleep(BATCH_DELAY);
             }
         }
     }
 
-    fn gather(&mut self, message: Message, group: &mut Group) {
+    fn add_to_group(&mut self, message: Message, group: &mut Group) {
         match message {
-            Message::Event(event, Some(done)) => {
+            Message::Event(event, Some(ack)) => {
                 group.events.push(event);
-                group.waiting.push(done);
+                group.waiting.push(ack);
             }
             Message::Event(event, None) => {
-                self.unclaimed.extend((self.unclaimed.len() < MAX_PENDING_EVENTS).then_some(event))
+                if self.pending_events.len() < MAX_PENDING_EVENTS {
+                    self.pending_events.push(event);
+                }
             }
-            Message::Outbox => self.outbox_waiting = true,
-            Message::Flush(done) => {
-                self.outbox_waiting = true;
-                group.waiting.push(done);
+            Message::Outbox => self.outbox_has_rows = true,
+            Message::Flush(ack) => {
+                self.outbox_has_rows = true;
+                group.waiting.push(ack);
             }
-            Message::Stop => (self.outbox_waiting, group.stop) = (true, true),
+            Message::Stop => {
+                self.outbox_has_rows = true;
+                group.stop = true;
+            }
         }
     }
 
     fn write(&mut self, events: &[String], stopping: bool) -> Result<()> {
         let sync = stopping || self.sync_due.is_some_and(|due| due <= Instant::now());
-        // A write that seemed to fail may have committed, and a lost lock may have passed to another node.
+        // The head in memory may be stale: a write that reported an error may have committed, or another
+        // node may have taken over the chain while the lock was lost. Claim a chain again before appending.
         if self.db.is_shared() && (self.failing.load(Ordering::Relaxed) || !self.chain_lock.is_held()) {
             let own = self.head.lock().clone();
             let (head, lock) = claim_chain(&self.db, Some(own))?;
-            (*self.head.lock(), self.chain_lock) = (head, lock);
+            *self.head.lock() = head;
+            self.chain_lock = lock;
         }
-        let unsigned = match (self.takes_unsigned.load(Ordering::SeqCst), self.db.is_shared()) {
-            (true, _) => Unsigned::Accept,
-            (false, true) => Unsigned::Leave,
-            (false, false) => Unsigned::Report,
+        let unsigned = match (self.accepts_unsigned.load(Ordering::SeqCst), self.db.is_shared()) {
+            (true, _) => UnsignedRows::Accept,
+            (false, true) => UnsignedRows::Leave,
+            (false, false) => UnsignedRows::Report,
         };
-        let committed: Vec<_> = self.committed.lock().iter().take(MAX_GROUP).cloned().collect();
-        let look_in_outbox = self.outbox_waiting || sync || !committed.is_empty();
+        let committed: Vec<_> = self.committed.lock().iter().take(MAX_GROUP_EVENTS).cloned().collect();
+        let drain_outbox = self.outbox_has_rows || sync || !committed.is_empty();
 
+        // Work on a copy of the head. If the transaction fails, the writer's state must be unchanged, so
+        // that the retry appends the same pending events at the same position.
         let before = self.head.lock().clone();
         let mut head = before.clone();
         let has_more = self.db.append(if sync { Durability::Disk } else { Durability::Process }, |tx| {
-            let taken = if look_in_outbox {
-                outbox::take(tx, &committed, unsigned, MAX_GROUP)?
+            let drained = if drain_outbox {
+                outbox::take(tx, &committed, unsigned, MAX_GROUP_EVENTS)?
             } else {
-                Taken::default()
+                Drained::default()
             };
 
             let all: Vec<&str> =
-                self.unclaimed.iter().chain(&taken.events).chain(events).map(String::as_str).collect();
-            all.iter().for_each(|event| drop(head.link(event)));
+                self.pending_events.iter().chain(&drained.events).chain(events).map(String::as_str).collect();
+            for event in &all {
+                head.link(event);
+            }
             if !all.is_empty() {
                 tx.insert(&AuditGroupRow {
                     chain_id: head.chain.clone(),
@@ -157,18 +176,19 @@ impl Writer {
             if sync {
                 tx.save(&head.row(false))?;
             }
-            Ok(taken.has_more)
+            Ok(drained.has_more)
         })?;
-        self.unclaimed.clear();
-        self.outbox_waiting = {
+        self.pending_events.clear();
+        self.outbox_has_rows = {
             let mut waiting = self.committed.lock();
+            // Other threads only append to this list, so its first entries are the ones just handled.
             waiting.drain(..committed.len());
             has_more || !waiting.is_empty()
         };
         if head.seq > before.seq {
             METRICS.audit_events.inc_by(head.seq.abs_diff(before.seq));
             METRICS.audit_groups.inc();
-            self.sync_due.get_or_insert_with(|| Instant::now() + SYNC_WITHIN);
+            self.sync_due.get_or_insert_with(|| Instant::now() + MAX_SYNC_DELAY);
         }
         if sync {
             self.sync_due = None;
@@ -177,19 +197,21 @@ impl Writer {
         Ok(())
     }
 
-    fn report(&mut self, outcome: Result<()>) -> Result<()> {
+    /// Logs the start and the end of an outage, and turns a write error into the error that callers get.
+    fn track_outage(&mut self, outcome: Result<()>) -> Result<()> {
         match (&outcome, self.failing.swap(outcome.is_err(), Ordering::Relaxed)) {
             (Err(error), false) => {
                 tracing::error!("the audit trail cannot be written, so calls are refused: {error}");
-                // It also gives each retry something to write, so that none succeeds by doing nothing.
+                // This event also gives every retry something to write. An empty write would succeed, and
+                // end the outage too early.
                 let outage = Call::by_system(SystemAction::AuditOutage);
-                self.unclaimed.push(outage.event(Some(Code::AuditUnavailable)));
+                self.pending_events.push(outage.event(Some(Code::AuditUnavailable)));
             }
             (Ok(()), true) => tracing::info!("the audit trail can be written again"),
             _ => {}
         }
         outcome.map_err(|error| {
-            self.sync_due = Some(Instant::now() + SYNC_WITHIN);
+            self.sync_due = Some(Instant::now() + MAX_SYNC_DELAY);
             Code::AuditUnavailable.with_message(format!(
                 "the audit trail cannot be written, so the call was not served: {error}"
             ))
@@ -197,17 +219,19 @@ impl Writer {
     }
 }
 
-/// Goes on with an open chain that no live replica has, this node's own if it can, or else starts one.
+/// Locks an open chain that no live replica is using, preferring this node's `own`. If there is none,
+/// starts a new chain.
 fn claim_chain(db: &Db, own: Option<Head>) -> Result<(Head, Lock)> {
     let others = db.read(|tx| tx.chain_ids())?.into_iter().rev();
     for chain in own.iter().map(|own| own.chain.clone()).chain(others) {
         let Some(lock) = db.try_lock(&format!("chain {chain}"))? else { continue };
         let head = db.read(|tx| {
             let stored = Head::stored(tx, &chain)?;
-            // What this node has written stays written, whatever has become of its rows.
+            // Prefer the head in memory if it is further on. Going back to the stored head would hide
+            // the deletion of the newest rows.
             let head =
                 own.clone().filter(|own| own.chain == chain && own.seq >= stored.seq).unwrap_or(stored);
-            // A forged group beyond the head would stand in the way of the real ones.
+            // A forged group beyond the head would collide with the next real one, so skip such a chain.
             let is_open = tx.audit_chain(&chain)?.is_some_and(|row| !row.closed)
                 && tx.groups_after(&chain, head.seq, 1)?.is_empty();
             Ok(is_open.then_some(head))
@@ -220,5 +244,6 @@ fn claim_chain(db: &Db, own: Option<Head>) -> Result<(Head, Lock)> {
     let lock = db
         .try_lock(&format!("chain {}", head.chain))?
         .ok_or_else(|| Error::internal("a new chain is locked"))?;
-    db.write(Durability::Disk, |tx| tx.insert(&head.row(false))).map(|()| (head, lock))
+    db.write(Durability::Disk, |tx| tx.insert(&head.row(false)))?;
+    Ok((head, lock))
 }
