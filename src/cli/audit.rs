@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use ureq::http::Method;
 
 use super::Context;
-use super::output::{or_dash, stdout_failure, word};
+use super::output::{json_name, or_dash, stdout_failure};
 use crate::agent::{Client, segment};
 use crate::audit::{ActorKind, EventList, verify_export};
 use crate::broker::AuditKey;
@@ -74,13 +74,13 @@ impl Command {
                     |listed| {
                         let event = &listed.event;
                         let actor = match (event.actor_type, event.actor.as_deref()) {
-                            // Its owner chose the name, and may have chosen a principal's.
+                            // Mark devices, because an owner can give a device the name of a principal.
                             (Some(ActorKind::Device), Some(name)) => format!("device {name}"),
                             (_, Some(name)) => name.into(),
-                            (kind, None) => or_dash(kind.map(word)),
+                            (kind, None) => or_dash(kind.map(json_name)),
                         };
                         let outcome = [
-                            Some(word(event.outcome)),
+                            Some(json_name(event.outcome)),
                             event.code.as_deref().map(Into::into),
                             event.while_sealed.then(|| "(while sealed)".into()),
                         ];
@@ -96,12 +96,13 @@ impl Command {
             }
             Self::Export => {
                 let mut out = io::BufWriter::new(io::stdout().lock());
-                files::lines(export()?, Path::new("the export"))
-                    .try_for_each(|line| writeln!(out, "{}", line?).map_err(stdout_failure))?;
+                for line in files::lines(export()?, Path::new("the export")) {
+                    writeln!(out, "{}", line?).map_err(stdout_failure)?;
+                }
                 out.flush().map_err(stdout_failure)
             }
             Self::Verify { file, public_key } => {
-                // The key in the file itself would prove nothing: a forger would bring their own.
+                // Never use the public key inside the export: a forger would put their own there.
                 let ask = || {
                     own_key().map(|key| key.public_key).map_err(|error| {
                         error.context("without --public-key, the key must come from the broker")
@@ -122,7 +123,10 @@ impl Command {
                     ),
                 )
             }
-            Self::PublicKey => own_key().and_then(|key| context.output.sentence(&key, &key.public_key)),
+            Self::PublicKey => {
+                let key = own_key()?;
+                context.output.sentence(&key, &key.public_key)
+            }
         }
     }
 }

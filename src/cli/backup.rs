@@ -10,7 +10,7 @@ use ureq::http::Method;
 use super::Context;
 use super::init::Offline;
 use super::keys::report_damage;
-use super::output::{Progress, say};
+use super::output::{Progress, notice};
 use crate::agent::{NO_BODY, segment};
 use crate::custody::Verification;
 use crate::custody::backup::{Backup, Header};
@@ -38,8 +38,8 @@ struct Summary<'a> {
 
 impl Save {
     pub fn run(self, context: &Context) -> Result<()> {
-        let taken = self.file.metadata().ok();
-        if taken.as_ref().is_some_and(|found| !found.is_file() || (found.len() > 0 && !self.force)) {
+        let existing = self.file.metadata().ok();
+        if existing.as_ref().is_some_and(|found| !found.is_file() || (found.len() > 0 && !self.force)) {
             refuse!(
                 Failed,
                 "{} exists; choose another name, or pass --force to replace a file",
@@ -49,9 +49,9 @@ impl Save {
         let mut draft = Draft::beside(&self.file)?;
         io::copy(&mut context.client()?.stream(Method::POST, "/v1/sys/backup")?, &mut draft)
             .map_err(|cause| files::failure("fetch the backup into", &self.file, cause))?;
-        // Read back before it gets its name, so that no file of that name is ever a partial one.
+        // Check the file before renaming it, so that a partial backup never has the final name.
         let Backup { header, records, .. } = Backup::inspect(draft.path())?;
-        if taken.is_some() { draft.replace() } else { draft.keep_unless_taken() }?;
+        if existing.is_some() { draft.replace() } else { draft.keep_unless_taken() }?;
         context.output.sentence(
             &Summary { header: &header, records },
             &format!("Saved {records} records to {}.", self.file.display()),
@@ -78,7 +78,7 @@ impl Restore {
         let Backup { header, records, .. } = &backup;
         let verb = if self.dry_run { "This token can restore" } else { "Restored" };
         if !self.dry_run {
-            warn_of_going_back(&header.created_at.to_string());
+            warn_of_rollback(&header.created_at.to_string());
         }
         context.output.sentence(
             &Summary { header, records: *records },
@@ -87,8 +87,8 @@ impl Restore {
     }
 }
 
-pub fn warn_of_going_back(to: &str) {
-    say(&format!(
+pub fn warn_of_rollback(to: &str) {
+    notice(&format!(
         "warning: everything after {to} is undone, revocations too: tokens, devices, principals and unlock slots that were revoked since \
          work again, so revoke them anew. The audit trail goes on in a new chain."
     ));

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::init::{Offline, key_to_import};
 use super::input::{self, PinSource, SharesSource};
-use super::output::say;
+use super::output::notice;
 use super::{Context, recovery};
 use crate::agent::Client;
 use crate::broker::EnvelopeRotation;
@@ -47,7 +47,7 @@ impl Options {
     pub fn rotate_offline(&self, context: &Context, offline: &Offline) -> Result<()> {
         let rotation = self.rotation()?;
         let new = offline.perform(|ceremony| {
-            let ask = || self.shares.is_at_hand().then(|| self.shares.read()).transpose();
+            let ask = || self.shares.is_available().then(|| self.shares.read()).transpose();
             ceremony.rotate_envelope(&rotation, &ask)
         })?;
         context.output.sentence(
@@ -68,11 +68,11 @@ impl Options {
         let mut secret =
             self.shares.shares_file.as_ref().map(|_| self.recovery_secret(client)).transpose()?;
         let mut new = match send(client, &rotation, secret.as_ref()) {
-            // Only the broker knows whether this change needs shares, so nobody is asked until it says so.
+            // Only the broker knows whether this change needs shares, so prompt only after it has said so.
             Err(refusal)
                 if refusal.code == Code::QuorumRequired && secret.is_none() && input::is_interactive() =>
             {
-                say("This change takes a quorum of recovery shares.");
+                notice("This change takes a quorum of recovery shares.");
                 let typed = self.recovery_secret(client);
                 secret = Some(
                     typed.map_err(|error| if error.code == Code::NoRecovery { refusal } else { error })?,
@@ -108,7 +108,7 @@ impl Options {
     }
 }
 
-/// A proof is good for one call, so each replica gets its own.
+/// A quorum proof is valid for one call only, so each replica gets a new one.
 fn send(node: &Client, rotation: &EnvelopeRotation, secret: Option<&RecoverySecret>) -> Result<NewEnvelope> {
     let mut request = rotation.clone();
     if let Some(secret) = secret

@@ -1,4 +1,4 @@
-//! The command tree as people read it: `--help`, shell completions and man pages.
+//! Help text, shell completions and man pages.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -29,11 +29,12 @@ pub struct Man {
 
 impl Completions {
     pub fn run(self) -> Result<()> {
-        // The crate panics where it cannot write, as into a closed pipe.
+        // Generate into memory, because `clap_complete` panics on a write error such as a closed pipe.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut command(), "keyward", &mut script);
         let mut stdout = std::io::stdout();
-        stdout.write_all(&script).and_then(|()| stdout.flush()).map_err(stdout_failure)
+        stdout.write_all(&script).map_err(stdout_failure)?;
+        stdout.flush().map_err(stdout_failure)
     }
 }
 
@@ -42,30 +43,34 @@ impl Man {
         let Some(folder) = self.out else {
             return clap_mangen::Man::new(command()).render(&mut std::io::stdout()).map_err(stdout_failure);
         };
-        let written =
-            std::fs::create_dir_all(&folder).and_then(|()| clap_mangen::generate_to(command(), &folder));
-        written.map_err(|cause| files::failure("write to", &folder, cause))
+        let failed = |cause| files::failure("write to", &folder, cause);
+        std::fs::create_dir_all(&folder).map_err(failed)?;
+        clap_mangen::generate_to(command(), &folder).map_err(failed)
     }
 }
 
 pub fn command() -> Command {
-    // These two share their subcommands, whose examples are written for either.
-    let keys = |group: Command| {
+    // `master` and `envelope` share their subcommands. Each shows only its own examples, and hides the
+    // subcommands that have none for it.
+    let keep_own_examples = |group: Command| {
         let name = group.get_name().to_owned();
-        group.mut_subcommands(|each| {
-            let examples = each.get_after_help().map(ToString::to_string).unwrap_or_default();
+        group.mut_subcommands(|subcommand| {
+            let examples = subcommand.get_after_help().map(ToString::to_string).unwrap_or_default();
             let own: Vec<_> =
                 examples.lines().filter(|line| line.contains(&format!("keyward {name} "))).collect();
-            each.hide(own.is_empty()).after_help(format!("Example:\n{}", own.join("\n")))
+            subcommand.hide(own.is_empty()).after_help(format!("Example:\n{}", own.join("\n")))
         })
     };
-    Cli::command().mut_subcommand("master", keys).mut_subcommand("envelope", keys).mut_subcommands(|group| {
-        let first = group.get_subcommands().find_map(|each| each.get_after_help().cloned());
-        match first.filter(|_| group.get_after_help().is_none()) {
-            Some(example) => group.after_help(example),
-            None => group,
-        }
-    })
+    Cli::command()
+        .mut_subcommand("master", keep_own_examples)
+        .mut_subcommand("envelope", keep_own_examples)
+        .mut_subcommands(|group| {
+            let first = group.get_subcommands().find_map(|subcommand| subcommand.get_after_help().cloned());
+            match first.filter(|_| group.get_after_help().is_none()) {
+                Some(example) => group.after_help(example),
+                None => group,
+            }
+        })
 }
 
 #[cfg(test)]
@@ -97,7 +102,7 @@ mod tests {
         for line in lines {
             command().try_get_matches_from(words(line)).unwrap_or_else(|fault| panic!("{line}: {fault}"));
         }
-        node.get_subcommands().filter(|each| !each.is_hide_set()).for_each(check);
+        node.get_subcommands().filter(|subcommand| !subcommand.is_hide_set()).for_each(check);
     }
 
     #[test]

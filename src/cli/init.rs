@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::Context;
 use super::input::{self, PinSource};
-use super::output::say;
+use super::output::notice;
 use crate::broker::Config;
 use crate::broker::ceremony::Ceremony;
 use crate::crypto::secret::{Bearer, KeyText, SecretText, reveal, reveal_each};
@@ -29,15 +29,19 @@ pub struct Offline {
 }
 
 impl Offline {
+    /// Loads the config and the PKCS#11 module, and runs `work` with them.
     pub fn perform<T>(&self, work: impl FnOnce(&Ceremony) -> Result<T>) -> Result<T> {
         let mut config = Config::load(&self.config)?;
-        config.token.pin_file.take_if(|_| officer_gives_pin(&self.pin));
+        if officer_gives_pin(&self.pin) {
+            config.token.pin_file = None;
+        }
         let module = Arc::new(Module::load(&config.token)?);
         work(&Ceremony { config: &config, module, pin: &|| self.pin.read(&config.token) })
     }
 }
 
-/// Such a PIN is always tried. The config's may come from a scheduler, again and again.
+/// Whether the PIN was given explicitly. Such a PIN is always tried. A PIN from the config is not retried
+/// once refused, because a scheduled job could otherwise lock the token.
 pub fn officer_gives_pin(source: &PinSource) -> bool {
     source.pin_file.is_some() || input::variable("KEYWARD_PIN").is_some()
 }
@@ -68,7 +72,7 @@ pub struct Init {
 }
 
 #[derive(Serialize)]
-struct FirstSecrets<'a> {
+struct InitialSecrets<'a> {
     principal: &'a str,
     #[serde(serialize_with = "reveal")]
     token: Bearer,
@@ -88,13 +92,13 @@ impl Init {
         self.offline.perform(|ceremony| {
             ceremony.init(plan, |root, shares| {
                 let recovery_shares = shares.map(|new| new.shares.clone()).unwrap_or_default();
-                let secrets = FirstSecrets {
+                let secrets = InitialSecrets {
                     principal: "root",
                     token: root.clone(),
                     recovery_shares,
                     recovery_threshold: recovery.map(|quorum| quorum.threshold),
                 };
-                context.output.either(&secrets, || {
+                context.output.json_or(&secrets, || {
                     let shares = shares.map_or_else(
                         || "There are no recovery shares. If the token is lost, so is every key.".into(),
                         shares_text,
@@ -107,11 +111,11 @@ impl Init {
             })
         })?;
         if self.envelope == EnvelopeKind::Rewrappable {
-            say(
+            notice(
                 "warning: with a rewrappable envelope key, whoever has the PIN and the database can read the master keys",
             );
         }
-        say("Initialised. These secrets are not shown again. Start the broker with `keyward serve`.");
+        notice("Initialised. These secrets are not shown again. Start the broker with `keyward serve`.");
         Ok(())
     }
 }
@@ -128,8 +132,9 @@ pub fn shares_text(new: &NewShares) -> String {
     )
 }
 
-/// The text, and the key that it has been seen to be.
+/// Reads the envelope key from the environment, and returns it both as text and parsed.
 pub fn key_to_import() -> Result<(KeyText, ImportedKey)> {
     let text = KeyText::new(input::variable(IMPORT_VARIABLE).unwrap_or_default());
-    ImportedKey::from_hex(IMPORT_VARIABLE, &text).map(|key| (text, key))
+    let key = ImportedKey::from_hex(IMPORT_VARIABLE, &text)?;
+    Ok((text, key))
 }

@@ -1,4 +1,4 @@
-//! Secrets and confirmations. A secret comes from a file, else the environment, else a prompt.
+//! Reads secrets and confirmations. A secret comes from a file, else the environment, else a prompt.
 
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use clap::Args;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use zeroize::Zeroizing;
 
-use super::output::say;
+use super::output::notice;
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Result, refuse};
 use crate::support::{files, text};
@@ -24,7 +24,8 @@ pub struct PinSource {
 }
 
 impl PinSource {
-    /// The config's file comes after the environment, so that an officer can give another PIN.
+    /// The PIN from `--pin-file`, else KEYWARD_PIN, else the config's `pin_file`. The config comes last, so
+    /// that an officer can override it.
     pub fn stored(&self, settings: &TokenSettings) -> Result<Option<Pin>> {
         match stored(self.pin_file.as_deref(), "KEYWARD_PIN")? {
             None => settings.pin_file.as_deref().map(Pin::from_file).transpose(),
@@ -37,10 +38,12 @@ impl PinSource {
     }
 }
 
+/// An environment variable's value. An empty one counts as unset.
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
 }
 
+/// The secret in the file, or else in the environment variable. It never prompts.
 pub fn stored<T: SecretText>(file: Option<&Path>, variable_name: &str) -> Result<Option<T>> {
     match file {
         Some(path) => T::from_file(path).map(Some),
@@ -57,7 +60,7 @@ pub fn secret<T: SecretText>(file: Option<&Path>, variable_name: &str, what: &st
     stored(file, variable_name)?.map_or_else(|| ask(what, variable_name), Ok)
 }
 
-/// Asks twice on a terminal, where a typing mistake cannot be seen.
+/// Reads a secret that is being set. A terminal does not echo it, so it is asked for twice.
 pub fn new_secret<T: SecretText>(file: Option<&Path>, variable_name: &str, what: &str) -> Result<T> {
     if let Some(secret) = stored(file, variable_name)? {
         return Ok(secret);
@@ -79,10 +82,10 @@ pub fn ask<T: SecretText>(what: &str, variable_name: &str) -> Result<T> {
 
 fn piped_line() -> Result<Option<String>> {
     if is_interactive() {
-        Ok(None)
-    } else {
-        next_line().map(|line| Some(line).filter(|line| !line.is_empty()))
+        return Ok(None);
     }
+    let line = next_line()?;
+    Ok((!line.is_empty()).then_some(line))
 }
 
 fn prompt<T: SecretText>(what: &str, variable_name: &str) -> Result<T> {
@@ -102,7 +105,7 @@ pub fn file_or_stdin(file: Option<&Path>) -> Result<Zeroizing<Vec<u8>>> {
     files::read_from(source, name)
 }
 
-/// The same as a stream, with its name for messages.
+/// Like [`file_or_stdin`], but returns a reader and a name for error messages.
 pub fn source(file: Option<&Path>) -> Result<(Box<dyn Read>, &Path)> {
     match file.filter(|path| *path != Path::new("-")) {
         Some(path) => Ok((Box::new(files::open(path)?), path)),
@@ -115,16 +118,17 @@ pub fn is_interactive() -> bool {
 }
 
 pub fn answer_to(question: &str) -> String {
-    // If the question cannot be shown, the answer will not be the right one either.
+    // Ignoring a failure is safe: nobody confirms a question that they cannot see.
     let _ = write!(io::stderr(), "{} ", text::printable(question));
     let answer = next_line().unwrap_or_default();
     if !is_interactive() {
-        say("");
+        notice("");
     }
     answer.trim().into()
 }
 
-/// An answer on standard input counts, typed or piped. A script that gives none goes ahead.
+/// Asks for a yes on standard input, typed or piped. A script that gives no answer continues with a
+/// warning.
 pub fn confirm(question: &str, already_yes: bool) -> Result<()> {
     if already_yes {
         return Ok(());
@@ -134,7 +138,7 @@ pub fn confirm(question: &str, already_yes: bool) -> Result<()> {
     } else if let Some(piped) = piped_answer() {
         piped
     } else {
-        say(
+        notice(
             "warning: going ahead unconfirmed, as there is no answer on standard input; pass --yes in scripts",
         );
         return Ok(());
@@ -153,7 +157,7 @@ fn piped_answer() -> Option<String> {
         return None;
     }
     let mut line = Vec::new();
-    // An input that cannot be read, such as the one that `nohup` leaves, is no input.
+    // Treat unreadable input, such as `nohup` leaves, as empty.
     let _ = stdin.lock().take(MAX_ANSWER_LEN).read_until(b'\n', &mut line);
     let answer = text::decode(&line);
     (!line.is_empty()).then(|| answer.lines().next().unwrap_or_default().trim().into())
@@ -168,7 +172,8 @@ pub struct SharesSource {
 }
 
 impl SharesSource {
-    /// Without a file: all of standard input, or on a terminal unseen lines up to an empty one.
+    /// Without a file, reads all of standard input. On a terminal, prompts without echo until an empty
+    /// line.
     pub fn read(&self) -> Result<Zeroizing<String>> {
         let file = self.shares_file.as_deref().filter(|path| *path != Path::new("-"));
         if file.is_some() || !is_interactive() {
@@ -186,14 +191,14 @@ impl SharesSource {
     }
 
     /// Whether there is a file to read or a person to ask.
-    pub fn is_at_hand(&self) -> bool {
+    pub fn is_available(&self) -> bool {
         self.shares_file.is_some() || is_interactive()
     }
 }
 
 fn next_line() -> Result<String> {
     match io::stdin().lock().lines().next().transpose() {
-        Err(fault) if fault.kind() == io::ErrorKind::InvalidData => {
+        Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
             refuse!(Invalid, "standard input is not UTF-8; pipe it as UTF-8, or name a file (see --help)")
         }
         line => Ok(line.ok().flatten().unwrap_or_default().trim_start_matches('\u{feff}').into()),

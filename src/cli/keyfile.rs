@@ -24,17 +24,17 @@ pub enum Command {
     #[command(
         after_help = "Examples:\n  keyward keyfile open --dir ca\n  keyward keyfile open --dir ca --with quorum < shares.txt\n  keyward keyfile open --dir ca --security-key"
     )]
-    Open(Opener),
+    Open(OpenArgs),
     /// List the unlock slots
     #[command(after_help = "Example:\n  keyward keyfile list --dir ca")]
-    List(Place),
+    List(KeyFileArgs),
     /// Add an unlock slot, given the secret of one that exists
     #[command(
         after_help = "Examples:\n  keyward keyfile add --dir ca --type totp --label Ann\n  keyward keyfile add --dir ca --type fido2\n  keyward keyfile add --dir ca --type quorum --threshold 2 --shares 3"
     )]
     Add {
         #[command(flatten)]
-        opener: Opener,
+        args: OpenArgs,
         #[command(flatten)]
         new: NewSlotArgs,
     },
@@ -44,7 +44,7 @@ pub enum Command {
         /// As `list` shows it
         id: String,
         #[command(flatten)]
-        opener: Opener,
+        args: OpenArgs,
     },
     /// Make a new unlock key, and keep only the unlock slots whose secrets are given
     #[command(
@@ -52,7 +52,7 @@ pub enum Command {
     )]
     Rekey {
         #[command(flatten)]
-        opener: Opener,
+        args: OpenArgs,
         /// Keep the auto unlock slots too, with new secret files
         #[arg(long)]
         keep_auto: bool,
@@ -63,7 +63,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Place {
+pub struct KeyFileArgs {
     /// The folder of ca-key.enc and unlock-slots.json
     #[arg(long, value_name = "DIR")]
     dir: PathBuf,
@@ -73,9 +73,9 @@ pub struct Place {
 }
 
 #[derive(Args)]
-pub struct Opener {
+pub struct OpenArgs {
     #[command(flatten)]
-    place: Place,
+    location: KeyFileArgs,
     #[command(flatten)]
     proofs: ProofArgs,
 }
@@ -85,7 +85,7 @@ pub struct Opener {
 #[command(after_help = "Example:\n  keyward keyfile protect --dir ca --key ca.key --cert ca.crt")]
 pub struct Protect {
     #[command(flatten)]
-    place: Place,
+    location: KeyFileArgs,
     /// The private key: PEM, DER or PKCS#12, encrypted or not. It is left where it is. `-` is standard input
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
@@ -115,37 +115,37 @@ impl Command {
         let output = context.output;
         match self {
             Self::Protect(protect) => protect.run(context),
-            Self::Open(opener) => {
-                let key = opener.place.key_file().open(&opener.read()?)?;
+            Self::Open(args) => {
+                let key = args.location.key_file().open(&args.read()?)?;
                 let cleartext = InsecureCleartextPem {
                     private_key_pem: key.pkcs8_pem().into(),
                     algorithm: key.algorithm(),
                     key_fingerprint: key.fingerprint(),
                 };
-                output.either(&cleartext, || cleartext.private_key_pem.expose().into())
+                output.json_or(&cleartext, || cleartext.private_key_pem.expose().into())
             }
-            Self::List(place) => {
-                let slots = place.key_file().list()?;
+            Self::List(location) => {
+                let slots = location.key_file().list()?;
                 unlock_slots::print_list(output, &serde_json::json!({"slots": slots}), &slots)
             }
-            Self::Add { opener, new } => {
-                let proofs = opener.read()?;
+            Self::Add { args, new } => {
+                let proofs = args.read()?;
                 let new = new.read(None)?;
-                opener.place.key_file().add(&proofs, new, |added| unlock_slots::print_added(output, added))
+                args.location.key_file().add(&proofs, new, |added| unlock_slots::print_added(output, added))
             }
-            Self::Remove { id, opener } => {
-                opener.place.key_file().remove(&opener.read()?, &id)?;
+            Self::Remove { id, args } => {
+                args.location.key_file().remove(&args.read()?, &id)?;
                 output.done(&format!(
                     "Removed the unlock slot {id}. With an old copy of the table it still opens this key file, until you run `keyward keyfile rekey`."
                 ))
             }
-            Self::Rekey { opener, keep_auto, yes } => {
-                let key_file = opener.place.key_file();
-                let keep_auto = keep_auto || opener.proofs.wants_auto();
+            Self::Rekey { args, keep_auto, yes } => {
+                let key_file = args.location.key_file();
+                let keep_auto = keep_auto || args.proofs.wants_auto();
                 let slots = key_file.list()?;
-                let mut proofs = opener.proofs.given(&slots)?;
+                let mut proofs = args.proofs.given(&slots)?;
                 if proofs.is_empty() && !keep_auto && slots.iter().any(|slot| slot.kind != SlotKind::Auto) {
-                    proofs = opener.proofs.ask_for_one(&slots)?;
+                    proofs = args.proofs.ask_for_one(&slots)?;
                 }
                 let approve = |planned: &Rekeyed| {
                     let question =
@@ -159,16 +159,16 @@ impl Command {
     }
 }
 
-impl Place {
+impl KeyFileArgs {
     fn key_file(&self) -> KeyFile {
-        KeyFile::at(&self.dir, self.secrets_dir.clone(), output::say)
+        KeyFile::at(&self.dir, self.secrets_dir.clone(), output::notice)
     }
 }
 
-impl Opener {
-    /// Asks before the folder is locked, so that a prompt keeps no other command waiting.
+impl OpenArgs {
+    /// Reads the secrets before the folder is locked, so that a prompt does not block other commands.
     fn read(&self) -> Result<Vec<Proof>> {
-        let key_file = self.place.key_file();
+        let key_file = self.location.key_file();
         let slots = key_file.list()?;
         let given = self.proofs.given(&slots)?;
         if !given.is_empty()
@@ -180,7 +180,7 @@ impl Opener {
         match key_file.opens_unattended() {
             Ok(true) => return Ok(given),
             Ok(false) => {}
-            Err(fault) => output::say(&format!("Passed over: {fault}.")),
+            Err(error) => output::notice(&format!("Passed over: {error}.")),
         }
         self.proofs.ask_for_one(&slots)
     }
@@ -188,16 +188,23 @@ impl Opener {
 
 impl Protect {
     fn run(self, context: &Context) -> Result<()> {
-        let common: Option<Passphrase> = input::stored(self.passphrase_file.as_deref(), PASSPHRASE)?;
-        let of_key = input::stored(self.key_passphrase_file.as_deref(), KEY_PASSPHRASE)?.or(common.clone());
-        let (key, chain_pem) = self.read_key(of_key)?;
+        let shared_passphrase: Option<Passphrase> =
+            input::stored(self.passphrase_file.as_deref(), PASSPHRASE)?;
+        let key_passphrase =
+            input::stored(self.key_passphrase_file.as_deref(), KEY_PASSPHRASE)?.or(shared_passphrase.clone());
+        let (key, chain_pem) = self.read_key(key_passphrase)?;
         let original = self.key_path().map_or("any other copy".into(), |path| path.display().to_string());
         let show = |added: &_| unlock_slots::print_added(context.output, added);
-        self.place.key_file().protect(&key, chain_pem.as_deref(), self.first.read(common)?, show)?;
-        output::say(&format!(
+        self.location.key_file().protect(
+            &key,
+            chain_pem.as_deref(),
+            self.first.read(shared_passphrase)?,
+            show,
+        )?;
+        output::notice(&format!(
             "Protected the {} key in {}. Check that it opens, then delete {original}.",
             key.algorithm(),
-            self.place.dir.display()
+            self.location.dir.display()
         ));
         Ok(())
     }
@@ -220,11 +227,11 @@ impl Protect {
             None => PrivateKey::read(&key_file, passphrase).map(|key| (key, None)),
         };
         match read(passphrase.as_ref()) {
-            Err(fault) if fault.code == Code::PassphraseRequired => {
+            Err(error) if error.code == Code::PassphraseRequired => {
                 read(Some(&input::ask("Passphrase of the key", KEY_PASSPHRASE)?))
             }
-            Err(fault) if fault.code == Code::WrongPassphrase => {
-                refuse!(WrongPassphrase, "{fault} (the key's own passphrase goes in {KEY_PASSPHRASE})")
+            Err(error) if error.code == Code::WrongPassphrase => {
+                refuse!(WrongPassphrase, "{error} (the key's own passphrase goes in {KEY_PASSPHRASE})")
             }
             outcome => outcome,
         }

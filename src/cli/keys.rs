@@ -7,7 +7,7 @@ use clap::Subcommand;
 use serde::Serialize;
 
 use super::init::{Offline, key_to_import};
-use super::output::{Output, Progress, say, word};
+use super::output::{Output, Progress, json_name, notice};
 use super::{Context, envelope_rotation, input};
 use crate::agent::{Client, NO_BODY};
 use crate::broker::NewMaster;
@@ -130,7 +130,7 @@ fn list_masters(context: &Context, client: &Client) -> Result<()> {
     if keys.rewrap.running && io::stderr().is_terminal() && !context.output.json {
         return follow_rewrap(client);
     }
-    // A list has done its job, whatever it shows.
+    // Print any damage, but exit with success: the listing itself worked.
     drop(report_damage(&keys.rewrap.damage));
     Ok(())
 }
@@ -139,7 +139,7 @@ fn print_masters(output: Output, json: &impl Serialize, keys: &[MasterVersion]) 
     output.table(json, keys, ["VERSION", "STATE", "RECORDS", "ENVELOPE", "CREATED", "LABEL"], |key| {
         [
             key.version.to_string(),
-            word(key.state),
+            json_name(key.state),
             key.records.to_string(),
             key.envelope_version.to_string(),
             key.created_at.to_string(),
@@ -153,8 +153,8 @@ fn print_envelopes(output: Output, json: &impl Serialize, keys: &[EnvelopeVersio
         let masters = key.masters.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
         [
             key.version.to_string(),
-            word(key.state),
-            word(key.kind),
+            json_name(key.state),
+            json_name(key.kind),
             masters,
             key.created_at.to_string(),
             key.label.clone(),
@@ -162,7 +162,7 @@ fn print_envelopes(output: Output, json: &impl Serialize, keys: &[EnvelopeVersio
     })
 }
 
-/// Interrupting this leaves the rewrap running.
+/// Shows the rewrap's progress until it ends. Interrupting this leaves the rewrap running in the broker.
 pub fn follow_rewrap(client: &Client) -> Result<()> {
     let progress = Progress::new("Rewrapping");
     let mut total = 0;
@@ -183,7 +183,9 @@ pub fn follow_rewrap(client: &Client) -> Result<()> {
 }
 
 pub fn report_damage(damage: &Damage) -> Result<()> {
-    damage.damaged_records.iter().for_each(|record| say(&format!("damaged: {}", record.problem)));
+    for record in &damage.damaged_records {
+        notice(&format!("damaged: {}", record.problem));
+    }
     match damage.damaged {
         0 => Ok(()),
         count => refuse!(

@@ -24,17 +24,17 @@ pub fn start(settings: &LogSettings) {
             lines.json().flatten_event(true).boxed()
         }
     };
-    // Only our own lines: `cryptoki` and the HTTP crates may quote what they were given.
+    // Log only keyward's own events. Those of `cryptoki` and the HTTP crates may contain secrets.
     tracing_subscriber::registry()
         .with(lines)
         .with(Targets::new().with_target("keyward", Level::INFO))
         .init();
 }
 
-/// Why the process ends. A collector of JSON lines must not lose this one.
-pub fn last_words(error: &Error) {
+/// Reports the error that ends the process. With JSON logging it is JSON too, so that a collector keeps it.
+pub fn fatal_error(error: &Error) {
     match FORMAT.get() {
         Some(LogFormat::Json) => tracing::error!("{error}"),
-        _ => output::say(&format!("error: {error}")),
+        _ => output::notice(&format!("error: {error}")),
     }
 }

@@ -1,4 +1,4 @@
-//! The commands.
+//! The command line: parses the arguments and runs one command.
 
 mod audit;
 mod backup;
@@ -116,7 +116,7 @@ enum Command {
     Man(help::Man),
 }
 
-/// What every command gets.
+/// The global options, which every command receives.
 struct Context {
     output: Output,
     token_file: Option<PathBuf>,
@@ -147,18 +147,21 @@ impl Context {
 pub fn run() -> u8 {
     forbid_core_dumps();
     let cli = Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|misuse| misuse.exit());
-    // A broker starts its own, as its config says.
+    // `serve` and `dev` start logging themselves, with the settings from their config.
     if !matches!(cli.command, Command::Serve(_) | Command::Dev(_)) {
         log::start(&LogSettings::default());
     }
     let context = Context { output: Output { json: cli.json }, token_file: cli.token_file };
-    Backend::from_environment().and_then(|_| dispatch(cli.command, &context)).unwrap_or_else(|error| {
-        log::last_words(&error);
-        if error.code == Code::Misuse { 2 } else { 1 }
-    })
+    match dispatch(cli.command, &context) {
+        Ok(status) => status,
+        Err(error) => {
+            log::fatal_error(&error);
+            if error.code == Code::Misuse { 2 } else { 1 }
+        }
+    }
 }
 
-/// A core dump would hold keys. Neither call can fail.
+/// A core dump would contain keys. The results are ignored because neither system call can fail.
 fn forbid_core_dumps() {
     let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
     // The limit does not apply where dumps are piped to a program. This also keeps the user's other
@@ -170,6 +173,7 @@ fn forbid_core_dumps() {
 }
 
 fn dispatch(command: Command, context: &Context) -> Result<u8> {
+    Backend::from_environment()?;
     match command {
         Command::Dev(dev) => return dev.run(),
         Command::Init(init) => init.run(context),
@@ -198,6 +202,6 @@ fn dispatch(command: Command, context: &Context) -> Result<u8> {
         Command::Keyfile(command) => command.run(context),
         Command::Completions(completions) => completions.run(),
         Command::Man(man) => man.run(),
-    }
-    .map(|()| 0)
+    }?;
+    Ok(0)
 }

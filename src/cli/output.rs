@@ -1,5 +1,5 @@
-//! Results go to standard output, as tables or JSON, and remarks to standard error. Users' text is
-//! escaped on the way, so that it cannot drive the terminal.
+//! Results go to standard output, as tables or JSON, and messages to standard error. Text that users
+//! supplied is escaped, so that it cannot send control sequences to the terminal.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -25,15 +25,15 @@ impl Output {
         headings: [&str; N],
         row: impl Fn(&T) -> [String; N],
     ) -> Result<()> {
-        self.either(json, || grid([headings.map(String::from)].into_iter().chain(items.iter().map(row))))
+        self.json_or(json, || grid([headings.map(String::from)].into_iter().chain(items.iter().map(row))))
     }
 
     pub fn fields(self, json: &impl Serialize, fields: &[(&str, String)]) -> Result<()> {
-        self.either(json, || grid(fields.iter().map(|(name, value)| [format!("{name}:"), value.clone()])))
+        self.json_or(json, || grid(fields.iter().map(|(name, value)| [format!("{name}:"), value.clone()])))
     }
 
     pub fn sentence(self, json: &impl Serialize, sentence: &str) -> Result<()> {
-        self.either(json, || text::printable(sentence))
+        self.json_or(json, || text::printable(sentence))
     }
 
     pub fn done(self, sentence: &str) -> Result<()> {
@@ -44,7 +44,8 @@ impl Output {
         self.sentence(&Done { message: sentence }, sentence)
     }
 
-    pub fn either(self, json: &impl Serialize, plain: impl FnOnce() -> String) -> Result<()> {
+    /// Prints `json` if `--json` was passed, and otherwise the text from `plain`, which is not escaped.
+    pub fn json_or(self, json: &impl Serialize, plain: impl FnOnce() -> String) -> Result<()> {
         print(&if self.json { serde_json::to_string_pretty(json).map_err(Error::internal)? } else { plain() })
     }
 }
@@ -58,19 +59,21 @@ fn grid<const N: usize>(rows: impl Iterator<Item = [String; N]>) -> String {
     table.trim_fmt()
 }
 
-/// Fails if the text did not get out, which matters where it is the only copy of a secret.
+/// Fails unless the text was written and flushed, because it may be the only copy of a secret.
 pub fn print(text: &str) -> Result<()> {
     let mut out = io::stdout().lock();
-    writeln!(out, "{}", text.trim_end_matches('\n')).and_then(|()| out.flush()).map_err(stdout_failure)
+    writeln!(out, "{}", text.trim_end_matches('\n')).map_err(stdout_failure)?;
+    out.flush().map_err(stdout_failure)
 }
 
 pub fn stdout_failure(cause: io::Error) -> Error {
     files::failure("write to", Path::new("standard output"), cause)
 }
 
-pub fn say(remark: &str) {
-    // There is nowhere left to report it.
-    let _ = writeln!(io::stderr(), "{}", text::printable(remark));
+/// Prints a message on standard error.
+pub fn notice(message: &str) {
+    // If standard error cannot be written, there is nowhere to report that.
+    let _ = writeln!(io::stderr(), "{}", text::printable(message));
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {
@@ -81,29 +84,29 @@ pub fn yes_no(value: bool) -> String {
     if value { "yes" } else { "no" }.into()
 }
 
-/// The word that an enum has in JSON.
-pub fn word(value: impl Serialize) -> String {
+/// The name that an enum variant has in JSON.
+pub fn json_name(value: impl Serialize) -> String {
     serde_json::to_value(value)
         .ok()
         .and_then(|json| json.as_str().map(Into::into))
         .unwrap_or_else(|| "-".into())
 }
 
-/// A bar on a terminal, and elsewhere a line every few seconds.
+/// Shows a progress bar on a terminal, and otherwise prints a line every few seconds.
 pub struct Progress {
     bar: ProgressBar,
-    doing: &'static str,
+    label: &'static str,
     lines_written: std::cell::Cell<u64>,
 }
 
 impl Progress {
-    pub fn new(doing: &'static str) -> Self {
+    pub fn new(label: &'static str) -> Self {
         let style =
             ProgressStyle::with_template("{msg} [{bar:30}] {human_pos}/{human_len} records, {eta} left");
         let bar = ProgressBar::new(0)
-            .with_message(doing)
+            .with_message(label)
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> "));
-        Self { bar, doing, lines_written: 0.into() }
+        Self { bar, label, lines_written: 0.into() }
     }
 
     pub fn show(&self, done: u64, total: u64) {
@@ -111,7 +114,11 @@ impl Progress {
         self.bar.set_position(done);
         let due = self.bar.elapsed().as_secs().div_ceil(5);
         if self.bar.is_hidden() && self.lines_written.replace(due) < due {
-            say(&format!("{}: {done}/{total} records, {} left", self.doing, HumanDuration(self.bar.eta())));
+            notice(&format!(
+                "{}: {done}/{total} records, {} left",
+                self.label,
+                HumanDuration(self.bar.eta())
+            ));
         }
     }
 }

@@ -3,7 +3,7 @@
 use clap::Subcommand;
 
 use super::Context;
-use super::output::word;
+use super::output::json_name;
 use crate::access::{Action, Effect, PolicyList, PolicyView, Role, Rule};
 use crate::agent::segment;
 use crate::support::error::Result;
@@ -92,6 +92,12 @@ impl Command {
 }
 
 fn row(policy: &PolicyView) -> [String; 5] {
-    let actions: Vec<_> = policy.actions.iter().map(word).collect();
-    [policy.id.clone(), word(policy.effect), policy.subjects(), actions.join(","), policy.resources.join(",")]
+    let actions: Vec<_> = policy.actions.iter().map(json_name).collect();
+    [
+        policy.id.clone(),
+        json_name(policy.effect),
+        policy.subjects(),
+        actions.join(","),
+        policy.resources.join(","),
+    ]
 }

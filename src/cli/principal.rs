@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
-use super::output::{or_dash, say, word, yes_no};
+use super::output::{json_name, notice, or_dash, yes_no};
 use super::{Context, input};
 use crate::access::{
     CreatedPrincipal, IssuedToken, LoginRequest, NewPrincipal, NewToken, PasswordChange, PrincipalChange,
@@ -149,7 +149,7 @@ impl Command {
                     .transpose()?;
                 let created: CreatedPrincipal =
                     client.post("/v1/principals", &NewPrincipal { name, roles, password, expires_in })?;
-                say(&format!("Created {}. Its token, which is not shown again:", created.principal.name));
+                notice(&format!("Created {}. Its token, which is not shown again:", created.principal.name));
                 output.sentence(&created, created.token.expose())
             }
             Self::List => {
@@ -209,7 +209,7 @@ impl Command {
                 output.table(&list, &list.tokens, ["ID", "KIND", "LABEL", "CREATED", "EXPIRES"], |token| {
                     [
                         token.id.clone(),
-                        word(token.kind),
+                        json_name(token.kind),
                         or_dash(token.label.as_ref()),
                         token.created_at.to_string(),
                         or_dash(token.expires_at),
@@ -217,7 +217,7 @@ impl Command {
                 })
             }
             Self::RevokeToken { name, id } => {
-                // Whoever pastes the token itself must not have it travel in a URL.
+                // Someone may paste the API token instead of its id, and that must not end up in a URL.
                 let id = uuid::Uuid::try_parse(id.trim()).map_err(|_| {
                     Code::Misuse
                         .with_message("that is not a token's id; `keyward principal tokens` shows the ids")

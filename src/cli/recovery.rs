@@ -6,11 +6,11 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::Context;
-use super::backup::warn_of_going_back;
+use super::backup::warn_of_rollback;
 use super::init::{Offline, quorum, shares_text};
 use super::input::SharesSource;
 use super::keys::report_damage;
-use super::output::{Progress, say};
+use super::output::{Progress, notice};
 use crate::agent::{Client, NO_BODY};
 use crate::broker::ceremony::RecoveryPlan;
 use crate::crypto::secret::reveal_each;
@@ -62,7 +62,7 @@ impl Recover {
             return context.output.done("These shares open it. Nothing was changed.");
         };
         if self.from.is_some() {
-            warn_of_going_back("the backup");
+            warn_of_rollback("the backup");
         }
         context.output.sentence(
             &recovered,
@@ -95,7 +95,7 @@ pub enum Command {
 }
 
 #[derive(Serialize)]
-struct Dealt {
+struct PrintedShares {
     #[serde(serialize_with = "reveal_each")]
     recovery_shares: Vec<ShareText>,
     recovery_threshold: u8,
@@ -128,9 +128,13 @@ impl Command {
                 let new = NewShares::deal(&state.broker_id, quorum);
                 let secret = secret_from(&current, &state)?;
                 let request = Reissue::new(&secret, &new, challenge(&client)?.as_ref())?;
-                // Printed first, so that the broker never moves to shares that nobody has.
-                context.output.either(
-                    &Dealt { recovery_shares: new.shares.clone(), recovery_threshold: quorum.threshold },
+                // Print the shares before sending the request, so that the broker never switches to shares
+                // that nobody has.
+                context.output.json_or(
+                    &PrintedShares {
+                        recovery_shares: new.shares.clone(),
+                        recovery_threshold: quorum.threshold,
+                    },
                     || shares_text(&new),
                 )?;
                 let keep_both =
@@ -144,7 +148,7 @@ impl Command {
                         "the broker accepted the new shares, and yet has another recovery key. {keep_both}"
                     );
                 }
-                say(
+                notice(
                     "The new shares are in force. Older backups still open with the old ones only, so take a new backup.",
                 );
                 Ok(())
@@ -157,7 +161,7 @@ pub fn secret_from(shares: &SharesSource, state: &RecoveryState) -> Result<Recov
     RecoverySecret::from_shares(&shares.read()?, &state.broker_id, &state.public_key)
 }
 
-/// `None` from release 0.1.0, which takes no proof.
+/// Returns `None` for a 0.1.0 broker, which has no challenges and needs no quorum proof.
 pub fn challenge(client: &Client) -> Result<Option<QuorumChallenge>> {
     match client.post("/v1/sys/recovery/challenge", NO_BODY) {
         Err(error) if error.code == Code::NoRoute => Ok(None),

@@ -3,7 +3,7 @@
 use clap::{Args, Subcommand};
 
 use super::input::PinSource;
-use super::output::say;
+use super::output::notice;
 use super::token::NewPin;
 use super::unlock_slots::{NewSlotArgs, PASSPHRASE, ProofArgs, print_added, print_list, print_rekeyed};
 use super::{Context, input};
@@ -67,7 +67,9 @@ impl Command {
                 let new_pin = new.read()?;
                 let rekey = Rekey { keep: keep.given(&slots)?, keep_auto: keep.wants_auto(), pin, new_pin };
                 let outcome: RekeyOutcome = client.post(&format!("{SLOTS}/rekey"), &rekey)?;
-                outcome.pin.warnings.iter().for_each(|warning| say(&format!("warning: {warning}")));
+                for warning in &outcome.pin.warnings {
+                    notice(&format!("warning: {warning}"));
+                }
                 print_rekeyed(output, &outcome.kept, &outcome.dropped)
             }
         }
@@ -105,7 +107,8 @@ impl Unseal {
         }
         let mut state = SealState { sealed, progress: None };
         let given = if sealed { self.secrets.given(&slots)? } else { Vec::new() };
-        for proof in if sealed && given.is_empty() { self.secrets.ask_for_one(&slots)? } else { given } {
+        let proofs = if sealed && given.is_empty() { self.secrets.ask_for_one(&slots)? } else { given };
+        for proof in proofs {
             if state.sealed {
                 state = client.post("/v1/sys/unseal", &proof)?;
             }

@@ -1,4 +1,4 @@
-//! Reaches a security key through the browser, by a page on loopback that works once.
+//! Talks to a FIDO2 security key through the browser, using a one-time page served on loopback.
 
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
@@ -21,11 +21,11 @@ use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::unlock::{Fido2Proof, PrfOutput, SlotView};
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// What the authenticator gave.
+/// The form that the page posts after the security key has answered.
 #[derive(Deserialize)]
-pub struct Touch {
+pub struct AuthenticatorResponse {
     pub credential_id: Base64,
     pub prf_output: PrfOutput,
     pub prf_salt: Option<Base64>,
@@ -34,19 +34,19 @@ pub struct Touch {
 #[derive(Template)]
 #[template(path = "security_key.html")]
 struct Page<'a> {
-    /// With none, it enrols a new credential.
+    /// If this is empty, the page enrols a new credential.
     slots: &'a [SlotView],
     is_done: bool,
 }
 
-struct Errand {
+struct OneTimePage {
     host: String,
     path: String,
     slots: Vec<SlotView>,
-    waiting: Mutex<Option<oneshot::Sender<Touch>>>,
+    waiting: Mutex<Option<oneshot::Sender<AuthenticatorResponse>>>,
 }
 
-pub fn enrol() -> Result<Touch> {
+pub fn enrol() -> Result<AuthenticatorResponse> {
     serve(Vec::new())
 }
 
@@ -58,26 +58,27 @@ pub fn prove(slots: &[SlotView]) -> Result<Fido2Proof> {
             "no fido2 unlock slot has a PRF salt, which a browser needs; pass --prf-file, or use another kind"
         );
     }
-    serve(usable).map(|touch| Fido2Proof { credential_id: touch.credential_id, prf_output: touch.prf_output })
+    serve(usable)
+        .map(|response| Fido2Proof { credential_id: response.credential_id, prf_output: response.prf_output })
 }
 
-fn serve(slots: Vec<SlotView>) -> Result<Touch> {
+fn serve(slots: Vec<SlotView>) -> Result<AuthenticatorResponse> {
     let (port, listeners) = bind()?;
-    let (sender, touched) = oneshot::channel();
-    let errand = Arc::new(Errand {
-        // WebAuthn takes no IP address.
+    let (sender, receiver) = oneshot::channel();
+    let page = Arc::new(OneTimePage {
+        // WebAuthn does not accept an IP address as the relying party.
         host: format!("localhost:{port}"),
         path: format!("/{}", hex::encode(random::bytes::<32>())),
         slots,
         waiting: Mutex::new(Some(sender)),
     });
-    // Printed and not opened, since other users could read it among a browser's arguments.
-    output::say("Open this page in a browser on this machine:");
-    output::say(&format!("http://{}{}", errand.host, errand.path));
+    // Print the URL instead of launching a browser, whose arguments other users could read.
+    output::notice("Open this page in a browser on this machine:");
+    output::notice(&format!("http://{}{}", page.host, page.path));
     let app = move || {
-        let errand = errand.clone();
+        let page = page.clone();
         App::new()
-            .default_service(web::to(move |request, body| std::future::ready(errand.answer(&request, &body))))
+            .default_service(web::to(move |request, body| std::future::ready(page.answer(&request, &body))))
     };
     rt::System::new().block_on(async {
         let server = HttpServer::new(app).workers(1).disable_signals().shutdown_timeout(1);
@@ -85,30 +86,31 @@ fn serve(slots: Vec<SlotView>) -> Result<Touch> {
             listeners.into_iter().try_fold(server, HttpServer::listen).map_err(Error::internal)?.run();
         let handle = server.handle();
         rt::spawn(server);
-        let touch = tokio::time::timeout(PATIENCE, touched).await;
+        let response = tokio::time::timeout(RESPONSE_TIMEOUT, receiver).await;
         handle.stop(true).await;
-        let late =
+        let timed_out =
             || Code::Failed.with_message("no security key answered within 5 minutes; run the command again");
-        touch.ok().and_then(Result::ok).ok_or_else(late)
+        response.ok().and_then(Result::ok).ok_or_else(timed_out)
     })
 }
 
-/// `localhost` is two addresses, and whoever listened on the other would be sent the secret path.
+/// Binds one port on both loopback addresses. `localhost` resolves to either, so a process listening on the
+/// other one could receive the secret path.
 fn bind() -> Result<(u16, Vec<TcpListener>)> {
     loop {
-        let four = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).map_err(Error::internal)?;
-        let port = four.local_addr().map_err(Error::internal)?.port();
+        let ipv4 = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).map_err(Error::internal)?;
+        let port = ipv4.local_addr().map_err(Error::internal)?.port();
         match TcpListener::bind((Ipv6Addr::LOCALHOST, port)) {
-            Err(fault) if fault.kind() == ErrorKind::AddrInUse => {}
-            six => return Ok((port, [four].into_iter().chain(six).collect())),
+            Err(cause) if cause.kind() == ErrorKind::AddrInUse => {}
+            ipv6 => return Ok((port, [ipv4].into_iter().chain(ipv6).collect())),
         }
     }
 }
 
-impl Errand {
+impl OneTimePage {
     fn answer(&self, request: &HttpRequest, body: &Bytes) -> HttpResponse {
         let header = |name: HeaderName| request.headers().get(name).and_then(|value| value.to_str().ok());
-        // Against a site that has pointed its own name at loopback.
+        // Protects against DNS rebinding, where a site points its own name at loopback.
         if header(HOST) != Some(&self.host) {
             return HttpResponse::Forbidden().finish();
         }
@@ -116,18 +118,20 @@ impl Errand {
             return asset;
         }
         let path = request.path().as_bytes();
-        let is_ours = path.len() == self.path.len() && openssl::memcmp::eq(path, self.path.as_bytes());
+        let is_secret_path = path.len() == self.path.len() && openssl::memcmp::eq(path, self.path.as_bytes());
         let mut waiting = self.waiting.lock();
-        if !is_ours || waiting.is_none() {
+        if !is_secret_path || waiting.is_none() {
             return HttpResponse::NotFound().finish();
         }
         if request.method() == Method::POST {
             if header(ORIGIN) != Some(&format!("http://{}", self.host)) {
                 return HttpResponse::Forbidden().finish();
             }
-            match serde_urlencoded::from_bytes::<Touch>(body) {
-                Ok(touch) if !touch.credential_id.is_empty() => {
-                    drop(waiting.take().map(|sender| sender.send(touch)))
+            match serde_urlencoded::from_bytes::<AuthenticatorResponse>(body) {
+                Ok(response) if !response.credential_id.is_empty() => {
+                    if let Some(sender) = waiting.take() {
+                        drop(sender.send(response));
+                    }
                 }
                 _ => {
                     return HttpResponse::BadRequest()

@@ -54,7 +54,7 @@ impl Serve {
     }
 }
 
-/// Serves for as long as `work` runs, which gets the broker's URL; then drains and logs out.
+/// Serves until `work` returns, then drains the requests and logs out of the token. `work` gets the URL.
 pub fn serve<T>(
     broker: &Arc<Broker>,
     listeners: Listeners,
@@ -64,7 +64,9 @@ pub fn serve<T>(
     let grpc = listeners.grpc_address();
     let outcome = listeners.serve(broker, async {
         let signals = Signals::new()?;
-        grpc.iter().for_each(|address| tracing::info!("gRPC is at {address}"));
+        if let Some(address) = &grpc {
+            tracing::info!("gRPC is at {address}");
+        }
         tracing::info!("listening on {url}, with AES by {}", Backend::current().name());
         work(url, signals).await
     });

@@ -6,7 +6,7 @@ use clap::Subcommand;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::output::{or_dash, print, word};
+use super::output::{json_name, or_dash, print};
 use super::{Context, input};
 use crate::agent::segment;
 use crate::crypto::jws::{Algorithm, Jwks};
@@ -158,7 +158,7 @@ impl Command {
                     |set| {
                         [
                             set.name.clone(),
-                            word(set.alg),
+                            json_name(set.alg),
                             or_dash(set.kid.as_ref()),
                             or_dash(set.rotate_every),
                             set.max_token_ttl.to_string(),
@@ -230,7 +230,7 @@ fn show(context: &Context, set: &SetView) -> Result<()> {
         [
             key.kid.clone(),
             key.alg.clone(),
-            word(key.state),
+            json_name(key.state),
             key.created_at.to_string(),
             or_dash(key.published_until),
         ]
@@ -239,7 +239,7 @@ fn show(context: &Context, set: &SetView) -> Result<()> {
 
 fn report(context: &Context, verdict: &Verdict) -> Result<()> {
     if verdict.valid || context.output.json {
-        context.output.either(verdict, || verdict.claims.iter().map(printable_json).collect())?;
+        context.output.json_or(verdict, || verdict.claims.iter().map(printable_json).collect())?;
     }
     match verdict.reason {
         Some(flaw) => refuse!(Failed, "the token is not valid: {}", flaw.in_words()),
@@ -247,19 +247,19 @@ fn report(context: &Context, verdict: &Verdict) -> Result<()> {
     }
 }
 
-/// Safe for a terminal, and still the same JSON.
+/// Escapes the characters that could control a terminal, in a way that keeps the JSON equivalent.
 fn printable_json(claims: &Claims) -> String {
-    let shown = |character: char| {
+    let escape = |character: char| {
         if text::steers_display(character) {
             format!("\\u{:04x}", u32::from(character))
         } else {
             character.into()
         }
     };
-    claims.to_json().chars().map(shown).collect()
+    claims.to_json().chars().map(escape).collect()
 }
 
-/// Stricter than a request's body: an empty pipe or a misread name must not be signed.
+/// Stricter than the API's parsing, so that empty input or text in the wrong encoding is never signed.
 fn read_claims(file: Option<&Path>) -> Result<Claims> {
     let bytes = input::file_or_stdin(file)?;
     let text = text::decode(&bytes);

@@ -1,4 +1,4 @@
-//! Where a command's data goes: standard output, or a file that appears only once it is whole.
+//! Where a command's data goes: standard output, or a file that appears only once it is complete.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -27,7 +27,7 @@ impl Sink {
         self.out.as_deref().filter(|path| *path != Path::new("-"))
     }
 
-    /// So that no work is done for nothing.
+    /// Fails if the file may not be replaced. Commands call this early, to fail before doing any work.
     pub fn check(&self) -> Result<()> {
         if let Some(path) = self.path()
             && path.metadata().is_ok_and(|found| !found.is_file() || (found.len() > 0 && !self.force))
@@ -44,7 +44,7 @@ impl Sink {
     /// With `--json` and no file, the whole reply is printed instead.
     pub fn put(&self, output: Output, reply: &impl Serialize, bytes: &[u8]) -> Result<()> {
         if output.json && self.path().is_none() {
-            return output.either(reply, String::new);
+            return output.json_or(reply, String::new);
         }
         self.write(|sink, name| {
             sink.write_all(bytes).map_err(|cause| files::failure("write to", name, cause))
@@ -55,26 +55,32 @@ impl Sink {
     pub fn write(&self, produce: impl FnOnce(&mut dyn Write, &Path) -> Result<()>) -> Result<()> {
         let Some(path) = self.path() else {
             let mut stdout = io::stdout().lock();
-            return produce(&mut stdout, Path::new("standard output"))
-                .and(stdout.flush().map_err(stdout_failure));
+            let produced = produce(&mut stdout, Path::new("standard output"));
+            // Flush even after a failure, but report the first error.
+            let flushed = stdout.flush().map_err(stdout_failure);
+            produced?;
+            return flushed;
         };
         let mut draft = Draft::beside(path)?;
         remove_on_signal(draft.path().into())?;
         produce(&mut draft, path)?;
-        self.check().and_then(|()| draft.replace())
+        // Check again, because the file may have been created in the meantime.
+        self.check()?;
+        draft.replace()
     }
 }
 
-/// Ctrl-C runs no destructor, and would leave part of a plaintext in a hidden file.
+/// Ctrl-C runs no destructors, so without this it would leave partial plaintext in the temporary file.
 fn remove_on_signal(draft: PathBuf) -> Result<()> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_io().build().map_err(Error::internal)?;
     let mut signals = runtime.block_on(async { Signals::new() })?;
     let watch = move || {
         runtime.block_on(signals.next());
-        // It is not there once the file is whole.
+        // The file is already gone if the output was completed and renamed.
         let _ = std::fs::remove_file(draft);
         std::process::exit(130)
     };
-    workers::spawn::<()>("signals", watch).map(drop)
+    workers::spawn::<()>("signals", watch)?;
+    Ok(())
 }

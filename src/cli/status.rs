@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 
 use clap::Args;
 
-use super::output::{or_dash, word};
+use super::output::{json_name, or_dash};
 use super::{Context, keys};
 use crate::broker::{Health, KeyStatus, Status};
 use crate::support::error::{Code, Result, refuse};
@@ -18,7 +18,7 @@ impl Show {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
         let status: Status = match client.get("/v1/sys/status") {
-            // No token can be checked now.
+            // A sealed broker cannot check credentials, so it gives no details.
             Err(error) if error.code == Code::Sealed => {
                 let fields = [("Address", client.address().into()), ("State", "sealed".into())];
                 return context.output.fields(&Health::new(true), &fields);
@@ -32,7 +32,7 @@ impl Show {
             ("AES", status.aes_backend.clone()),
         ];
         if let Some(keys) = &status.keys {
-            let reach = if keys.token_available {
+            let availability = if keys.token_available {
                 format!("{} sessions", keys.token_sessions)
             } else {
                 "unavailable".into()
@@ -41,7 +41,7 @@ impl Show {
                 (
                     "Token",
                     format!(
-                        "{} ({}), {reach}, nonce mode {}",
+                        "{} ({}), {availability}, nonce mode {}",
                         keys.token_label,
                         keys.token_model,
                         keys.nonce_mode.name()
@@ -74,7 +74,7 @@ impl Show {
         context.output.fields(&status, &fields)?;
         match status.keys {
             Some(keys) if !keys.token_available => refuse!(Failed, "the broker cannot reach its token"),
-            // Only officers may follow it.
+            // Only officers may follow the rewrap, so an error here is ignored.
             Some(keys) if keys.to_rewrap > 0 && io::stderr().is_terminal() && !context.output.json => {
                 drop(keys::follow_rewrap(&client))
             }
@@ -85,7 +85,7 @@ impl Show {
 }
 
 fn envelope_key(keys: &KeyStatus) -> String {
-    let mut text = format!("version {}, {}", keys.envelope_version, word(keys.envelope_kind));
+    let mut text = format!("version {}, {}", keys.envelope_version, json_name(keys.envelope_kind));
     if !keys.readable_keys.is_empty() {
         text += " (but the token leaks keys)";
     }

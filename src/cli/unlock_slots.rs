@@ -69,7 +69,7 @@ pub struct NewSlotArgs {
 }
 
 impl NewSlotArgs {
-    /// `fallback` is the passphrase to take, rather than ask, if no new one is set.
+    /// If no new passphrase is set, `fallback` is used instead of prompting.
     pub fn read(self, fallback: Option<Passphrase>) -> Result<NewSlot> {
         self.check()?;
         let label = self.label;
@@ -92,7 +92,8 @@ impl NewSlotArgs {
                             "a fido2 unlock slot needs a credential; pass --new-security-key, or --new-credential-id"
                         );
                     }
-                    let security_key::Touch { credential_id, prf_output, prf_salt } = security_key::enrol()?;
+                    let security_key::AuthenticatorResponse { credential_id, prf_output, prf_salt } =
+                        security_key::enrol()?;
                     return Ok(NewSlot::Fido2 { credential_id, prf_output, prf_salt, label });
                 };
                 let prf_output =
@@ -109,7 +110,7 @@ impl NewSlotArgs {
         })
     }
 
-    /// A forgotten `--type` must not quietly make another kind.
+    /// Refuses options for another kind, so that a forgotten `--type` does not add the wrong kind of slot.
     fn check(&self) -> Result<()> {
         let options = [
             ("--new-passphrase-file", self.new_passphrase_file.is_some(), SlotKind::Passphrase),
@@ -173,7 +174,7 @@ impl ProofArgs {
             }
         }
         for (index, &kind) in self.kinds.iter().enumerate() {
-            // Naming a kind again asks for a further secret of it.
+            // A repeated `--with` prompts for one more secret of that kind.
             let stored = if self.kinds[..index].contains(&kind) { vec![] } else { self.stored(kind, slots)? };
             let earlier = proofs.iter().filter(|proof| proof.kind() == kind).count();
             proofs.extend(if stored.is_empty() { self.ask(kind, earlier, slots)? } else { stored });
@@ -181,7 +182,8 @@ impl ProofArgs {
         Ok(proofs)
     }
 
-    /// Asks for a passphrase, or if no unlock slot takes one, for the secret of the first that takes any.
+    /// Prompts for one secret: a passphrase if a slot takes one, or else that of the first slot that is not
+    /// auto.
     pub fn ask_for_one(&self, slots: &[SlotView]) -> Result<Vec<Proof>> {
         let kinds = slots.iter().map(|slot| slot.kind).filter(|&kind| kind != SlotKind::Auto);
         let kind = kinds.min_by_key(|&kind| kind != SlotKind::Passphrase);
@@ -192,19 +194,19 @@ impl ProofArgs {
         match kind {
             SlotKind::Auto => Ok(vec![]),
             SlotKind::Passphrase => {
-                Ok(each(&self.passphrase_file, PASSPHRASE)?.map(Proof::Passphrase).collect())
+                Ok(read_secrets(&self.passphrase_file, PASSPHRASE)?.map(Proof::Passphrase).collect())
             }
-            SlotKind::Totp => Ok(each(&self.totp_file, TOTP)?.map(Proof::Totp).collect()),
+            SlotKind::Totp => Ok(read_secrets(&self.totp_file, TOTP)?.map(Proof::Totp).collect()),
             SlotKind::Fido2 => {
-                let outputs = each(&self.prf_file, PRF_OUTPUT)?.enumerate();
+                let outputs = read_secrets(&self.prf_file, PRF_OUTPUT)?.enumerate();
                 outputs.map(|(index, output)| self.fido2(index, output, slots)).collect()
             }
             SlotKind::Quorum if self.shares_file.is_empty() => {
-                input::variable(SHARES).map_or(Ok(vec![]), |text| shares_in(&Zeroizing::new(text), SHARES))
+                input::variable(SHARES).map_or(Ok(vec![]), |text| parse_shares(&Zeroizing::new(text), SHARES))
             }
             SlotKind::Quorum => {
                 let read = |path: &PathBuf| {
-                    shares_in(&text::decode(&files::read(path)?), &path.display().to_string())
+                    parse_shares(&text::decode(&files::read(path)?), &path.display().to_string())
                 };
                 Ok(self.shares_file.iter().map(read).collect::<Result<Vec<_>>>()?.concat())
             }
@@ -224,7 +226,7 @@ impl ProofArgs {
             }
             SlotKind::Fido2 => vec![self.fido2(earlier, input::ask("PRF output", PRF_OUTPUT)?, slots)?],
             SlotKind::Quorum => {
-                shares_in(&input::SharesSource { shares_file: None }.read()?, "standard input")?
+                parse_shares(&input::SharesSource { shares_file: None }.read()?, "standard input")?
             }
         })
     }
@@ -243,14 +245,14 @@ impl ProofArgs {
     }
 }
 
-fn each<T: SecretText>(paths: &[PathBuf], variable: &str) -> Result<impl Iterator<Item = T>> {
+fn read_secrets<T: SecretText>(paths: &[PathBuf], variable: &str) -> Result<impl Iterator<Item = T>> {
     let from_files = paths.iter().map(|path| T::from_file(path)).collect::<Result<Vec<_>>>()?;
     let from_environment = if paths.is_empty() { input::stored(None, variable)? } else { None };
     Ok(from_files.into_iter().chain(from_environment))
 }
 
-/// Cuts at each share's prefix, so that it does not matter how they are separated or wrapped.
-fn shares_in(text: &str, source: &str) -> Result<Vec<Proof>> {
+/// Splits at each share's prefix, so that any separators and line wrapping are accepted.
+fn parse_shares(text: &str, source: &str) -> Result<Vec<Proof>> {
     let lower = Zeroizing::new(text.to_ascii_lowercase());
     let shares = lower.split("kws1").skip(1).map(|rest| Proof::Share(ShareText::new(format!("kws1{rest}"))));
     let shares: Vec<_> = shares.collect();
@@ -299,7 +301,7 @@ pub fn print_added(output: Output, added: &AddedSlot) -> Result<()> {
         );
         plain.extend(added.shares.iter().map(|share| format!("  {}\n", text::printable(share.expose()))));
     }
-    output.either(added, || plain)
+    output.json_or(added, || plain)
 }
 
 pub fn print_rekeyed(output: Output, kept: &[SlotView], dropped: &[SlotView]) -> Result<()> {

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::output::{say, word, yes_no};
+use super::output::{json_name, notice, yes_no};
 use super::sink::Sink;
 use super::{Context, input};
 use crate::agent::{Client, NO_BODY, segment};
@@ -149,7 +149,7 @@ impl User {
             Command::Mounts => {
                 let list = MountList { mounts: mounts(&client)?, next_cursor: None };
                 output.table(&list, &list.mounts, ["NAME", "CURVE", "CREATED"], |mount| {
-                    [mount.name.clone(), word(mount.config.key_algorithm), mount.created_at.to_string()]
+                    [mount.name.clone(), json_name(mount.config.key_algorithm), mount.created_at.to_string()]
                 })
             }
             Command::Unmount { name, force } => client
@@ -181,7 +181,7 @@ impl User {
                 files.sink.check()?;
                 let opened: Decrypted = client
                     .post(&path("decrypt")?, &Decrypt { envelope: envelope_in(files.file.as_deref())? })?;
-                say(&format!(
+                notice(&format!(
                     "From {}{}",
                     opened.sender,
                     opened.metadata.as_ref().map_or(".".into(), |text| format!(": {text}"))
@@ -196,7 +196,7 @@ impl User {
             }
             Command::Rotate { retain, confirm } => {
                 if !retain {
-                    say(
+                    notice(
                         "warning: without --retain the old private key is destroyed, and no envelope that was made for it ever opens again.",
                     );
                 }
@@ -244,7 +244,7 @@ fn only_mount(client: &Client) -> Result<String> {
 fn show(context: &Context, key: &UserKey) -> Result<()> {
     let fields = [
         ("User", key.username.clone()),
-        ("Curve", word(key.algorithm)),
+        ("Curve", json_name(key.algorithm)),
         ("Public key", to_base64(&key.public_key)),
         ("Created", key.created_at.to_string()),
         ("Auto-provisioned", yes_no(key.auto_provisioned)),
@@ -254,9 +254,9 @@ fn show(context: &Context, key: &UserKey) -> Result<()> {
 }
 
 fn save(context: &Context, sink: &Sink, sealed: &Sealed) -> Result<()> {
-    say(&format!("Encrypted to {}.", sealed.recipients.join(", ")));
+    notice(&format!("Encrypted to {}.", sealed.recipients.join(", ")));
     if !sealed.dropped.is_empty() {
-        say(&format!(
+        notice(&format!(
             "warning: left out, as deleted or not shown to be genuine recipients (name them with --to to keep them): {}",
             sealed.dropped.join(", ")
         ));
@@ -269,19 +269,19 @@ fn read(file: Option<&Path>, limit: usize) -> Result<zeroize::Zeroizing<Vec<u8>>
     files::read_at_most(source, name, limit)
 }
 
-/// The envelope as it was given out, perhaps within a letter, or a saved reply that holds it.
+/// Reads an envelope: either base64, possibly with other text around it, or a saved JSON reply.
 fn envelope_in(file: Option<&Path>) -> Result<Base64> {
     #[derive(Deserialize)]
     struct Saved {
         envelope: Base64,
     }
-    // UTF-16 doubles its size.
+    // Allow twice the limit, because the file may be UTF-16.
     let text = text::decode(&read(file, 2 * MAX_DATA_BODY_LEN)?);
     let replies = serde_json::Deserializer::from_str(json::within_text(&text)).into_iter();
     let mut saved = replies.map_while(|reply| reply.ok().map(|Saved { envelope }| envelope));
     let (envelope, has_another) = match saved.next() {
         Some(envelope) => (envelope, saved.next().is_some()),
-        None => first_in_lines(&text).ok_or_else(no_envelope)?,
+        None => find_base64_envelope(&text).ok_or_else(no_envelope)?,
     };
     if has_another {
         refuse!(Invalid, "that holds more than one envelope; give one at a time");
@@ -290,15 +290,15 @@ fn envelope_in(file: Option<&Path>) -> Result<Base64> {
 }
 
 /// The first envelope in a text, and whether another follows it.
-fn first_in_lines(text: &str) -> Option<(Base64, bool)> {
-    // The base64 of a brace and then a quote or a line break.
+fn find_base64_envelope(text: &str) -> Option<(Base64, bool)> {
+    // An envelope is JSON, so it starts with the base64 of `{` followed by a quote or a line break.
     let is_start = |line: &str| ["eyJ", "ewo", "ew0K"].iter().any(|start| line.starts_with(start));
     let is_base64 =
         |line: &&str| line.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/-_".contains(&byte));
     let lines =
         text.lines().map(|line| line.trim().trim_matches(['"', '='])).skip_while(|line| !is_start(line));
 
-    // A word after it looks like base64 too, so only its JSON tells where it ends.
+    // Words after the envelope also look like base64. Decode them all, and cut where the JSON value ends.
     let mut encoded: String = lines.clone().take_while(is_base64).collect();
     encoded.push_str(&"AAA"[..encoded.len().next_multiple_of(4) - encoded.len()]);
     let mut bytes = from_base64(&encoded)?;
@@ -307,10 +307,10 @@ fn first_in_lines(text: &str) -> Option<(Base64, bool)> {
     let length = values.byte_offset();
     bytes.truncate(length);
 
-    let mut left = (length * 4).div_ceil(3);
+    let mut remaining = (length * 4).div_ceil(3);
     let mut after = lines.skip_while(|line| {
-        let is_within = left > 0;
-        left = left.saturating_sub(line.len());
+        let is_within = remaining > 0;
+        remaining = remaining.saturating_sub(line.len());
         is_within
     });
     Some((Base64(bytes), after.any(is_start)))

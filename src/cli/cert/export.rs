@@ -40,7 +40,7 @@ impl Export {
         let key = PrivateKey::read(&file_in_field(exported.private_key_der_b64.expose()), None)?;
         let pem = zeroize::Zeroizing::new(format!("{}{}", *key.pkcs8_pem(), exported.certificate_pem));
         let Some((mut draft, path)) = draft.zip(self.out.as_deref()) else {
-            return context.output.either(&exported, || pem.to_string());
+            return context.output.json_or(&exported, || pem.to_string());
         };
         draft.write_all(pem.as_bytes()).map_err(|cause| files::failure("write", path, cause))?;
         draft.keep_unless_taken()?;
@@ -60,7 +60,7 @@ impl Export {
                 )?;
                 let fresh = client.with_token(Some(login.token));
                 let exported = fresh.post(&path, NO_BODY);
-                // Nobody else has that token, and it expires by itself.
+                // A failed logout is harmless: nobody else has that login, and it expires by itself.
                 let _ = fresh.post::<()>("/v1/auth/logout", NO_BODY);
                 exported
             }

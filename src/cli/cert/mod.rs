@@ -6,7 +6,7 @@ mod put;
 use clap::{Args, Subcommand};
 
 use super::device::find_device;
-use super::output::{or_dash, word, yes_no};
+use super::output::{json_name, or_dash, yes_no};
 use super::{Context, input};
 use crate::agent::{Client, NO_BODY, segment};
 use crate::engines::certificates::{
@@ -172,7 +172,7 @@ impl Command {
                             found.name.clone(),
                             owner,
                             version,
-                            word(found.key_dist_policy),
+                            json_name(found.key_dist_policy),
                             found.not_after.to_string(),
                             device_count(found),
                             found.id.clone(),
@@ -211,13 +211,9 @@ impl Command {
 }
 
 fn device_count(certificate: &CertificateView) -> String {
-    match (
-        certificate.devices.len(),
-        certificate.devices.iter().filter(|device| device.wrap == Readiness::Pending).count(),
-    ) {
-        (all, 0) => all.to_string(),
-        (all, pending) => format!("{all} ({pending} pending)"),
-    }
+    let all = certificate.devices.len();
+    let pending = certificate.devices.iter().filter(|device| device.wrap == Readiness::Pending).count();
+    if pending == 0 { all.to_string() } else { format!("{all} ({pending} pending)") }
 }
 
 fn show(context: &Context, certificate: &CertificateView) -> Result<()> {
@@ -231,7 +227,7 @@ fn show(context: &Context, certificate: &CertificateView) -> Result<()> {
         ("Subject", certificate.subject.clone()),
         ("Expires", certificate.not_after.to_string()),
         ("Key", format!("{} {}", certificate.key_algorithm, certificate.key_fingerprint)),
-        ("Policy", word(certificate.key_dist_policy) + &requested.unwrap_or_default()),
+        ("Policy", json_name(certificate.key_dist_policy) + &requested.unwrap_or_default()),
         ("Export allowed", yes_no(certificate.server_decrypt_export)),
         ("Master key", or_dash(certificate.master_key_version)),
         ("Future devices", yes_no(certificate.all_devices)),
@@ -242,7 +238,7 @@ fn show(context: &Context, certificate: &CertificateView) -> Result<()> {
         } else {
             ""
         };
-        ("Device", format!("{} {}{unproven}", device.id, word(device.wrap)))
+        ("Device", format!("{} {}{unproven}", device.id, json_name(device.wrap)))
     }));
     context.output.fields(certificate, &fields)
 }

@@ -15,8 +15,8 @@ use crate::support::error::{Code, Result, refuse};
 use crate::support::files;
 
 const PASSPHRASE: &str = "KEYWARD_PASSPHRASE";
-/// What fits in a request of 1 MiB, in base64.
-const MAX_UPLOAD: usize = 1_040_000;
+/// The most base64 text that fits in a request of 1 MiB, with room for the other fields.
+const MAX_UPLOAD_BYTES: usize = 1_040_000;
 
 /// Store a certificate and its private key, or renew the one of that name
 #[derive(Args)]
@@ -65,13 +65,9 @@ impl Put {
             devices: (!devices.is_empty()).then_some(devices),
             owner: self.named.owner.owner.clone(),
         };
-        if [&upload.certificate, &upload.private_key, &upload.pkcs12]
-            .into_iter()
-            .flatten()
-            .map(|text| text.expose().len())
-            .sum::<usize>()
-            > MAX_UPLOAD
-        {
+        let files = [&upload.certificate, &upload.private_key, &upload.pkcs12];
+        let size: usize = files.into_iter().flatten().map(|text| text.expose().len()).sum();
+        if size > MAX_UPLOAD_BYTES {
             refuse!(
                 TooLarge,
                 "the files do not fit in a request of 1 MiB; give only the key and its own chain"

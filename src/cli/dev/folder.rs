@@ -1,5 +1,5 @@
-//! The files of a development broker. They are made once and reopened, never made again: if one is
-//! missing, something has been lost, and a silent replacement would hide that.
+//! The files of a development broker. They are created once and then reopened. A missing file is never
+//! recreated, because that would hide the loss of data.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use super::Dev;
 use crate::broker::ceremony::Ceremony;
 use crate::broker::{Config, PinKeeper};
 use crate::cli::input;
-use crate::cli::output::say;
+use crate::cli::output::notice;
 use crate::crypto::random;
 use crate::crypto::secret::{Bearer, Pin, SecretText, reveal, reveal_each, reveal_optional};
 use crate::crypto::shares::{Quorum, ShareText};
@@ -25,9 +25,9 @@ use crate::token::{EnvelopeKind, Module, PinState, softhsm};
 const FORMAT: u32 = 1;
 const TOKEN_LABEL: &str = "keyward-dev";
 /// Removed at each start and written once the broker answers, so that scripts can wait for it.
-const ANNOUNCEMENT: &str = "dev.json";
-/// The same fields, kept between runs.
-const SECRETS: &str = "dev-secrets.json";
+const READY_FILE: &str = "dev.json";
+/// Has the same fields as `READY_FILE`, but is kept between runs.
+const SECRETS_FILE: &str = "dev-secrets.json";
 
 #[derive(Serialize, Deserialize)]
 struct Secrets {
@@ -52,30 +52,30 @@ struct Secrets {
 pub struct DevFolder {
     dir: PathBuf,
     secrets: Mutex<Secrets>,
-    _only_user: File,
+    _lock: File,
 }
 
 impl DevFolder {
     pub fn open(dir: &Path, dev: &Dev, listen: Option<&str>) -> Result<(Self, Config)> {
         files::create_private_folder(dir)?;
         let dir = dir.canonicalize().map_err(|cause| files::failure("find", dir, cause))?;
-        let only_user = files::open(&dir)?;
-        if only_user.try_lock().is_err() {
+        let lock = files::open(&dir)?;
+        if lock.try_lock().is_err() {
             refuse!(
                 Failed,
                 "{} is in use by a running broker; stop that first, or choose another --dir",
                 dir.display()
             );
         }
-        let secrets = match files::read_json(&dir.join(ANNOUNCEMENT), FORMAT)? {
-            None => files::read_json(&dir.join(SECRETS), FORMAT)?,
+        let secrets = match files::read_json(&dir.join(READY_FILE), FORMAT)? {
+            None => files::read_json(&dir.join(SECRETS_FILE), FORMAT)?,
             announced => announced,
         };
         let secrets = Mutex::new(secrets.map_or_else(|| new_secrets(&dir, dev), Ok)?);
-        let folder = Self { dir, secrets, _only_user: only_user };
-        folder.change(|secrets| secrets.url.clear())?;
-        // It may not be there.
-        let _ = fs::remove_file(folder.dir.join(ANNOUNCEMENT));
+        let folder = Self { dir, secrets, _lock: lock };
+        folder.update(|secrets| secrets.url.clear())?;
+        // The file exists only after an earlier run.
+        let _ = fs::remove_file(folder.dir.join(READY_FILE));
         let config = folder.configure(dev, listen)?;
         Ok((folder, config))
     }
@@ -98,7 +98,9 @@ impl DevFolder {
             .map(Location::parse)
             .transpose()
             .map_err(|fault| Code::Misuse.with_message(fault))?;
-        database.iter_mut().filter_map(Location::file_mut).for_each(|path| *path = absolute(path));
+        if let Some(path) = database.as_mut().and_then(Location::file_mut) {
+            *path = absolute(path);
+        }
         if self.secrets.lock().token.is_none() {
             files::create_private_folder(&tokens)?;
             let module = module.clone().map_or_else(softhsm::find_module, Ok)?;
@@ -122,8 +124,9 @@ impl DevFolder {
         let mut config = Config::load(&config_path)?;
         config.token.module = module.unwrap_or(config.token.module);
         config.database = database.unwrap_or(config.database);
-        self.change(|secrets| {
-            (secrets.module, secrets.softhsm_conf) = (config.token.module.clone(), conf_path)
+        self.update(|secrets| {
+            secrets.module = config.token.module.clone();
+            secrets.softhsm_conf = conf_path;
         })?;
         config.checked()
     }
@@ -131,14 +134,14 @@ impl DevFolder {
     /// Loads the module, and for a new folder makes the token and the broker.
     pub fn prepare(&self, config: &Config, envelope: Option<EnvelopeKind>) -> Result<Arc<Module>> {
         let module = Arc::new(Module::load(&config.token)?);
-        let (pin, so_pin, handed_over) = {
+        let (pin, so_pin, has_root_credential) = {
             let secrets = self.secrets.lock();
             (secrets.pin.clone(), secrets.so_pin.clone(), secrets.token.is_some())
         };
         let ceremony = Ceremony { config, module: module.clone(), pin: &|| Ok(pin.clone()) };
-        if handed_over && !ceremony.init_was_interrupted()? {
+        if has_root_credential && !ceremony.init_was_interrupted()? {
             if envelope.is_some() {
-                say(
+                notice(
                     "This folder has its envelope key, so --envelope does nothing; `keyward envelope rotate --kind` changes it.",
                 );
             }
@@ -166,17 +169,17 @@ impl DevFolder {
                 recovery: Some(Quorum::DEFAULT),
             },
             |root, shares| {
-                self.change(|secrets| {
-                    (secrets.token, secrets.recovery_shares) =
-                        (Some(root.clone()), shares.map(|new| new.shares.clone()).unwrap_or_default())
+                self.update(|secrets| {
+                    secrets.token = Some(root.clone());
+                    secrets.recovery_shares = shares.map(|new| new.shares.clone()).unwrap_or_default();
                 })
             },
         )?;
         Ok(module)
     }
 
-    /// KEYWARD_PIN may be meant for another token, so it is only the second try: for a PIN that was
-    /// changed while this broker was down.
+    /// Returns the saved PIN. KEYWARD_PIN may be meant for another token, so it is only staged as a
+    /// fallback, in case the PIN was changed while this broker was stopped.
     pub fn pin(&self) -> Result<Pin> {
         let mut secrets = self.secrets.lock();
         if secrets.staged_pin.is_none() {
@@ -186,6 +189,7 @@ impl DevFolder {
         Ok(secrets.pin.clone())
     }
 
+    /// Writes the `env` script and then `READY_FILE`, so that a script waiting for the latter finds both.
     pub fn announce(&self, url: &str, grpc: Option<String>) -> Result<()> {
         self.secrets.lock().grpc = grpc;
         self.secrets.lock().url = url.into();
@@ -201,7 +205,7 @@ impl DevFolder {
             ));
         }
         files::write_private(&self.dir.join("env"), script.as_bytes())?;
-        self.change(|_| {})
+        self.update(|_| {})
     }
 
     pub fn environment(&self) -> [(&'static str, String); 4] {
@@ -215,19 +219,19 @@ impl DevFolder {
         ]
     }
 
-    fn change(&self, edit: impl FnOnce(&mut Secrets)) -> Result<()> {
+    fn update(&self, edit: impl FnOnce(&mut Secrets)) -> Result<()> {
         let mut secrets = self.secrets.lock();
         edit(&mut secrets);
         if !secrets.url.is_empty() {
-            files::write_json(&self.dir.join(ANNOUNCEMENT), &*secrets)?;
+            files::write_json(&self.dir.join(READY_FILE), &*secrets)?;
         }
-        files::write_json(&self.dir.join(SECRETS), &*secrets)
+        files::write_json(&self.dir.join(SECRETS_FILE), &*secrets)
     }
 }
 
 impl PinKeeper for DevFolder {
     fn stage(&self, _: &Pin, new: &Pin) -> Result<()> {
-        self.change(|secrets| secrets.staged_pin = Some(new.clone()))
+        self.update(|secrets| secrets.staged_pin = Some(new.clone()))
     }
 
     fn staged(&self) -> Option<Pin> {
@@ -235,7 +239,10 @@ impl PinKeeper for DevFolder {
     }
 
     fn settle(&self, pin: &Pin) -> Result<()> {
-        self.change(|secrets| (secrets.pin, secrets.staged_pin) = (pin.clone(), None))
+        self.update(|secrets| {
+            secrets.pin = pin.clone();
+            secrets.staged_pin = None;
+        })
     }
 }
 
@@ -246,7 +253,7 @@ fn new_secrets(dir: &Path, dev: &Dev) -> Result<Secrets> {
     {
         refuse!(
             Failed,
-            "{} holds a broker's files but no {SECRETS}, and nothing is overwritten; run it with `keyward serve`, or choose another --dir",
+            "{} holds a broker's files but no {SECRETS_FILE}, and nothing is overwritten; run it with `keyward serve`, or choose another --dir",
             dir.display()
         );
     }

@@ -52,12 +52,12 @@ pub struct Dev {
 
 impl Dev {
     pub fn run(self) -> Result<u8> {
-        let throwaway = (self.dir.is_none() && !self.command.is_empty())
+        let temp_dir = (self.dir.is_none() && !self.command.is_empty())
             .then(|| tempfile::Builder::new().prefix("keyward-dev-").tempdir());
-        let throwaway = throwaway
+        let temp_dir = temp_dir
             .transpose()
             .map_err(|cause| files::failure("create a folder in", &std::env::temp_dir(), cause))?;
-        let dir = throwaway
+        let dir = temp_dir
             .as_ref()
             .map(|folder| folder.path())
             .or(self.dir.as_deref())
@@ -94,7 +94,8 @@ impl Dev {
     }
 }
 
-/// A signal to stop is passed on, so that the folder is cleaned up after the command has ended.
+/// Forwards a stop signal to the child and keeps waiting, so that the folder is removed only after it
+/// exits.
 async fn run_child(command: &mut Command, mut signals: Signals) -> Result<u8> {
     let spawned = command.spawn();
     let mut child = spawned.map_err(|cause| {

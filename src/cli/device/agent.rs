@@ -10,15 +10,15 @@ use serde::Serialize;
 use super::show;
 use crate::agent::{DeviceFolder, Handover, Outcome, Report, Session, Syncer};
 use crate::cli::cert::Owner;
-use crate::cli::output::{or_dash, say, word};
+use crate::cli::output::{json_name, notice, or_dash};
 use crate::cli::{Context, input};
 use crate::engines::certificates::NewDevice;
 use crate::support::error::{Code, Result};
 use crate::support::time::Span;
 
-const MAX_POLL: Duration = Duration::from_secs(30);
-/// Keeps a stream of changes within the rate limit on logins.
-const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
+const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(30);
+/// Each sync logs in, so this keeps a burst of changes within the rate limit on logins.
+const MIN_SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 pub struct Folder {
@@ -144,7 +144,8 @@ impl Command {
                 if watch {
                     keep_in_sync(context, &syncer)
                 } else {
-                    syncer.run(wait.0, |reports| print_reports(context, reports))?.1
+                    let (_, outcome) = syncer.run(wait.0, |reports| print_reports(context, reports))?;
+                    outcome
                 }
             }
             Self::Grant { folder, fingerprint, certificates } => {
@@ -156,12 +157,12 @@ impl Command {
             }
             Self::HandBack { folder, certificates, yes } => {
                 let session = folder.log_in()?;
-                let asked = session.hand_backs(&certificates)?;
+                let requested = session.hand_backs(&certificates)?;
                 input::confirm(
-                    &format!("Let the broker open {} again?", names(&asked)),
+                    &format!("Let the broker open {} again?", names(&requested)),
                     yes || !certificates.is_empty(),
                 )?;
-                context.output.done(&format!("Handed back {}.", send_all(&session, &asked)?))
+                context.output.done(&format!("Handed back {}.", send_all(&session, &requested)?))
             }
             Self::RotateKey(folder) => show(context, &folder.log_in()?.rotate_key(&folder.open())?),
             Self::Fingerprint(folder) => {
@@ -175,36 +176,38 @@ impl Command {
     }
 }
 
-/// Rides out a broker that is away, and ends when the device is revoked or its folder is unusable.
+/// The `--watch` loop. It retries while the broker is unavailable, and ends if the device is revoked or its
+/// folder is unusable. A state or a warning that has not changed is not printed again.
 fn keep_in_sync(context: &Context, syncer: &Syncer) -> Result<()> {
-    let mut last_amiss = None;
+    let mut last_unresolved = None;
     let mut last_problem = None;
-    let mut back_off = BETWEEN_ROUNDS;
+    let mut delay = MIN_SYNC_INTERVAL;
     loop {
-        let round = syncer.run(Duration::ZERO, |reports| {
+        let synced = syncer.run(Duration::ZERO, |reports| {
             let changed = |report: &Report| matches!(report.outcome, Outcome::Written | Outcome::Removed);
-            let amiss: Vec<_> = reports
+            let unresolved: Vec<_> = reports
                 .iter()
                 .filter(|report| report.outcome != Outcome::Unchanged && !changed(report))
                 .map(|report| (report.name.clone(), report.outcome))
                 .collect();
-            let news = reports.iter().any(changed) || last_amiss.as_ref() != Some(&amiss);
-            last_amiss = Some(amiss);
-            if news { print_reports(context, reports) } else { Ok(()) }
+            let has_changes = reports.iter().any(changed) || last_unresolved.as_ref() != Some(&unresolved);
+            last_unresolved = Some(unresolved);
+            if has_changes { print_reports(context, reports) } else { Ok(()) }
         });
         let mut report = |problem: Option<String>| {
-            problem
-                .iter()
-                .filter(|_| problem != last_problem)
-                .for_each(|problem| say(&format!("warning: {problem}")));
+            if problem != last_problem
+                && let Some(problem) = &problem
+            {
+                notice(&format!("warning: {problem}"));
+            }
             last_problem = problem;
         };
-        let waited = round.and_then(|(bookmark, outcome)| {
+        let waited = synced.and_then(|(updates, outcome)| {
             report(outcome.err().map(|error| error.message));
-            bookmark.wait(MAX_POLL)
+            updates.wait(LONG_POLL_TIMEOUT)
         });
-        back_off = match waited {
-            Ok(()) => BETWEEN_ROUNDS,
+        delay = match waited {
+            Ok(()) => MIN_SYNC_INTERVAL,
             Err(error)
                 if matches!(
                     error.code,
@@ -215,10 +218,10 @@ fn keep_in_sync(context: &Context, syncer: &Syncer) -> Result<()> {
             }
             Err(error) => {
                 report(Some(error.message));
-                (back_off * 2).min(Duration::from_secs(8))
+                (delay * 2).min(Duration::from_secs(8))
             }
         };
-        sleep(back_off);
+        sleep(delay);
     }
 }
 
@@ -230,7 +233,7 @@ fn print_reports(context: &Context, reports: &[Report]) -> Result<()> {
         |report| {
             [
                 report.name.clone(),
-                word(report.outcome),
+                json_name(report.outcome),
                 report.path.display().to_string(),
                 or_dash(report.problem.as_ref()),
             ]
@@ -239,9 +242,9 @@ fn print_reports(context: &Context, reports: &[Report]) -> Result<()> {
 }
 
 fn send_all(session: &Session, handovers: &[Handover]) -> Result<String> {
-    handovers
-        .iter()
-        .try_for_each(|handover| session.send(handover).map_err(|error| error.context(&handover.name)))?;
+    for handover in handovers {
+        session.send(handover).map_err(|error| error.context(&handover.name))?;
+    }
     Ok(names(handovers))
 }
 

@@ -1,4 +1,5 @@
-//! `keyward device`: an owner's commands about devices, and the agent's on a device.
+//! `keyward device`: the commands with which an owner manages devices. Those that run on a device are in
+//! `agent`.
 
 mod agent;
 
@@ -6,7 +7,7 @@ use clap::Subcommand;
 
 use super::Context;
 use super::cert::Owner;
-use super::output::{or_dash, say};
+use super::output::{notice, or_dash};
 use crate::agent::{Client, segment};
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::{DeviceList, DeviceView, EnrollmentCode, NewCode};
@@ -67,7 +68,7 @@ impl Command {
                 let issued: EnrollmentCode = context
                     .client()?
                     .post("/v1/devices/codes", &NewCode { expires_in, owner: owner.owner })?;
-                say(&format!(
+                notice(&format!(
                     "Give this to the device as KEYWARD_TOKEN for one `keyward device enroll`, before {}:",
                     or_dash(issued.expires_at)
                 ));
@@ -102,7 +103,7 @@ pub fn find_device(client: &Client, owner: &Owner, wanted: &str) -> Result<Strin
         .filter(|device| device.name == wanted || device.fingerprint.eq_ignore_ascii_case(wanted))
         .collect();
     match (uuid::Uuid::try_parse(wanted), &matching[..]) {
-        // An id goes before a name, which a device chooses for itself.
+        // An id takes precedence, because a device could choose another device's id as its name.
         (Ok(id), _) => Ok(id.to_string()),
         (_, [only]) => Ok(only.id.clone()),
         (_, []) => refuse!(DeviceNotFound, "there is no device {wanted:?}; `keyward device list` shows them"),

@@ -8,18 +8,18 @@ use clap::{Args, Subcommand};
 
 use super::Context;
 use super::input::{self, PinSource};
-use super::output::{or_dash, say, word, yes_no};
+use super::output::{json_name, notice, or_dash, yes_no};
 use crate::broker::{PinChange, PinOffer, PinOutcome, TokenObjects, TokenSlots};
 use crate::crypto::secret::Pin;
 use crate::support::error::{Result, refuse};
 use crate::token::{Fitness, TokenSettings};
-use offline::Place;
+use offline::TokenArgs;
 
 #[derive(Subcommand)]
 pub enum Command {
     /// List the token slots, with the state of their PINs
     #[command(after_help = "Example:\n  keyward token list --module /usr/lib/softhsm/libsofthsm2.so")]
-    List(Place),
+    List(TokenArgs),
     /// Initialise a blank token, or erase the one that is named
     ///
     /// The PINs come from KEYWARD_SO_PIN and KEYWARD_PIN, files or prompts.
@@ -28,21 +28,21 @@ pub enum Command {
     )]
     Init {
         #[command(flatten)]
-        place: Place,
+        place: TokenArgs,
         #[command(flatten)]
-        officer: Officer,
+        so: SoPinArgs,
         /// The label of the token to erase, in place of typing it
         #[arg(long, value_name = "LABEL")]
         confirm: Option<String>,
     },
     /// List a token's objects and their protection
     #[command(after_help = "Example:\n  keyward token objects")]
-    Objects(Place),
+    Objects(TokenArgs),
     /// Change the user PIN, from KEYWARD_PIN to KEYWARD_NEW_PIN
     #[command(after_help = "Example:\n  keyward token set-pin")]
     SetPin {
         #[command(flatten)]
-        place: Place,
+        place: TokenArgs,
         #[command(flatten)]
         new: NewPin,
     },
@@ -50,9 +50,9 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward token reset-pin --config /etc/keyward/keyward.toml")]
     ResetPin {
         #[command(flatten)]
-        place: Place,
+        place: TokenArgs,
         #[command(flatten)]
-        officer: Officer,
+        so: SoPinArgs,
         #[command(flatten)]
         new: NewPin,
     },
@@ -60,7 +60,7 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward token login")]
     Login {
         #[command(flatten)]
-        place: Place,
+        place: TokenArgs,
         /// Log in even if the token has only one try left
         #[arg(long)]
         final_try: bool,
@@ -69,11 +69,11 @@ pub enum Command {
     #[command(
         after_help = "Example:\n  keyward token check --module /usr/lib/softhsm/libsofthsm2.so --label keyward"
     )]
-    Check(Place),
+    Check(TokenArgs),
 }
 
 #[derive(Args)]
-pub struct Officer {
+pub struct SoPinArgs {
     /// Read the SO PIN from this file instead of KEYWARD_SO_PIN
     #[arg(long, value_name = "FILE")]
     so_pin_file: Option<PathBuf>,
@@ -128,11 +128,11 @@ impl Command {
             Self::Login { place, final_try } => {
                 print_outcome(context, &place.open()?.log_in(final_try)?, "The token takes that PIN.")
             }
-            Self::ResetPin { place, officer, new } => {
-                print_outcome(context, &place.open()?.reset_pin(&officer, &new)?, "The user PIN is set.")
+            Self::ResetPin { place, so, new } => {
+                print_outcome(context, &place.open()?.reset_pin(&so, &new)?, "The user PIN is set.")
             }
-            Self::Init { place, officer, confirm } => {
-                print_slots(context, &place.open()?.initialize(&officer, confirm)?)
+            Self::Init { place, so, confirm } => {
+                print_slots(context, &place.open()?.initialize(&so, confirm)?)
             }
             Self::Check(place) => print_fitness(context, &place.open()?.check()?),
         }
@@ -150,9 +150,9 @@ fn print_slots(context: &Context, list: &TokenSlots) -> Result<()> {
             label,
             slot.serial.clone(),
             slot.model.clone(),
-            word(slot.user_pin),
+            json_name(slot.user_pin),
             user_tries,
-            word(slot.so_pin),
+            json_name(slot.so_pin),
             so_tries,
         ]
     })
@@ -186,7 +186,9 @@ fn print_objects(context: &Context, list: &TokenObjects) -> Result<()> {
 }
 
 fn print_outcome(context: &Context, outcome: &PinOutcome, sentence: &str) -> Result<()> {
-    outcome.warnings.iter().for_each(|warning| say(&format!("warning: {warning}")));
+    for warning in &outcome.warnings {
+        notice(&format!("warning: {warning}"));
+    }
     context.output.sentence(outcome, sentence)
 }
 
@@ -198,7 +200,9 @@ fn print_fitness(context: &Context, fitness: &Fitness) -> Result<()> {
     let rate = or_dash(fitness.wraps_per_second.map(|rate| format!("{rate} a second, on one session")));
     context.output.fields(
         fitness,
-        &findings.chain([("Nonce mode", word(fitness.nonce_mode)), ("Wrap rate", rate)]).collect::<Vec<_>>(),
+        &findings
+            .chain([("Nonce mode", json_name(fitness.nonce_mode)), ("Wrap rate", rate)])
+            .collect::<Vec<_>>(),
     )?;
     if !fitness.fit {
         refuse!(TokenUnfit, "this token is unfit, for the reasons above; do not trust it with keys");

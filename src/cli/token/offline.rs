@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use clap::Args;
 
-use super::{NewPin, Officer};
+use super::{NewPin, SoPinArgs};
 use crate::broker::ceremony::{StoreAtRest, unlock_slots_at_rest};
 use crate::broker::{Config, PinFile, PinOutcome, Pins, TokenObjects, TokenSlots};
 use crate::cli::init::officer_gives_pin;
@@ -16,7 +16,7 @@ use crate::token::softhsm::{Claim, Claimer};
 use crate::token::{Fitness, Login, Module, PinState, Token, TokenSettings, TokenSlot};
 
 #[derive(Args)]
-pub struct Place {
+pub struct TokenArgs {
     /// The PKCS#11 library
     #[arg(long, value_name = "SO")]
     module: Option<PathBuf>,
@@ -39,17 +39,18 @@ pub struct Place {
     pub pin: PinSource,
 }
 
-pub struct Opened {
+pub struct OfflineToken {
     module: Arc<Module>,
     settings: TokenSettings,
-    /// Unless another token than its own is named.
+    /// `None` without `--config`, or if the command line selects a different token than the config does.
     config: Option<Config>,
     pin: PinSource,
-    /// Named on the command line, so that a list shows no other.
-    named: bool,
+    /// Whether the command line selects a token. If so, `token list` shows only that one.
+    is_named: bool,
 }
 
-impl Place {
+impl TokenArgs {
+    /// Whether the command goes to a running broker instead of loading the module.
     pub fn is_online(&self) -> bool {
         self.module.is_none() && self.config.is_none() && !self.names_a_token()
     }
@@ -58,95 +59,104 @@ impl Place {
         self.label.is_some() || self.serial.is_some() || self.uri.is_some()
     }
 
-    pub fn open(self) -> Result<Opened> {
+    pub fn open(self) -> Result<OfflineToken> {
         if self.module.is_none() && self.config.is_none() {
             refuse!(Misuse, "this needs the PKCS#11 module; pass --module and --label, or --config");
         }
         let mut config = self.config.as_deref().map(Config::load).transpose()?;
-        let named = self.names_a_token();
+        let is_named = self.names_a_token();
         let mut settings = TokenSettings {
             sessions: 1,
             ..config.as_ref().map(|config| config.token.clone()).unwrap_or_default()
         };
-        if named {
+        if is_named {
             settings = TokenSettings { label: self.label, serial: self.serial, uri: self.uri, ..settings };
         }
         if let Some(module) = self.module {
             settings = TokenSettings { module, module_args: self.module_args, ..settings };
         }
         let module = Arc::new(Module::load(&settings)?);
-        if let Some(own) = config.as_ref().filter(|_| named)
+        if let Some(own) = config.as_ref().filter(|_| is_named)
             && !is_same_token(&module, &own.token, &settings)?
         {
-            (config, settings.pin_file) = (None, None);
+            // The config's PIN file and store belong to another token, and must not be used or updated.
+            config = None;
+            settings.pin_file = None;
         }
-        Ok(Opened { module, settings, config, pin: self.pin, named })
+        Ok(OfflineToken { module, settings, config, pin: self.pin, is_named })
     }
 }
 
-impl Opened {
+impl OfflineToken {
     pub fn slots(&self) -> Result<TokenSlots> {
         let selector = self.settings.selector()?;
         let slots = self.module.briefly(Module::slots)?;
-        if self.named && !slots.iter().any(|slot| selector.matches(slot)) {
+        if self.is_named && !slots.iter().any(|slot| selector.matches(slot)) {
+            // Nothing matches, so this returns the usual error for a missing token.
             selector.choose(&slots)?;
         }
         Ok(TokenSlots {
-            slots: slots.into_iter().filter(|slot| !self.named || selector.matches(slot)).collect(),
+            slots: slots.into_iter().filter(|slot| !self.is_named || selector.matches(slot)).collect(),
         })
     }
 
     pub fn objects(&self) -> Result<TokenObjects> {
-        self.connect(Claim::shared)?.0.objects().map(|objects| TokenObjects { objects })
+        let (token, _) = self.connect(Claim::shared)?;
+        Ok(TokenObjects { objects: token.objects()? })
     }
 
     pub fn check(&self) -> Result<Fitness> {
-        self.connect(Claim::shared)?.0.check()
+        let (token, _) = self.connect(Claim::shared)?;
+        token.check()
     }
 
     pub fn log_in(&self, final_try: bool) -> Result<PinOutcome> {
         let store = self.store()?;
         let pin = self.read_pin(Claim::shared)?;
-        let token =
-            self.connect_with(Login::by_officer(pin.clone(), self.note(), final_try), Claim::shared)?;
-        Ok(self.copies(store.as_ref(), &token)?.keep(&pin))
+        let token = self.connect_with(
+            Login::by_officer(pin.clone(), self.refused_pin_path(), final_try),
+            Claim::shared,
+        )?;
+        Ok(self.pin_copies(store.as_ref(), &token)?.keep(&pin))
     }
 
     pub fn set_pin(&self, new: &NewPin) -> Result<PinOutcome> {
         let store = self.store()?;
         let (token, old) = self.connect(Claim::exclusive)?;
         if token.slot().user_pin != PinState::MustChange {
-            return self.copies(store.as_ref(), &token)?.change(&token, old, new.read()?);
+            return self.pin_copies(store.as_ref(), &token)?.change(&token, old, new.read()?);
         }
-        // The unlock slots take a key, and the token lets none be used until its PIN has changed.
+        // Updating the unlock slots needs a key in the token, which allows no key to be used until its PIN
+        // has changed. So change the PIN first, and update the unlock slots afterwards.
         let new = new.read()?;
-        self.copies(None, &token)?.change(&token, old, new.clone())?;
-        let copies = self.copies(store.as_ref(), &token).map_err(|error| {
+        self.pin_copies(None, &token)?.change(&token, old, new.clone())?;
+        let pin_copies = self.pin_copies(store.as_ref(), &token).map_err(|error| {
             error.context("the PIN is changed, but unlock slots need `keyward token login --config F`")
         })?;
-        Ok(copies.keep(&new))
+        Ok(pin_copies.keep(&new))
     }
 
-    pub fn reset_pin(&self, officer: &Officer, new: &NewPin) -> Result<PinOutcome> {
+    pub fn reset_pin(&self, so: &SoPinArgs, new: &NewPin) -> Result<PinOutcome> {
         let store = self.store()?;
         let pin = self.module.briefly(|module| {
             let slot = module.find(&self.settings.selector()?)?;
             let _claim = Claim::exclusive(&slot)?;
-            let so_pin = input::secret(officer.so_pin_file.as_deref(), "KEYWARD_SO_PIN", "SO PIN")?;
+            let so_pin = input::secret(so.so_pin_file.as_deref(), "KEYWARD_SO_PIN", "SO PIN")?;
             // No old PIN is needed here, so KEYWARD_PIN can only mean the new one.
             let pin = match input::stored(new.new_pin_file.as_deref(), "KEYWARD_NEW_PIN")? {
                 None => input::stored(self.pin.pin_file.as_deref(), "KEYWARD_PIN")?
                     .map_or_else(|| new.read(), Ok)?,
                 Some(pin) => pin,
             };
-            module.reset_pin(&slot, &so_pin, &pin, officer.final_try).map(|()| pin)
+            module.reset_pin(&slot, &so_pin, &pin, so.final_try)?;
+            Ok(pin)
         })?;
-        let token =
-            self.connect_with(Login::by_officer(pin.clone(), self.note(), false), Claim::exclusive)?;
-        Ok(self.copies(store.as_ref(), &token)?.keep(&pin))
+        let token = self
+            .connect_with(Login::by_officer(pin.clone(), self.refused_pin_path(), false), Claim::exclusive)?;
+        Ok(self.pin_copies(store.as_ref(), &token)?.keep(&pin))
     }
 
-    pub fn initialize(&self, officer: &Officer, confirm: Option<String>) -> Result<TokenSlots> {
+    pub fn initialize(&self, so: &SoPinArgs, confirm: Option<String>) -> Result<TokenSlots> {
         self.module.briefly(|module| {
             let selector = self.settings.selector()?;
             let slots = module.slots()?;
@@ -161,7 +171,7 @@ impl Opened {
             if exists {
                 confirm_erasing(&slot, confirm)?;
             }
-            let so_pin_file = officer.so_pin_file.as_deref();
+            let so_pin_file = so.so_pin_file.as_deref();
             let so_pin = if exists {
                 input::secret(so_pin_file, "KEYWARD_SO_PIN", "SO PIN")
             } else {
@@ -171,9 +181,11 @@ impl Opened {
                 .pin
                 .stored(&self.settings)?
                 .map_or_else(|| input::new_secret(None, "KEYWARD_PIN", "New user PIN"), Ok)?;
-            module.initialize_token(&slot, &label, &so_pin, &pin, officer.final_try)?;
+            module.initialize_token(&slot, &label, &so_pin, &pin, so.final_try)?;
             Pins::new(PinFile::of(&self.settings).into_iter().collect()).keep(&pin);
-            self.note().iter().for_each(|note| drop(std::fs::remove_file(note)));
+            if let Some(path) = self.refused_pin_path() {
+                drop(std::fs::remove_file(path));
+            }
             Ok(TokenSlots {
                 slots: module.slots()?.into_iter().filter(|found| found.slot_id == slot.slot_id).collect(),
             })
@@ -185,27 +197,30 @@ impl Opened {
     }
 
     /// The places where the config's broker keeps the PIN.
-    fn copies(&self, store: Option<&StoreAtRest>, token: &Arc<Token>) -> Result<Pins> {
+    fn pin_copies(&self, store: Option<&StoreAtRest>, token: &Arc<Token>) -> Result<Pins> {
         let unlock_slots = store.map(|store| store.keeper(token.clone())).transpose()?;
         Ok(Pins::new(unlock_slots.into_iter().chain(PinFile::of(&self.settings)).collect()))
     }
 
-    fn note(&self) -> Option<PathBuf> {
+    fn refused_pin_path(&self) -> Option<PathBuf> {
         self.config.as_ref().map(Config::refused_pin_note)
     }
 
     fn connect(&self, claim: Claimer) -> Result<(Arc<Token>, Pin)> {
         let pin = self.read_pin(claim)?;
         let from_config = self.settings.pin_file.is_some() && !officer_gives_pin(&self.pin);
-        let login = match self.note() {
-            Some(note) if from_config => Login::unattended(pin.clone(), None, note, None),
-            note => Login::by_officer(pin.clone(), note, false),
+        let login = match self.refused_pin_path() {
+            Some(refused_pin_path) if from_config => {
+                Login::unattended(pin.clone(), None, refused_pin_path, None)
+            }
+            refused_pin_path => Login::by_officer(pin.clone(), refused_pin_path, false),
         };
-        self.connect_with(login, claim).map(|token| (token, pin))
+        let token = self.connect_with(login, claim)?;
+        Ok((token, pin))
     }
 
     fn read_pin(&self, claim: Claimer) -> Result<Pin> {
-        // Found first, so that nobody types a PIN for a token that is not there.
+        // Find the token first, so that nobody types a PIN for one that is missing or in use.
         self.module.briefly(|module| claim(&module.find(&self.settings.selector()?)?))?;
         self.pin.read(&self.settings)
     }
@@ -219,12 +234,12 @@ fn is_same_token(module: &Module, one: &TokenSettings, other: &TokenSettings) ->
     let one = one.selector()?;
     let other = other.selector()?;
     let slots = module.briefly(Module::slots)?;
-    // Equal selectors need no token, which `token init` has yet to make.
+    // Equal selectors match even if the token does not exist yet, as before `token init`.
     Ok(one == other
         || matches!((one.choose(&slots), other.choose(&slots)), (Ok(one), Ok(other)) if one.slot_id == other.slot_id))
 }
 
-/// Private objects cannot be counted without the user PIN, so any initialised token may hold some.
+/// Always asks: private objects are invisible without the user PIN, so any initialised token may hold keys.
 fn confirm_erasing(slot: &TokenSlot, given: Option<String>) -> Result<()> {
     let question = format!(
         "The token {:?} is initialised, and every object in it will be lost for good. Type its label to go on:",

@@ -1,4 +1,5 @@
-//! A file under a data key of its own: a line of JSON with that key wrapped, and then the stream.
+//! Encrypts a file under its own data key. The output is a JSON header line with the wrapped data key,
+//! followed by the encrypted stream.
 
 use std::io::{self, BufRead, BufReader, IsTerminal, Read};
 use std::path::{Path, PathBuf};
@@ -19,7 +20,7 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files;
 
 const FORMAT: u32 = 1;
-const MAX_HEADER: u64 = 4096;
+const MAX_HEADER_BYTES: u64 = 4096;
 
 #[derive(Args)]
 pub struct Transfer {
@@ -46,7 +47,7 @@ struct KeyRequest<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     ciphertext: Option<&'a Versioned>,
     context: Option<Base64>,
-    /// The context again, since a key that is not derived ignores it.
+    /// Repeats the context, so that it is also authenticated for a key that is not derived.
     associated_data: Option<Base64>,
 }
 
@@ -66,10 +67,10 @@ impl Transfer {
         let header = serde_json::to_string(&header).map_err(Error::internal)? + "\n";
         let key = stream_key(made.data.plaintext.unwrap_or_default())?;
         self.sink.write(|sink, sink_name| {
-            let written = sink.write_all(header.as_bytes()).map_err(Fault::Writing);
-            written
-                .and_then(|()| stream::encrypt(&key, header.as_bytes(), &mut source, sink))
-                .map_err(|fault| explain(fault, name, sink_name))
+            sink.write_all(header.as_bytes())
+                .map_err(|cause| files::failure("write to", sink_name, cause))?;
+            stream::encrypt(&key, header.as_bytes(), &mut source, sink)
+                .map_err(|fault| stream_error(fault, name, sink_name))
         })
     }
 
@@ -78,10 +79,10 @@ impl Transfer {
         let mut line = Vec::new();
         source
             .by_ref()
-            .take(MAX_HEADER)
+            .take(MAX_HEADER_BYTES)
             .read_until(b'\n', &mut line)
             .map_err(|cause| files::failure("read", name, cause))?;
-        let header = self.header_in(&line).map_err(|error| error.context(name.display()))?;
+        let header = self.parse_header(&line).map_err(|error| error.context(name.display()))?;
         let opened: VaultResponse<Recovered> = client
             .post(&self.path("decrypt"), &self.key_request(header.data_key.as_ref()))
             .map_err(|error| {
@@ -93,23 +94,25 @@ impl Transfer {
             })?;
         let key = stream_key(opened.data.plaintext)?;
         self.sink.write(|sink, sink_name| {
-            stream::decrypt(&key, &line, &mut source, sink).map_err(|fault| explain(fault, name, sink_name))
+            stream::decrypt(&key, &line, &mut source, sink)
+                .map_err(|fault| stream_error(fault, name, sink_name))
         })
     }
 
-    fn header_in(&self, line: &[u8]) -> Result<Header> {
+    fn parse_header(&self, line: &[u8]) -> Result<Header> {
         let format = serde_json::from_slice::<serde_json::Value>(line)
             .ok()
             .and_then(|header| header.get("keyward_stream")?.as_u64());
         if format.is_some_and(|format| format > FORMAT.into()) {
             refuse!(Failed, "it was written by a newer release of keyward; use that release");
         }
-        serde_json::from_slice(line).map_err(|_| {
+        let header = serde_json::from_slice::<Header>(line).ok();
+        header.filter(|header| header.keyward_stream == FORMAT).ok_or_else(|| {
             Code::Failed.with_message("it does not start as `keyward transit encrypt` writes; give that file, copied as binary and not as text")
         })
     }
 
-    fn open(&self, doing: &'static str) -> Result<(impl BufRead + use<>, &Path)> {
+    fn open(&self, label: &'static str) -> Result<(impl BufRead + use<>, &Path)> {
         self.sink.check()?;
         let (source, name) = input::source(self.file.as_deref())?;
         let size = self
@@ -122,22 +125,15 @@ impl Transfer {
             Some(size) => (ProgressBar::new(size), "{msg} [{bar:30}] {bytes}/{total_bytes}, {eta} left"),
             None => (ProgressBar::no_length(), "{msg} {bytes} at {bytes_per_sec}"),
         };
-        // It would be drawn over what is being typed or printed.
+        // Hide the bar where it would be drawn over typed input or printed output.
         if (size.is_none() && input::is_interactive())
             || (self.sink.path().is_none() && io::stdout().is_terminal())
         {
             bar.set_draw_target(ProgressDrawTarget::hidden());
         }
         let style = ProgressStyle::with_template(template).map_err(Error::internal)?.progress_chars("=> ");
-        Ok((
-            BufReader::new(
-                bar.with_style(style)
-                    .with_message(doing)
-                    .with_finish(ProgressFinish::AndClear)
-                    .wrap_read(source),
-            ),
-            name,
-        ))
+        let bar = bar.with_style(style).with_message(label).with_finish(ProgressFinish::AndClear);
+        Ok((BufReader::new(bar.wrap_read(source)), name))
     }
 
     fn path(&self, operation: &str) -> String {
@@ -157,7 +153,7 @@ fn stream_key(bytes: PlainBytes) -> Result<StreamKey> {
     })
 }
 
-fn explain(fault: Fault, source: &Path, sink: &Path) -> Error {
+fn stream_error(fault: Fault, source: &Path, sink: &Path) -> Error {
     match fault {
         Fault::Reading(cause) => files::failure("read", source, cause),
         Fault::Writing(cause) => files::failure("write to", sink, cause),

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::output::{or_dash, say, yes_no};
+use super::output::{notice, or_dash, yes_no};
 use super::{Context, input};
 use crate::agent::{NO_BODY, segment};
 use crate::api::rest::VaultResponse;
@@ -168,8 +168,11 @@ impl Command {
             }
             Self::Restore { file, name, force } => {
                 let (source, source_name) = input::source(file.as_deref())?;
-                let backup =
-                    backup_in(&text::decode(&files::read_at_most(source, source_name, MAX_DATA_BODY_LEN)?))?;
+                let backup = extract_backup(&text::decode(&files::read_at_most(
+                    source,
+                    source_name,
+                    MAX_DATA_BODY_LEN,
+                )?))?;
                 client.post::<()>(
                     "/v1/transit/restore",
                     &RestoreRequest { backup, force: Some(Flag(force)), name },
@@ -183,7 +186,9 @@ impl Command {
 }
 
 fn show(context: &Context, reply: VaultResponse<TransitKeyView>) -> Result<()> {
-    reply.warnings.iter().flatten().for_each(|warning| say(&format!("warning: {warning}")));
+    for warning in reply.warnings.iter().flatten() {
+        notice(&format!("warning: {warning}"));
+    }
     let key = &reply.data;
     let fields = [
         ("Name", key.name.clone()),
@@ -203,8 +208,9 @@ fn show(context: &Context, reply: VaultResponse<TransitKeyView>) -> Result<()> {
     context.output.fields(key, &fields)
 }
 
-/// The field alone, or the table or JSON that it was printed in. Its first bytes are `{"policy`.
-fn backup_in(text: &str) -> Result<PlainBytes> {
+/// Finds a base64 transit backup, whether alone or inside the table or JSON that `bao read` prints. It is
+/// recognised by its start, the base64 of `{"policy`.
+fn extract_backup(text: &str) -> Result<PlainBytes> {
     let is_base64 = |character: char| character.is_ascii_alphanumeric() || "+/-_=".contains(character);
     let mut lines = text[text.find("eyJwb2xpY3").unwrap_or(text.len())..].lines().map(str::trim);
     let first = lines.next().unwrap_or_default();
