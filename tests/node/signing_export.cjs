@@ -1,5 +1,5 @@
-// Plays the system that keys are imported from. Reads a list of {kid, alg}, each with an optional
-// {password, rounds, aad}, and prints for each its StoredKey and a token that the key has issued.
+// Simulates the system that keys are imported from. Reads a list of {kid, alg}, each with an optional
+// {password, rounds, aad}, and prints for each its StoredKey and a JWT signed by that key.
 
 const { webcrypto } = require("node:crypto");
 const fs = require("node:fs");

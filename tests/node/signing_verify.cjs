@@ -1,4 +1,4 @@
-// Verifies tokens with jose. Reads a list of {url, alg, token}, where `jwks` may stand in for
+// Verifies JWTs with jose. Reads a list of {url, alg, token}, where `jwks` may stand in for
 // `url`, and prints the list of their claims.
 
 const fs = require("node:fs");

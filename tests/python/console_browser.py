@@ -1,6 +1,7 @@
-"""Headless Chromium on the console, failing on anything that a page logs.
+"""Drives the console in headless Chromium. Fails if a page logs an error or warning.
 
-With KEYWARD_SCREENSHOTS set to a folder, `look` saves pages there: light, dark and phone width.
+With KEYWARD_SCREENSHOTS set to a folder, `check_layout` saves screenshots there:
+light, dark and phone width.
 """
 
 import json
@@ -12,9 +13,10 @@ from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
-PATIENCE_MS = 60_000
-DESK, PHONE = {"width": 1360, "height": 860}, {"width": 390, "height": 800}
-QUIET = [
+TIMEOUT_MS = 60_000
+DESKTOP = {"width": 1360, "height": 860}
+PHONE = {"width": 390, "height": 800}
+CHROMIUM_FLAGS = [
     "--disable-gpu",
     "--disable-quic",
     "--no-first-run",
@@ -25,13 +27,15 @@ QUIET = [
 
 
 class Console:
-    def __init__(self, page, given):
-        self.page, self.given, self.logged = page, given, []
-        page.on("console", self.note)
+    def __init__(self, page, inputs):
+        self.page = page
+        self.inputs = inputs
+        self.logged = []
+        page.on("console", self.record_message)
         page.on("pageerror", lambda error: self.logged.append(str(error)))
         page.on("dialog", lambda dialog: self.logged.append(dialog.message))
 
-    def note(self, message):
+    def record_message(self, message):
         if message.type in ("error", "warning"):
             self.logged.append(message.text)
 
@@ -47,7 +51,7 @@ class Console:
             self.page.get_by_role("button", name=name, exact=True).first.click()
 
     def fill(self, action, fields=None, confirm=None):
-        """Opens a form's drawer and fills it in by label. Gives its button."""
+        """Expands a form, fills it in by label, and returns its submit button."""
         target = f'form[action$="do={action.replace(":", "%3A")}"]'
         form = self.page.locator(target).first
         if not form.is_visible():
@@ -76,12 +80,12 @@ class Console:
             self.page.get_by_role("button", name=name).click()
         return started.value.suggested_filename, started.value.path().read_text()
 
-    def sees(self, *texts):
+    def expect_text(self, *texts):
         for text in texts:
             expect(self.page.locator("main")).to_contain_text(text)
 
-    def refused(self, status, text):
-        """Chromium logs the status of a refused form, which is the one entry allowed."""
+    def expect_refusal(self, status, text):
+        """Checks the error shown. Only the failed status may have been logged."""
         expect(self.page.get_by_role("alert")).to_contain_text(text)
         assert all(f"status of {status}" in entry for entry in self.logged), self.logged
         self.logged.clear()
@@ -90,7 +94,7 @@ class Console:
         return self.page.locator(".value code").all_text_contents()
 
     def plug_in_security_key(self, has_prf=True):
-        """Gives the function that unplugs it."""
+        """Adds a virtual FIDO2 key, and returns a function that removes it."""
         session = self.page.context.new_cdp_session(self.page)
         session.send("WebAuthn.enable")
         options = {
@@ -104,18 +108,18 @@ class Console:
         key = session.send("WebAuthn.addVirtualAuthenticator", {"options": options})
         return lambda: session.send("WebAuthn.removeVirtualAuthenticator", key)
 
-    def look(self, name):
-        """Checks that no markup got in, and that a phone need not scroll sideways."""
+    def check_layout(self, name):
+        """Checks that no markup was injected, and that the page fits a phone."""
         assert self.page.locator("main img[src=x], main script").count() == 0, name
-        self.save(name)
-        self.save(f"{name}-dark", "dark")
+        self.screenshot(name)
+        self.screenshot(f"{name}-dark", "dark")
         self.page.set_viewport_size(PHONE)
-        self.save(f"{name}-phone")
+        self.screenshot(f"{name}-phone")
         width = self.page.evaluate("document.documentElement.scrollWidth")
         assert width <= PHONE["width"], f"{name} is {width} wide on a phone"
-        self.page.set_viewport_size(DESK)
+        self.page.set_viewport_size(DESKTOP)
 
-    def save(self, name, scheme="light"):
+    def screenshot(self, name, scheme="light"):
         if folder := os.environ.get("KEYWARD_SCREENSHOTS"):
             self.page.emulate_media(color_scheme=scheme)
             self.page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
@@ -123,15 +127,18 @@ class Console:
 
 @contextmanager
 def console():
-    """What the test knows comes as JSON on standard input."""
-    given, chromium = json.load(sys.stdin), shutil.which("chromium")
+    """Starts the browser. The test's inputs arrive as JSON on standard input."""
+    inputs = json.load(sys.stdin)
+    chromium = shutil.which("chromium")
     assert chromium, "chromium is not on PATH; softhsm/test installs it"
-    expect.set_options(timeout=PATIENCE_MS)
+    expect.set_options(timeout=TIMEOUT_MS)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
-        page = browser.new_page(viewport=DESK)
-        page.set_default_timeout(PATIENCE_MS)
-        driven = Console(page, given)
-        yield driven
-        assert not driven.logged, driven.logged
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=CHROMIUM_FLAGS
+        )
+        page = browser.new_page(viewport=DESKTOP)
+        page.set_default_timeout(TIMEOUT_MS)
+        driver = Console(page, inputs)
+        yield driver
+        assert not driver.logged, driver.logged
         browser.close()

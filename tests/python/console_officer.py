@@ -17,40 +17,40 @@ PASSPHRASE = "correct horse battery"
 
 def manage_keys(c):
     c.follow("Token slots")
-    c.sees("Envelope key 1", "Master key 1")
-    c.look("token")
-    pins = {"Current PIN": c.given["pin"], "New PIN": "7531 8642"}
+    c.expect_text("Envelope key 1", "Master key 1")
+    c.check_layout("token")
+    pins = {"Current PIN": c.inputs["pin"], "New PIN": "7531 8642"}
     c.send("token.set_pin", pins | {"New PIN again": "7531 8642"})
-    c.sees("The PIN is in use", "KEYWARD_PIN")
+    c.expect_text("The PIN is in use", "KEYWARD_PIN")
 
     c.follow("Dashboard")
-    # The page is not loaded again, so only its own refresh can show the new key.
+    # The new key must appear through auto-refresh, without another page load.
     c.page.clock.install()
     c.page.reload()
-    subprocess.run([c.given["keyward"], "master", "rotate"], check=True)
+    subprocess.run([c.inputs["keyward"], "master", "rotate"], check=True)
     c.page.clock.fast_forward(10_000)
     expect(c.page.locator(".hierarchy")).to_contain_text("Master key 2")
 
     c.follow("Keys")
     c.send("master.rotate", confirm="rotate")
-    c.sees("A new master key is active")
-    c.look("keys")
+    c.expect_text("A new master key is active")
+    c.check_layout("keys")
     c.follow("Destroy master key 1")
     c.send("master.destroy", confirm="master key 2")
-    c.refused(400, "does not match")
-    c.look("destroy")
+    c.expect_refusal(400, "does not match")
+    c.check_layout("destroy")
     c.send("master.destroy", confirm="master key 1")
-    c.sees("The master key is destroyed")
+    c.expect_text("The master key is destroyed")
 
 
 def add_unlock_slots(c):
     c.follow("Unlock slots")
-    c.sees("There is no unlock slot")
-    twice = {"Passphrase": PASSPHRASE, "Passphrase again": PASSPHRASE}
-    c.send("unlock.add:passphrase", twice | {"Label": "Ann"})
+    c.expect_text("There is no unlock slot")
+    repeated = {"Passphrase": PASSPHRASE, "Passphrase again": PASSPHRASE}
+    c.send("unlock.add:passphrase", repeated | {"Label": "Ann"})
     c.send("unlock.add:totp", {"Label": "Ben's phone"})
     seed = dict(parse_qsl(urlsplit(c.values()[0]).query))["secret"]
-    c.look("totp")
+    c.check_layout("totp")
     c.follow("Done")
     c.send("unlock.add:quorum", {"Shares to make": "3", "Shares needed": "2"})
     shares = c.values()
@@ -60,27 +60,27 @@ def add_unlock_slots(c):
     unplug = c.plug_in_security_key(has_prf=False)
     c.fill("unlock.add:fido2", {"Label": "Cy's key"}).click()
     expect(c.page.get_by_role("alert")).to_contain_text("lacks the PRF extension")
-    c.look("unlock-slots")
+    c.check_layout("unlock-slots")
     unplug()
     c.plug_in_security_key()
     c.send("unlock.add:fido2")
-    c.sees("The unlock slot is added", "Cy's key")
+    c.expect_text("The unlock slot is added", "Cy's key")
     return TOTP(base64.b32decode(seed), 6, SHA1(), 30), shares
 
 
 def seal(c):
     c.follow("Unlock slots")
     c.send("sys.seal", confirm="seal")
-    c.sees("The broker is sealed")
+    c.expect_text("The broker is sealed")
 
 
 def unseal_each_way(c, app, shares):
     seal(c)
     c.send("sys.unseal:passphrase", {"Passphrase": "not the passphrase"})
-    c.refused(400, "UNLOCK::WRONG_SECRET")
+    c.expect_refusal(400, "UNLOCK::WRONG_SECRET")
     c.send("sys.unseal:share", {"Share": shares[2]})
-    c.sees("1 of 2 shares")
-    c.look("unseal")
+    c.expect_text("1 of 2 shares")
+    c.check_layout("unseal")
     for kind, fields in [
         ("share", lambda: {"Share": shares[0]}),
         ("passphrase", lambda: {"Passphrase": PASSPHRASE}),
@@ -90,14 +90,14 @@ def unseal_each_way(c, app, shares):
         if kind != "share":
             seal(c)
         c.send(f"sys.unseal:{kind}", fields())
-        c.sees("The broker is unsealed", "Key hierarchy")
+        c.expect_text("The broker is unsealed", "Key hierarchy")
 
     c.follow("Unlock slots")
     c.follow("Ann")
     c.fill("unlock.remove")
-    c.look("unlock-slot")
+    c.check_layout("unlock-slot")
     c.send("unlock.remove", confirm="remove")
-    c.sees("The unlock slot is removed")
+    c.expect_text("The unlock slot is removed")
 
 
 def status_of(url, data=None, **headers):
@@ -108,7 +108,7 @@ def status_of(url, data=None, **headers):
 
 
 def through_loopback_page(c, *arguments):
-    command = [c.given["keyward"], "keyfile", *arguments, "--dir", c.given["ca"]]
+    command = [c.inputs["keyward"], "keyfile", *arguments, "--dir", c.inputs["ca"]]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, text=True, **pipes) as process:
         try:
@@ -118,21 +118,21 @@ def through_loopback_page(c, *arguments):
             assert status_of(url[:-1]) == 404
             assert status_of(url, b"credential_id=AQID&prf_output=AQID") == 403
             c.page.goto(url)
-            c.look(f"loopback-{arguments[0]}")
+            c.check_layout(f"loopback-{arguments[0]}")
             c.press("Continue")
-            c.sees("go back to the terminal")
-            printed, complaint = process.communicate(timeout=60)
+            c.expect_text("go back to the terminal")
+            printed, errors = process.communicate(timeout=60)
         finally:
             process.kill()
-    assert process.returncode == 0, complaint
+    assert process.returncode == 0, errors
     return printed
 
 
 with console() as c:
-    c.page.goto(c.given["url"])
-    c.send("auth.whoami", {"Token": c.given["token"]})
+    c.page.goto(c.inputs["url"])
+    c.send("auth.whoami", {"Token": c.inputs["token"]})
     manage_keys(c)
     unseal_each_way(c, *add_unlock_slots(c))
     through_loopback_page(c, "add", "--type", "fido2", "--new-security-key")
     opened = through_loopback_page(c, "open", "--with", "fido2", "--security-key")
-    assert opened.strip() == c.given["key"].strip()
+    assert opened.strip() == c.inputs["key"].strip()

@@ -8,12 +8,15 @@ from pathlib import Path
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
-folder, form, passphrase = Path(sys.argv[1]), sys.argv[2], sys.argv[3]
+folder = Path(sys.argv[1])
+form = sys.argv[2]
+passphrase = sys.argv[3]
 
 
 def record(password, plaintext):
     memory, passes, lanes = (19456, 2, 1) if form == "legacy-no-params" else (64, 3, 2)
-    salt, nonce = os.urandom(16), os.urandom(12)
+    salt = os.urandom(16)
+    nonce = os.urandom(12)
     key = Argon2id(
         salt=salt, length=32, iterations=passes, lanes=lanes, memory_cost=memory
     ).derive(password.encode())

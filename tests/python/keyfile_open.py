@@ -28,7 +28,7 @@ def decrypt(key, box, aad):
     return AESGCM(key).decrypt(b64(box["nonce"]), sealed, aad)
 
 
-def times(a, b):
+def multiply(a, b):
     product = 0
     for bit in range(8):
         product ^= a if b >> bit & 1 else 0
@@ -47,9 +47,9 @@ def combine(slot, texts):
     for x, values in points.items():
         weight = 1
         for other in points.keys() - {x}:
-            inverse = next(n for n in range(256) if times(n, other ^ x) == 1)
-            weight = times(weight, times(other, inverse))
-        key = bytes(k ^ times(weight, v) for k, v in zip(key, values, strict=True))
+            inverse = next(n for n in range(256) if multiply(n, other ^ x) == 1)
+            weight = multiply(weight, multiply(other, inverse))
+        key = bytes(k ^ multiply(weight, v) for k, v in zip(key, values, strict=True))
     return key
 
 

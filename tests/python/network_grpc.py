@@ -27,7 +27,7 @@ def open_channel():
 
 
 def late_message():
-    # The connection keeps its order, so once this is answered the first call has begun.
+    # Calls arrive in order, so a reply to this one shows that the first has begun.
     channel.unary_unary(METHOD)(MESSAGE, metadata=metadata)
     print("begun", flush=True)
     sys.stdin.read()

@@ -14,7 +14,8 @@ private_keys = dict.fromkeys(["RS256", "RS384", "RS512", "PS256"], rsa_key) | {
     "ES512": ec.generate_private_key(ec.SECP521R1()),
     "EdDSA": ed25519.Ed25519PrivateKey.generate(),
 }
-keys, tokens = [], []
+keys = []
+tokens = []
 for alg, key in private_keys.items():
     public = jwt.get_algorithm_by_name(alg).to_jwk(key.public_key(), as_dict=True)
     keys.append(public | {"kid": alg})

@@ -44,7 +44,7 @@ def post(body, path=ENCRYPT, headers=None):
 
 
 def in_parallel(body):
-    """With a small call in the midst of them."""
+    """Posts the body many times at once, and makes one small call meanwhile."""
     with ThreadPoolExecutor(size.parallel) as pool:
         statuses = pool.map(post, itertools.repeat(body, size.parallel))
         seen["small"][post(b'{"plaintext": "aGk="}')] += 1
@@ -52,7 +52,7 @@ def in_parallel(body):
 
 
 def stall(number):
-    """Before its first byte, in large headers, or in its body."""
+    """Opens a connection that stalls at the start, in the headers or in the body."""
     head = b"POST /v1/auth/login HTTP/1.1\r\nHost: broker\r\n"
     starts = [
         b"",
@@ -84,8 +84,8 @@ def loads():
     yield "tiny_items", in_parallel(batch_of(10_000))
 
 
-_, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+_, max_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
 seen = collections.defaultdict(collections.Counter)
 seen["small"][post(b"{}", "/v1/transit/keys/overload")] += 1
 stalled = [stall(number) for number in range(size.stalled)]

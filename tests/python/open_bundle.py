@@ -20,7 +20,8 @@ PURPOSE = b"keyward holder proof v1"
 
 def main():
     given = json.load(sys.stdin)
-    bundle, device_key = given["bundle"], PrivateKey(b64decode(given["secret_key"]))
+    bundle = given["bundle"]
+    device_key = PrivateKey(b64decode(given["secret_key"]))
     assert (bundle["enc_scheme"], bundle["wrap_alg"]) == ("aead", "x25519")
     own = hashlib.blake2b(bytes(device_key.public_key), digest_size=32)
     assert bundle["device_public_key_fp"] == own.hexdigest()

@@ -1,4 +1,4 @@
-"""Verifies tokens with PyJWT's JWKS client.
+"""Verifies JWTs with PyJWT's JWKS client.
 
 Reads a list of {url, alg, token} and prints the list of their claims.
 """

@@ -80,8 +80,11 @@ class Server:
         return (reply.get("data") if isinstance(reply, dict) else None) or {}
 
 
-TEXT, ONE, TWO = b64("attack at dawn"), b64("one"), b64("two")
-PLAIN, INPUT = {"plaintext": TEXT}, {"input": TEXT}
+TEXT = b64("attack at dawn")
+ONE = b64("one")
+TWO = b64("two")
+PLAIN = {"plaintext": TEXT}
+INPUT = {"input": TEXT}
 
 
 def batch(*items, **fields):
@@ -221,7 +224,8 @@ def data_keys_and_random(call):
 
 def hmacs(call):
     good = {**INPUT, **pick(call("hmac", "hmac/a", INPUT), "hmac")}
-    wrong, bad = {**good, "input": ONE}, {**good, "input": "!"}
+    wrong = {**good, "input": ONE}
+    bad = {**good, "input": "!"}
     for name in ("sha2-224", "sha2-384", "sha2-512", "sha3-256", "md5"):
         mac = pick(call(f"hmac/{name}", f"hmac/a/{name}", INPUT), "hmac")
         call(f"hmac {name}", "hmac/a", {**INPUT, "algorithm": name})
@@ -289,7 +293,8 @@ def differences(step, reference, ours):
 
 
 if __name__ == "__main__":
-    reference, ours = run("BAO"), run("VAULT")
+    reference = run("BAO")
+    ours = run("VAULT")
     found = {
         row for step in ours for row in differences(step, reference[step], ours[step])
     }

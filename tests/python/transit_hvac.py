@@ -1,4 +1,4 @@
-"""Does with hvac all that transit offers, and asks for what it does not."""
+"""Calls every transit operation with hvac, and checks that unsupported ones fail."""
 
 import base64
 
@@ -10,7 +10,7 @@ def b64(text):
     return base64.b64encode(text.encode()).decode()
 
 
-def refused(words, call, *arguments, kind=InvalidRequest, **fields):
+def assert_refused(words, call, *arguments, kind=InvalidRequest, **fields):
     try:
         call(*arguments, **fields)
     except kind as error:
@@ -22,7 +22,9 @@ def refused(words, call, *arguments, kind=InvalidRequest, **fields):
 
 client = hvac.Client()
 transit = client.secrets.transit
-TEXT, ONE, TWO = b64("attack at dawn"), b64("one"), b64("two")
+TEXT = b64("attack at dawn")
+ONE = b64("one")
+TWO = b64("two")
 
 
 def encrypt(name, **fields):
@@ -38,15 +40,15 @@ def system():
     assert not hvac.Client(token="kw_wrong").is_authenticated()
     assert client.sys.read_leader_status()["ha_enabled"] is False
     assert client.auth.token.lookup_self()["data"]["display_name"] == "root"
-    refused("not renewable", client.auth.token.renew_self)
+    assert_refused("not renewable", client.auth.token.renew_self)
     client.sys.enable_secrets_engine("transit")
-    stranger = hvac.Client(token="kw_wrong").secrets.transit
-    refused("permission denied", stranger.read_key, "a", kind=Forbidden)
+    unauthenticated = hvac.Client(token="kw_wrong").secrets.transit
+    assert_refused("permission denied", unauthenticated.read_key, "a", kind=Forbidden)
 
 
 def keys():
-    refused("no transit key", transit.list_keys, kind=InvalidPath)
-    refused("not found", transit.read_key, "a", kind=InvalidPath)
+    assert_refused("no transit key", transit.list_keys, kind=InvalidPath)
+    assert_refused("not found", transit.read_key, "a", kind=InvalidPath)
     transit.create_key("a", False, False, False, False, "aes256-gcm96")
     old = encrypt("a", nonce="", type="aes256-gcm96", convergent_encryption="")
     transit.rotate_key("a")
@@ -55,13 +57,13 @@ def keys():
     new = transit.rewrap_data("a", old)["data"]["ciphertext"]
     assert new.startswith("vault:v3:") and decrypt("a", new) == TEXT
     transit.update_key_configuration("a", 2, 3, auto_rotate_period="2h")
-    refused("too old", decrypt, "a", old)
+    assert_refused("too old", decrypt, "a", old)
     transit.trim_key("a", 2)
     key = transit.read_key("a")["data"]
     assert (list(key["keys"]), key["auto_rotate_period"]) == (["2", "3"], 7200)
     encrypt("b")
     assert transit.list_keys()["data"]["keys"] == ["a", "b"]
-    refused("deletion is not allowed", transit.delete_key, "b")
+    assert_refused("deletion is not allowed", transit.delete_key, "b")
     transit.update_key_configuration("b", deletion_allowed=True)
     transit.delete_key("b")
     assert transit.list_keys()["data"]["keys"] == ["a"]
@@ -71,9 +73,9 @@ def operations():
     transit.create_key("d", derived=True)
     bound = encrypt("d", context=ONE, associated_data=TWO)
     assert decrypt("d", bound, context=ONE, associated_data=TWO) == TEXT
-    refused("failed", decrypt, "d", bound, context=TWO, associated_data=TWO)
-    refused("failed", decrypt, "d", bound, context=ONE)
-    refused("context", encrypt, "d")
+    assert_refused("failed", decrypt, "d", bound, context=TWO, associated_data=TWO)
+    assert_refused("failed", decrypt, "d", bound, context=ONE)
+    assert_refused("context", encrypt, "d")
 
     items = [{"plaintext": text, "reference": text} for text in (ONE, TWO)]
     sealed = transit.encrypt_data("a", batch_input=items)
@@ -97,26 +99,26 @@ def operations():
 
 
 def refusals():
-    refused("rsa-2048", transit.create_key, "x", key_type="rsa-2048")
-    refused("chacha20-poly1305", encrypt, "x", type="chacha20-poly1305")
-    refused("convergent_encryption", transit.create_key, "x", True, True)
-    refused("convergent_encryption", encrypt, "x", convergent_encryption=True)
+    assert_refused("rsa-2048", transit.create_key, "x", key_type="rsa-2048")
+    assert_refused("chacha20-poly1305", encrypt, "x", type="chacha20-poly1305")
+    assert_refused("convergent_encryption", transit.create_key, "x", True, True)
+    assert_refused("convergent_encryption", encrypt, "x", convergent_encryption=True)
     for flag in ("exportable", "allow_plaintext_backup"):
-        refused(flag, transit.create_key, "x", **{flag: True})
-        refused(flag, transit.update_key_configuration, "a", **{flag: True})
+        assert_refused(flag, transit.create_key, "x", **{flag: True})
+        assert_refused(flag, transit.update_key_configuration, "a", **{flag: True})
     nonce = b64("twelve bytes")
-    refused("nonce", encrypt, "x", nonce=nonce)
-    refused("nonce", encrypt, "a", nonce=nonce, batch_input=[{"plaintext": ONE}])
-    refused("nonce", decrypt, "a", encrypt("a"), nonce=nonce)
-    refused("nonce", transit.generate_data_key, "a", "wrapped", nonce=nonce)
-    refused("export", transit.export_key, "a", "encryption-key")
-    refused("export", transit.export_key, "a", "hmac-key", "2")
-    refused("backup", transit.backup_key, "a")
-    refused("offer transit's sign", transit.sign_data, "a", TEXT)
-    refused("offer transit's hash", transit.hash_data, TEXT)
+    assert_refused("nonce", encrypt, "x", nonce=nonce)
+    assert_refused("nonce", encrypt, "a", nonce=nonce, batch_input=[{"plaintext": ONE}])
+    assert_refused("nonce", decrypt, "a", encrypt("a"), nonce=nonce)
+    assert_refused("nonce", transit.generate_data_key, "a", "wrapped", nonce=nonce)
+    assert_refused("export", transit.export_key, "a", "encryption-key")
+    assert_refused("export", transit.export_key, "a", "hmac-key", "2")
+    assert_refused("backup", transit.backup_key, "a")
+    assert_refused("offer transit's sign", transit.sign_data, "a", TEXT)
+    assert_refused("offer transit's hash", transit.hash_data, TEXT)
     for signature in ("vault:v1:AAAA", "AAAA"):
-        refused("signature", transit.verify_signed_data, "a", TEXT, signature)
-    refused("not a whole transit backup", transit.restore_key, TEXT, "x")
+        assert_refused("signature", transit.verify_signed_data, "a", TEXT, signature)
+    assert_refused("not a whole transit backup", transit.restore_key, TEXT, "x")
     assert transit.list_keys()["data"]["keys"] == ["a", "d"]
 
 

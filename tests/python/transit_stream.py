@@ -12,7 +12,8 @@ from pathlib import Path
 import hvac
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-CHUNK, TAG = 65536, 16
+CHUNK = 65536
+TAG = 16
 
 
 def chunks(data, size):
@@ -44,6 +45,7 @@ def decrypt(data):
 
 
 work = {"encrypt": encrypt, "decrypt": decrypt}[sys.argv[1]]
-KEY, CONTEXT = sys.argv[2], base64.b64encode(sys.argv[3].encode()).decode()
+KEY = sys.argv[2]
+CONTEXT = base64.b64encode(sys.argv[3].encode()).decode()
 for name in sys.argv[4:]:
     Path(f"{name}.py").write_bytes(work(Path(name).read_bytes()))

@@ -1,4 +1,4 @@
-"""The user engine's envelope, implemented apart from keyward's own code.
+"""An independent implementation of the user engine's envelope format.
 
 Reads {private_keys, public_keys, open, seal} as JSON, and prints {opened, sealed}.
 Private keys are a list of PKCS#8 DER; public keys are SPKI DER by name. Bytes are base64.
@@ -39,7 +39,8 @@ def wrapping_key(own, peer, salt, sender, recipient):
 
 
 def seal(keys, sender, recipients, plaintext, metadata=None):
-    message_key, entries = os.urandom(32), {}
+    message_key = os.urandom(32)
+    entries = {}
     for name in recipients:
         salt = os.urandom(32)
         key = wrapping_key(keys[sender], keys[name].public_key(), salt, sender, name)
@@ -60,7 +61,8 @@ def seal(keys, sender, recipients, plaintext, metadata=None):
 def unseal(keys, recipient, envelope):
     envelope = json.loads(b64decode(envelope, validate=True))
     assert (envelope["version"], envelope["sym_algorithm"]) == (1, "aes256-gcm")
-    sender, entry = envelope["sender"], envelope["recipients"][recipient]
+    sender = envelope["sender"]
+    entry = envelope["recipients"][recipient]
     salt = b64decode(entry["salt"], validate=True)
     assert len(salt) == 32
     peer = keys[sender].public_key()

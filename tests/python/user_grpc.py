@@ -1,4 +1,4 @@
-"""Calls the gRPC door with grpcio, through stubs that protoc makes from our user.proto.
+"""Calls the gRPC API with grpcio, through stubs that protoc generates from user.proto.
 
 Usage: user_grpc.py ADDRESS. Each line of input is {method, token, message}, and is answered by a
 line with {status, reply} or {status, code, message}.
