@@ -1,4 +1,4 @@
-//! What the machine does with none of keyward in the way.
+//! Baselines ("floors"): the rates of bare HTTP, token calls and signatures, without keyward.
 
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -23,7 +23,7 @@ use crate::servers::{Server, text};
 
 pub const HTTP: &str = "http-floor";
 pub const TOKEN: &str = "token-floor";
-/// The broker's default, each on a thread of its own.
+/// The broker's default number of token sessions. Each runs on its own thread.
 pub const SESSIONS: usize = 8;
 
 #[derive(Serialize, Deserialize)]
@@ -42,8 +42,8 @@ pub fn serve_echo(address: &str) {
     rt::System::new().block_on(async { server.run().await }).expect("the floor serves");
 }
 
-/// Unwraps a second, or pairs of an unwrap and a wrap, in that broker's token. It takes a process of
-/// its own, since SoftHSM2 is configured through the environment.
+/// Unwraps per second on the broker's token, each followed by a wrap if `and_wrap` is set. It runs in a
+/// child process, since SoftHSM2 is configured through the environment.
 pub fn token_rate(broker: &Server, and_wrap: bool) -> f64 {
     let dev = broker.dev_json();
     let mut command = Command::new(env::current_exe().expect("this program"));
@@ -63,7 +63,7 @@ pub fn print_token_rate(module: &str, and_wrap: bool) {
         let slot = library.get_slots_with_initialized_token()?[0];
         let first = library.open_rw_session(slot)?;
         first.login(UserType::User, Some(&AuthPin::from(env::var("PIN").unwrap_or_default())))?;
-        // As a master key is in use: a private, sensitive session object.
+        // Match how the broker holds a master key: a private, sensitive session object.
         let template = [
             Attribute::ValueLen(32.into()),
             Attribute::Token(false),
@@ -102,14 +102,15 @@ pub fn es256_rate() -> f64 {
     rate_on(cores, || || drop(EcdsaSig::sign(&openssl::sha::sha256(&[1; 256]), &key).expect("a signature")))
 }
 
-/// On one thread.
+/// RSA-2048 signatures per second on one thread.
 pub fn rs256_rate() -> f64 {
     let key = Rsa::generate(2048).expect("a key");
     let sign = || key.private_encrypt(&[1; 51], &mut [0; 256], Padding::PKCS1).expect("a signature");
     rate_on(1, || || _ = sign())
 }
 
-/// The median of some rounds, in each of which every thread repeats its own operation.
+/// Operations per second, as the median of several rounds. Each thread repeats the operation that `prepare`
+/// returns.
 fn rate_on<F: FnMut()>(threads: usize, prepare: impl Fn() -> F + Sync) -> f64 {
     let round = Duration::from_secs(seconds() as u64) / 2;
     let count = || {

@@ -11,7 +11,7 @@ use crate::{median, setting};
 
 pub const CONNECTIONS: usize = 32;
 
-/// It prints the requests, their microseconds, their bytes, the failures, the median and the p99.
+/// A wrk script that prints the request count, duration in microseconds, bytes, failures, median and p99.
 const SUMMARY: &str = r#"
 function done(summary, latency)
   local e = summary.errors
@@ -32,12 +32,13 @@ pub struct Load<'a> {
     server: &'a Server,
     path: String,
     folder: TempDir,
-    /// Of one reply that has been checked, without its headers.
+    /// The body length of one checked reply, used to detect replies that are too short.
     reply_length: usize,
 }
 
 impl<'a> Load<'a> {
-    /// One reply must have `field`, and all the others its status and its length.
+    /// A POST load. One sample reply must contain `field`; the rest are checked by status and average
+    /// length.
     pub fn post(name: &str, server: &'a Server, path: &str, body: &Value, field: &str) -> Self {
         let reply = server.post(path, body);
         assert!(reply.pointer(field).is_some_and(Value::is_string), "{name}: {reply}");
@@ -112,7 +113,8 @@ pub fn seconds() -> usize {
     setting("BENCH_SECONDS", 2)
 }
 
-/// The median of each one's rounds. They take turns, so that a drift of the machine hits all alike.
+/// Returns each load's median figures. The loads take turns, so that drift in the machine's speed affects
+/// all equally.
 pub fn alternate(loads: &[&Load]) -> Vec<Figures> {
     let mut all = vec![Vec::new(); loads.len()];
     for _ in 0..rounds() {

@@ -1,4 +1,5 @@
-//! keyward beside its baselines, as ratios from one run. Start it with `benches/run [PART]...`.
+//! Benchmarks keyward against baselines, reporting ratios from one run. Start it with `benches/run
+//! [PART]...`.
 
 mod floors;
 mod load;
@@ -25,17 +26,18 @@ const PARTS: [Part; 7] = [
 ];
 
 fn main() {
-    let asked: Vec<String> = env::args().skip(1).filter(|word| word != "--bench").collect();
-    match asked.first().map(String::as_str) {
-        Some(floors::HTTP) => return floors::serve_echo(&asked[1]),
-        Some(floors::TOKEN) => return floors::print_token_rate(&asked[1], asked[2] == "and-wrap"),
+    let requested: Vec<String> = env::args().skip(1).filter(|word| word != "--bench").collect();
+    match requested.first().map(String::as_str) {
+        Some(floors::HTTP) => return floors::serve_echo(&requested[1]),
+        Some(floors::TOKEN) => return floors::print_token_rate(&requested[1], requested[2] == "and-wrap"),
         _ => {}
     }
     let names = PARTS.map(|(name, _)| name);
-    assert!(asked.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
+    assert!(requested.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
     let mut report = Report::default();
-    for (name, run) in
-        PARTS.into_iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|each| each == name))
+    for (name, run) in PARTS
+        .into_iter()
+        .filter(|(name, _)| requested.is_empty() || requested.iter().any(|each| each == name))
     {
         eprintln!("== {name}");
         run(&mut report);
@@ -43,9 +45,9 @@ fn main() {
     report.print();
 }
 
-/// For a quicker, rougher look: `BENCH_ROUNDS`, `BENCH_SECONDS` and `BENCH_SHRINK`.
-fn setting(name: &str, usual: usize) -> usize {
-    env::var(name).map_or(usual, |text| text.parse().expect("a BENCH_ setting is a number"))
+/// Reads `BENCH_ROUNDS`, `BENCH_SECONDS` or `BENCH_SHRINK`, which allow a quicker, rougher run.
+fn setting(name: &str, default: usize) -> usize {
+    env::var(name).map_or(default, |text| text.parse().expect("a BENCH_ setting is a number"))
 }
 
 fn median(mut values: Vec<f64>) -> f64 {

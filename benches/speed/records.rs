@@ -42,8 +42,10 @@ pub fn bundles(report: &mut Report) {
     };
     let loads =
         [echo(&floor), fetch(&small, &few), fetch(&large, &many), list(&small, &few), list(&large, &many)];
-    // As in every other row, the broker is to have seen the callers' tokens before.
-    loads[1..3].iter().for_each(|fetch| _ = fetch.run(3 * seconds()));
+    // Warm the credential cache, as in every other measurement.
+    for fetch in &loads[1..3] {
+        fetch.run(3 * seconds());
+    }
     let [floor, fetch_few, fetch_many, list_few, list_many] = measure(report, loads.each_ref());
     report.ratio(
         &format!("Bundle fetch among {certificates}, of the HTTP floor"),
@@ -65,7 +67,7 @@ pub fn bundles(report: &mut Report) {
     );
 }
 
-/// The path of each bundle, with its device's token.
+/// Returns each bundle's path with its device's JWT.
 fn fill_with_certificates(broker: &mut Server, count: usize) -> Vec<(String, String)> {
     let folder = broker.folder.path().to_owned();
     let config = fs::read_to_string(folder.join("dev/keyward.toml")).expect("the config");
@@ -155,7 +157,7 @@ fn backlog(broker: &Server) -> f64 {
     broker.get_as(&broker.root, "/v1/sys/master-keys")["to_rewrap"].as_f64().expect("a count")
 }
 
-/// Counting a million records takes time from the rewrap, so this asks seldom until the end is near.
+/// Counting a million records slows the rewrap, so poll rarely until it is nearly done.
 fn wait_for_rewrap(broker: &Server) {
     let start = Instant::now();
     let total = backlog(broker);

@@ -11,7 +11,7 @@ pub struct Report {
 pub enum Target {
     AtLeast(f64),
     Under(f64),
-    /// It is only reported.
+    /// The value is reported without a target.
     None,
 }
 
@@ -27,8 +27,8 @@ impl Report {
 
     pub fn ratio(&mut self, name: &str, value: f64, unit: &str, target: Target) {
         let (target, met) = match target {
-            Target::AtLeast(least) => (format!("at least {least}{unit}"), Some(value >= least)),
-            Target::Under(most) => (format!("under {most}{unit}"), Some(value < most)),
+            Target::AtLeast(minimum) => (format!("at least {minimum}{unit}"), Some(value >= minimum)),
+            Target::Under(maximum) => (format!("under {maximum}{unit}"), Some(value < maximum)),
             Target::None => (String::new(), None),
         };
         let verdict = met.map_or("", |met| if met { "yes" } else { "**no**" });

@@ -1,4 +1,5 @@
-//! keyward, OpenBao and the HTTP floor, each a process on loopback that ends with its value.
+//! The servers under test: keyward, OpenBao and the HTTP floor. Each is a process on loopback that stops
+//! when dropped.
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -16,9 +17,9 @@ pub const KEYWARD: &str = env!("CARGO_BIN_EXE_keyward");
 
 pub struct Server {
     pub url: String,
-    /// The token that sets things up.
+    /// The root API token, used for setup.
     pub root: String,
-    /// The one that is measured, which has only what a policy gives it.
+    /// The API token for measured calls. It has only the access that a policy grants.
     pub caller: String,
     /// On the disk that the build is on, since the system's temporary folder may be in memory.
     pub folder: TempDir,
@@ -108,7 +109,8 @@ impl Server {
         arguments(command.stdin(Stdio::null()).stdout(Stdio::null()), &address, folder.path());
         command.stderr(fs::File::create(folder.path().join("log")).expect("a log"));
         let http = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).build().into();
-        let (root, caller) = Default::default();
+        let root = String::new();
+        let caller = String::new();
         Self {
             url: format!("http://{address}"),
             root,
@@ -189,7 +191,7 @@ impl Server {
         self.is_keyward.then(|| self.metric("keyward_audit_events_total"))
     }
 
-    /// `VmRSS` is what it has now, and `VmHWM` the most that it has had.
+    /// Reads a memory figure from `/proc`: `VmRSS` is the current resident size, and `VmHWM` its peak.
     pub fn megabytes(&self, field: &str) -> f64 {
         let status =
             fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().expect("it runs").id()))

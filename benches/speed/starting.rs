@@ -1,4 +1,4 @@
-//! How soon a broker is of use.
+//! Startup time, and the latency of the first signatures after it.
 
 use std::process::{Command, Stdio};
 use std::time::Instant;

@@ -17,7 +17,7 @@ pub fn echo(floor: &Server) -> Load<'_> {
     Load::post("HTTP floor", floor, "/echo", &json!({"plaintext": random_base64(KIB)}), "/plaintext")
 }
 
-/// Encrypting and decrypting with a new key, which have been seen to undo each other.
+/// Creates a key, checks that it round-trips, and returns an encrypt load and a decrypt load.
 pub fn transit<'a>(name: &str, server: &'a Server, cached: bool, size: usize) -> [Load<'a>; 2] {
     let key = format!("key{}", fastrand::u32(..));
     server.set_up(
@@ -41,7 +41,9 @@ pub fn measure<const N: usize>(report: &mut Report, loads: [&Load; N]) -> [Figur
 
 fn measure_all(report: &mut Report, loads: &[&Load]) -> Vec<Figures> {
     let all = alternate(loads);
-    loads.iter().zip(&all).for_each(|(load, figures)| report.load(&load.name, *figures));
+    for (load, figures) in loads.iter().zip(&all) {
+        report.load(&load.name, *figures);
+    }
     all
 }
 
@@ -157,7 +159,7 @@ pub fn slow_token(report: &mut Report) {
 }
 
 pub fn memory(report: &mut Report) {
-    let mut weigh = |name, server: Server, [idle, loaded]: [Target; 2]| {
+    let mut measure_memory = |name, server: Server, [idle, loaded]: [Target; 2]| {
         report.ratio(&format!("{name}memory when idle"), server.megabytes("VmRSS"), " MB", idle);
         let private = server.megabytes("RssAnon");
         report.ratio("Of that, not mapped from a file", private, " MB", Target::None);
@@ -171,6 +173,6 @@ pub fn memory(report: &mut Report) {
             loaded,
         );
     };
-    weigh("keyward's ", Server::keyward(), [Under(30.0), Under(45.0)]);
-    weigh("OpenBao's ", Server::openbao(), [Target::None, Target::None]);
+    measure_memory("keyward's ", Server::keyward(), [Under(30.0), Under(45.0)]);
+    measure_memory("OpenBao's ", Server::openbao(), [Target::None, Target::None]);
 }

@@ -17,7 +17,9 @@ fn broker_with(sets: &[&str]) -> Broker {
 
 #[track_caller]
 fn put(broker: &Broker, id: &str, effect: &str, mut who: Value, resource: &str, action: &str) {
-    (who["effect"], who["resources"], who["actions"]) = (effect.into(), json!([resource]), json!([action]));
+    who["effect"] = effect.into();
+    who["resources"] = json!([resource]);
+    who["actions"] = json!([action]);
     broker.root.put(&format!("/v1/policies/{id}"), who).is(200);
 }
 
@@ -26,7 +28,7 @@ fn sign(caller: &Api, set: &str) -> Reply {
 }
 
 #[test]
-fn nothing_is_allowed_by_default_a_deny_wins_and_a_change_holds_from_the_next_call() {
+fn policies_deny_by_default_deny_beats_allow_and_changes_apply_at_once() {
     let broker = broker_with(&["shop-a", "shop-b", "bank"]);
     let alice = broker.user("Alice");
     let bob = broker.principal("bob", &["user", "auditor"]);
@@ -75,7 +77,7 @@ fn each_route_needs_its_own_action() {
 }
 
 #[test]
-fn only_admins_keep_policies_and_a_rule_that_could_never_match_is_refused() {
+fn only_admins_manage_policies_and_a_rule_that_can_never_match_is_refused() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let rule = json!({"effect": "deny", "resources": ["signing/*"], "actions": ["sign"]});
@@ -109,7 +111,7 @@ fn only_admins_keep_policies_and_a_rule_that_could_never_match_is_refused() {
 }
 
 #[test]
-fn a_call_whose_body_is_still_arriving_goes_by_the_new_rules() {
+fn a_policy_change_applies_to_a_request_whose_body_is_still_arriving() {
     let broker = broker_with(&["api"]);
     let alice = broker.user("alice");
     let body = r#"{"claims":{}}"#;
@@ -123,7 +125,7 @@ fn a_call_whose_body_is_still_arriving_goes_by_the_new_rules() {
 }
 
 #[test]
-fn a_namesake_inherits_the_denials_and_none_of_the_grants() {
+fn a_recreated_principal_inherits_deny_rules_but_not_allow_rules() {
     let broker = broker_with(&["own", "shared", "open"]);
     let alice = broker.user("alice");
     let bob = broker.user("bob");
@@ -139,7 +141,7 @@ fn a_namesake_inherits_the_denials_and_none_of_the_grants() {
 }
 
 #[test]
-fn a_deny_deleted_changed_or_put_back_in_the_database_allows_nothing_until_it_is_mended() {
+fn tampering_with_policy_rows_blocks_all_access_until_a_forced_repair() {
     let mut broker = broker_with(&["api", "open"]);
     let mut alice = broker.user("alice");
     let deny = json!({"effect": "deny", "resources": ["signing/api"], "actions": ["sign"]});
@@ -162,7 +164,8 @@ fn a_deny_deleted_changed_or_put_back_in_the_database_allows_nothing_until_it_is
     for statements in [delete, change, &put_back, &format!("{delete} DELETE FROM policy_set;")] {
         let alice = tamper(&mut broker, statements);
         broker.root.put("/v1/policies/shut", deny.clone()).refused(409, TAMPERED);
-        // This rewrites policies too, and must not bless what it finds.
+        // Deleting a principal also rewrites the policies. That must not give the tampered rows a valid
+        // MAC.
         broker.root.post("/v1/principals", json!({"name": "passing", "roles": []})).is(201);
         broker.root.delete("/v1/principals/passing").is(204);
         sign(&alice, "api").refused(409, TAMPERED);
@@ -193,11 +196,11 @@ fn a_list_and_its_cursors_name_only_the_sets_that_the_caller_may_read() {
 }
 
 #[test]
-fn a_view_that_answers_with_anothers_genuine_row_gives_nothing() {
+fn a_view_that_returns_another_credentials_row_does_not_authenticate() {
     let site = Site::on_sqlite().init(&[]);
     let forged = "kw_forged";
     let hash = hex::encode(openssl::sha::sha256(forged.as_bytes()));
-    // The column has one value when it is compared, and perhaps another when it is returned.
+    // The view's column has one value in the `WHERE` clause, and may have another in the result.
     site.sql(&format!(
         "ALTER TABLE credentials RENAME TO hidden;
          CREATE VIEW credentials AS SELECT id, CASE WHEN random() & 1 THEN secret_hash ELSE x'{hash}' END AS secret_hash,

@@ -6,7 +6,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 use std::process::{Child, Stdio};
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
 fn mode(path: &Path) -> u32 {
@@ -36,7 +36,7 @@ fn sync_writes_private_files_and_runs_the_command_only_on_a_change() {
         [0o600, 0o600, 0o700]
     );
     sync().succeeds();
-    // A new version of the same files is no change.
+    // A renewal with identical files must not count as a change.
     broker.root.renew(&id, &pair, json!({})).is(200);
     sync().succeeds();
     assert_eq!(site.read("told"), "mail web\n");
@@ -57,7 +57,7 @@ fn sync_writes_private_files_and_runs_the_command_only_on_a_change() {
 }
 
 #[test]
-fn a_pair_is_never_seen_half_updated() {
+fn the_key_and_certificate_files_are_replaced_atomically() {
     let broker = Broker::start();
     let agent = Agent::enroll(&broker, "d");
     let pairs = [Pair::new(), Pair::new()];
@@ -72,7 +72,7 @@ fn a_pair_is_never_seen_half_updated() {
             }
         });
         while !renewing.is_finished() {
-            // Through one handle on the folder, which must always be there.
+            // Read both files through one handle on the folder. The folder must exist at every moment.
             let folder = File::open(agent.out("web")).unwrap();
             let read = |name| fs::read_to_string(format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()));
             if let (Ok(key), Ok(chain)) = (read("privkey.pem"), read("fullchain.pem")) {
@@ -88,7 +88,7 @@ fn a_pair_is_never_seen_half_updated() {
 }
 
 #[test]
-fn no_name_or_link_leads_outside_the_output_folder() {
+fn no_name_or_symlink_makes_sync_write_outside_the_output_folder() {
     let broker = Broker::start();
     let site = &broker.site;
     let agent = Agent::enroll(&broker, "d");
@@ -158,7 +158,7 @@ fn a_key_that_the_agent_did_not_write_is_never_destroyed() {
 }
 
 #[test]
-fn the_sync_after_a_crash_tells_of_every_folder_and_clears_up() {
+fn sync_after_a_crash_reports_every_folder_as_changed_and_cleans_up() {
     let broker = Broker::start();
     let site = &broker.site;
     let agent = Agent::enroll(&broker, "d");
@@ -166,8 +166,8 @@ fn the_sync_after_a_crash_tells_of_every_folder_and_clears_up() {
         broker.root.store(&Pair::new(), named(name));
     }
     agent.sync(&[]).succeeds();
-    // As after a kill that follows the last swap.
-    site.write(&agent.ledger(), json!({"format": 1, "installed": {}, "untold": ["a"]}).to_string());
+    // Recreate the state left by a kill just after the last folder was swapped into place.
+    site.write(&agent.state_file(), json!({"format": 1, "installed": {}, "untold": ["a"]}).to_string());
     fs::create_dir(agent.out(".keyward-staging")).unwrap();
     fs::write(agent.out(".keyward-staging/privkey.pem"), "the previous key").unwrap();
 
@@ -176,11 +176,13 @@ fn the_sync_after_a_crash_tells_of_every_folder_and_clears_up() {
     assert_eq!(entries(&agent.out("")), ["a", "b"]);
 }
 
-struct Running(Child);
+struct KillOnDrop(Child);
 
-impl Drop for Running {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
+        if self.0.kill().is_ok() {
+            let _ = self.0.wait();
+        }
     }
 }
 
@@ -192,7 +194,7 @@ fn watch_follows_changes_and_a_key_rotation_and_ends_at_revocation() {
     let pairs = [Pair::new(), Pair::new()];
     let id = owner.store(&pairs[0], json!({"name": "web", "key_dist_policy": "DEVICE_REQUIRED"}));
     let mut watch = agent.sync(&["--watch", "--prune"]);
-    let mut watch = Running(watch.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let mut watch = KillOnDrop(watch.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
     wait_until("the first files", || agent.has("web", &pairs[0]));
     agent.command("rotate-key", &[]).succeeds();
     owner.renew(&id, &pairs[1], json!({})).is(200);

@@ -5,11 +5,11 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
-/// Runs `command` through the relay, and returns how it ended and the paths that it asked for.
-/// `alter` gets each path and the broker's answer; with `None` the connection is cut.
+/// Runs `command` through the relay, and returns its result and the paths that it requested. `alter` gets
+/// each path and the broker's reply; returning `None` closes the connection instead.
 fn relayed(
     broker: &Broker,
     command: &mut Command,
@@ -51,10 +51,12 @@ fn relay_one(broker: &Broker, mut caller: TcpStream, alter: impl Fn(&str, Value)
     path.into()
 }
 
-/// Replaces `field` wherever an answer has it.
+/// Replaces the top-level `field` in every reply that has it.
 fn replacing(field: &str, value: Value) -> impl Fn(&str, Value) -> Option<Value> + Sync {
     move |_, mut answer| {
-        answer.get_mut(field).into_iter().for_each(|found| *found = value.clone());
+        if let Some(found) = answer.get_mut(field) {
+            *found = value.clone();
+        }
         Some(answer)
     }
 }
@@ -68,7 +70,7 @@ fn assert_failed(ran: &Ran, words: &str) {
 }
 
 #[test]
-fn a_bundle_that_does_not_add_up_is_not_installed() {
+fn an_inconsistent_bundle_is_not_installed() {
     let broker = Broker::start();
     let agent = Agent::enroll(&broker, "d");
     let pair = Pair::new();
@@ -93,7 +95,7 @@ fn a_bundle_that_does_not_add_up_is_not_installed() {
 }
 
 #[test]
-fn a_data_key_in_place_of_a_token_is_not_sent_back() {
+fn a_data_key_sent_in_place_of_a_jwt_is_not_returned_to_the_server() {
     let broker = Broker::start();
     let agent = Agent::enroll(&broker, "d");
     let id = broker.root.store(&Pair::new(), device_required());
@@ -128,8 +130,11 @@ fn a_server_cannot_redirect_a_grant_or_widen_a_hand_back() {
         (holder.command("hand-back", &["web"]), "hand_backs", "name", "web".into(), "several certificates"),
     ] {
         let (ran, paths) = relayed(&broker, &mut command, |_, mut answer| {
-            let items = answer.get_mut(list).and_then(Value::as_array_mut);
-            items.into_iter().flatten().for_each(|item| item[field] = json!(value));
+            if let Some(items) = answer.get_mut(list).and_then(Value::as_array_mut) {
+                for item in items {
+                    item[field] = json!(value);
+                }
+            }
             Some(answer)
         });
         assert_failed(&ran, words);
@@ -138,7 +143,7 @@ fn a_server_cannot_redirect_a_grant_or_widen_a_hand_back() {
 }
 
 #[test]
-fn a_rotation_whose_answer_is_lost_loses_no_key() {
+fn a_device_key_rotation_whose_reply_is_lost_loses_no_key() {
     let broker = Broker::start();
     let agent = Agent::enroll(&broker, "d");
     let pair = Pair::new();
@@ -158,7 +163,7 @@ fn a_rotation_whose_answer_is_lost_loses_no_key() {
 }
 
 #[test]
-fn an_enrolment_whose_answer_is_lost_is_finished_with_another_code() {
+fn an_enrolment_whose_reply_is_lost_can_be_finished_with_another_code() {
     let broker = Broker::start();
     let pair = Pair::new();
     let id = broker.root.store(&pair, device_required());
@@ -174,7 +179,7 @@ fn an_enrolment_whose_answer_is_lost_is_finished_with_another_code() {
 }
 
 #[test]
-fn files_written_before_the_broker_went_away_are_still_told_of() {
+fn files_written_by_an_interrupted_sync_are_reported_by_the_next_one() {
     let broker = Broker::start();
     let agent = Agent::enroll(&broker, "d");
     let [.., last] = ["a", "b", "c"].map(|name| broker.root.store(&Pair::new(), json!({"name": name})));

@@ -60,7 +60,7 @@ fn calls_and_refusals_are_listed_filtered_and_paged() {
 }
 
 #[test]
-fn text_that_a_caller_chose_stays_text() {
+fn caller_supplied_text_is_escaped_and_truncated_in_the_trail() {
     let broker = Broker::start();
     let agents = [
         r#"x","hash":"00"}\n{"actor":"root"#,
@@ -88,7 +88,7 @@ fn text_that_a_caller_chose_stays_text() {
 }
 
 #[test]
-fn repeated_calls_read_nothing_and_share_their_writes() {
+fn repeated_calls_are_served_from_cache_and_their_audit_writes_are_batched() {
     const CALLS: u64 = 16 * 25;
     let broker = Broker::start();
     let counters = || {
@@ -99,7 +99,11 @@ fn repeated_calls_read_nothing_and_share_their_writes() {
     thread::scope(|scope| {
         for _ in 0..16 {
             let api = broker.bearing(&broker.site.root_token);
-            scope.spawn(move || (0..25).for_each(|_| drop(api.get(WHO_AM_I).is(200))));
+            scope.spawn(move || {
+                for _ in 0..25 {
+                    api.get(WHO_AM_I).is(200);
+                }
+            });
         }
     });
     let after = counters();
@@ -115,13 +119,13 @@ fn every_answered_call_has_its_event_after_a_kill() {
     let answers = AtomicUsize::new(0);
     let call_until_killed = |caller: usize| {
         let (method, path) = [("GET", WHO_AM_I), ("POST", "/v1/principals/root/tokens")][caller % 2];
-        let answered = |mark: &String| {
-            root.with_header("user-agent", mark)
+        let answered = |marker: &String| {
+            root.with_header("user-agent", marker)
                 .try_send(method, path, "")
                 .is_ok_and(|reply| reply.status < 300)
         };
-        let marks = (0..).map(|count| format!("{caller}/{count}")).take_while(answered);
-        marks.inspect(|_| _ = answers.fetch_add(1, Ordering::Relaxed)).collect::<Vec<_>>()
+        let markers = (0..).map(|count| format!("{caller}/{count}")).take_while(answered);
+        markers.inspect(|_| _ = answers.fetch_add(1, Ordering::Relaxed)).collect::<Vec<_>>()
     };
     let answered = thread::scope(|scope| {
         let callers = [0, 1, 2, 3].map(|caller| scope.spawn(move || call_until_killed(caller)));
@@ -132,8 +136,8 @@ fn every_answered_call_has_its_event_after_a_kill() {
     broker.resume();
     let events = every_page(&broker.root, "/v1/audit/events?limit=1000", "events");
     let recorded: BTreeSet<_> = events.iter().filter_map(|event| event["user_agent"].as_str()).collect();
-    for mark in answered {
-        assert!(recorded.contains(mark.as_str()), "call {mark} has no event");
+    for marker in answered {
+        assert!(recorded.contains(marker.as_str()), "call {marker} has no event");
     }
     let creations = events.iter().filter(|event| event["action"] == "credential.create").count();
     assert_eq!(broker.site.sql("SELECT count(*) - 1 FROM credentials"), creations.to_string());
@@ -141,7 +145,7 @@ fn every_answered_call_has_its_event_after_a_kill() {
 }
 
 #[track_caller]
-fn unavailable(reply: Reply) {
+fn assert_unavailable(reply: Reply) {
     assert!(reply.status == 503 && reply.header("retry-after").is_some(), "{reply:?}");
 }
 
@@ -157,9 +161,9 @@ fn nothing_is_served_while_the_trail_cannot_be_written() {
             alice.get(WHO_AM_I).refused(503, "AUDIT::UNAVAILABLE");
             assert!(!broker.is_healthy());
         }
-        unavailable(login.export(&id));
-        unavailable(broker.root.post("/v1/principals", json!({"name": "bob", "roles": []})));
-        unavailable(broker.root.delete("/v1/principals/alice"));
+        assert_unavailable(login.export(&id));
+        assert_unavailable(broker.root.post("/v1/principals", json!({"name": "bob", "roles": []})));
+        assert_unavailable(broker.root.delete("/v1/principals/alice"));
         assert_eq!(broker.anonymous().get("/livez").status, 200);
         broker.site.drop_trigger(table);
         broker.root.get("/v1/principals/bob").is(404);
@@ -178,7 +182,7 @@ fn nothing_is_served_while_another_program_has_the_file_locked() {
         sqlite.args(["-bail", "keyward.db"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     writeln!(holder.stdin.as_ref().unwrap(), ".timeout 20000\nBEGIN EXCLUSIVE; SELECT 'held';").unwrap();
     assert_eq!(BufReader::new(holder.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap(), "held");
-    unavailable(broker.root.get(WHO_AM_I));
+    assert_unavailable(broker.root.get(WHO_AM_I));
     holder.wait().unwrap();
     broker.root.get(WHO_AM_I).is(200);
     assert!(broker.is_healthy());

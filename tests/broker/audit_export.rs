@@ -6,11 +6,13 @@ use openssl::sign::Verifier;
 
 use crate::support::*;
 
-/// The broker, stopped; its export's lines; and its public key, which is also in `audit.pub`.
+/// Returns a stopped broker, the lines of its audit export, and its public key (also saved as `audit.pub`).
 fn exported() -> (Broker, Vec<String>, String) {
     let mut broker = Broker::start();
     for _ in 0..2 {
-        (0..6).for_each(|_| drop(broker.root.get("/v1/auth/whoami").is(200)));
+        for _ in 0..6 {
+            broker.root.get("/v1/auth/whoami").is(200);
+        }
         broker.restart();
     }
     let lines = broker.cli(&["audit", "export"]).succeeds().lines().map(Into::into).collect();
@@ -25,7 +27,7 @@ fn verify(site: &Site, content: impl AsRef<[u8]>, key: &str) -> std::process::Co
     site.keyward(&["audit", "verify", "audit.jsonl", "--public-key", key])
 }
 
-/// Each line with the hash that the documented rule gives it.
+/// Recomputes each line's hash by the documented rule.
 fn rehashed(events: &[String]) -> Vec<String> {
     let mut hash = [0; 32];
     let link = |line: &String| {
@@ -37,10 +39,10 @@ fn rehashed(events: &[String]) -> Vec<String> {
 }
 
 #[test]
-fn the_first_line_that_was_changed_dropped_moved_or_cut_off_is_named() {
+fn verify_names_the_first_line_that_was_changed_dropped_moved_or_truncated() {
     let (broker, lines, key) = exported();
     let mut random = fastrand::Rng::with_seed(7);
-    let names = |edited: &[String], index: usize| {
+    let assert_fails_at = |edited: &[String], index: usize| {
         verify(&broker.site, edited.join("\n"), &key).fails(&format!("line {} ", index + 1));
     };
     for (index, line) in lines.iter().enumerate() {
@@ -48,29 +50,29 @@ fn the_first_line_that_was_changed_dropped_moved_or_cut_off_is_named() {
         let mut dropped = lines.clone();
         let at = random.usize(1..line.len());
         changed[index].replace_range(at..=at, if &line[at..=at] == "1" { "2" } else { "1" });
-        names(&changed, index);
+        assert_fails_at(&changed, index);
         dropped.remove(index);
-        names(&dropped, index);
+        assert_fails_at(&dropped, index);
         let to = (index + random.usize(1..lines.len())) % lines.len();
         dropped.insert(to, line.clone());
-        names(&dropped, index.min(to));
-        names(&lines[..index], index);
-        names(&[&lines[..index], &[line[..at].into()]].concat(), index);
+        assert_fails_at(&dropped, index.min(to));
+        assert_fails_at(&lines[..index], index);
+        assert_fails_at(&[&lines[..index], &[line[..at].into()]].concat(), index);
     }
     let (head, events) = lines.split_last().unwrap();
     let mut rewritten = events.to_vec();
     rewritten[5] = rewritten[5].replace("root", "toor");
-    names(&[rehashed(&rewritten), vec![head.clone()]].concat(), events.len());
-    names(&[events, &[head.replace(r#""seq""#, r#""note":"added","seq""#)]].concat(), events.len());
-    names(&[&lines[..], &lines[..1]].concat(), lines.len());
+    assert_fails_at(&[rehashed(&rewritten), vec![head.clone()]].concat(), events.len());
+    assert_fails_at(&[events, &[head.replace(r#""seq""#, r#""note":"added","seq""#)]].concat(), events.len());
+    assert_fails_at(&[&lines[..], &lines[..1]].concat(), lines.len());
     let newer = [r#"{"another_form":1}"#, r#"{"format":2,"signed":"otherwise"}"#, ""].join("\n");
     verify(&broker.site, newer, &key).fails("newer release");
-    let steering = verify(&broker.site, r#"{"damage":"\u001b[2KVerified"}"#, &key).fails("line 1 ");
-    assert!(!steering.stderr.contains('\u{1b}'));
+    let with_escape_code = verify(&broker.site, r#"{"damage":"\u001b[2KVerified"}"#, &key).fails("line 1 ");
+    assert!(!with_escape_code.stderr.contains('\u{1b}'));
 }
 
 #[test]
-fn an_export_verifies_however_it_was_saved_and_by_the_documented_rules() {
+fn an_export_verifies_in_any_text_encoding_and_follows_the_documented_format() {
     let (broker, lines, key) = exported();
     let windows = format!("\u{feff}{}\r\n", lines.join("\r\n"));
     let forms: [Vec<u8>; 4] = [
@@ -90,7 +92,8 @@ fn an_export_verifies_however_it_was_saved_and_by_the_documented_rules() {
 
     let (head, events) = lines.split_last().unwrap();
     assert_eq!(rehashed(events), events);
-    let (head, key): (Value, _) = (serde_json::from_str(head).unwrap(), hex::decode(key).unwrap());
+    let head: Value = serde_json::from_str(head).unwrap();
+    let key = hex::decode(key).unwrap();
     let end = &head["heads"][0];
     let time = head.text("exported_at").parse::<jiff::Timestamp>().unwrap();
     let fields: [Vec<u8>; 7] = [

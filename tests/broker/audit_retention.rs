@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-/// Its oldest events are gone, and no more will go.
+/// A broker whose oldest events have been pruned. Retention is then lengthened, so no more are pruned.
 fn pruned() -> Broker {
     let mut broker = Broker::with_config("[audit]\nretain = 1");
     broker.root.get("/v1/auth/whoami").is(200);
@@ -13,7 +13,9 @@ fn pruned() -> Broker {
     wait_until("a record of that", || !broker.events("audit.prune").is_empty());
     broker.site.configure("[audit]\nretain = \"1d\"");
     broker.restart();
-    (0..4).for_each(|_| drop(broker.root.get("/v1/auth/whoami").is(200)));
+    for _ in 0..4 {
+        broker.root.get("/v1/auth/whoami").is(200);
+    }
     broker
 }
 
@@ -45,7 +47,7 @@ fn a_pruned_export_verifies_only_from_its_signed_start() {
 }
 
 #[test]
-fn rows_deleted_in_the_database_do_not_pass_for_retention() {
+fn rows_deleted_in_the_database_are_not_mistaken_for_pruned_ones() {
     let mut broker = pruned();
     broker.cli(&["backup", "b"]).succeeds();
     let chain =
@@ -66,7 +68,7 @@ fn rows_deleted_in_the_database_do_not_pass_for_retention() {
         broker.site.sql(&statements);
         broker.cli(&["audit", "verify"]).fails("changed or deleted in the database");
     }
-    // Retention stops at the break, and so never covers it up.
+    // Pruning must stop at the gap in the chain. Otherwise it would hide the deletion.
     broker.site.configure("[audit]\nretain = 1");
     broker.restart();
     wait_until("the new chain to be pruned", || broker.site.sql("SELECT count(*) FROM audit_starts") == "2");

@@ -13,7 +13,7 @@ fn wait_for_event(broker: &Broker, file: &str, id: &str) {
 }
 
 #[test]
-fn a_file_gets_the_exports_lines_once_across_a_rename_a_restart_and_an_outage() {
+fn the_stream_file_gets_each_event_once_across_a_rename_a_restart_and_an_outage() {
     let mut broker = Broker::with_config("[audit]\nstream = \"log/events\"");
     let site_path = broker.site.path("log");
     let early = call(&broker);
@@ -45,7 +45,7 @@ fn standard_output_gets_nothing_but_events() {
 }
 
 #[test]
-fn a_collector_that_never_reads_holds_up_no_call_and_no_shutdown() {
+fn a_collector_that_never_reads_blocks_neither_calls_nor_shutdown() {
     let site = Site::new();
     site.configure("[audit]\nstream = \"pipe\"");
     site.tool("mkfifo").arg("pipe").succeeds();

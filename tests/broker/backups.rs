@@ -12,14 +12,14 @@ fn restore(broker: &Broker, file: &str) -> std::process::Command {
 }
 
 #[test]
-fn a_restore_brings_everything_back_on_a_new_chain_and_uses_no_version_or_nonce_twice() {
+fn a_restore_returns_all_data_starts_a_new_chain_and_reuses_no_version_or_nonce() {
     let mut broker = Broker::start();
-    let mut vault = Vault::with_keys(&broker, 2);
-    let mut device = Device::enroll(&vault.owner(&broker));
+    let mut stored_keys = StoredKeys::with_keys(&broker, 2);
+    let mut device = Device::enroll(&stored_keys.owner(&broker));
     broker.cli(&["backup", "b"]).succeeds();
     broker.rotate("master-keys");
     broker.rotate("envelope-key");
-    vault.owner(&broker).delete(&format!("/v1/devices/{}", device.id)).is(204);
+    stored_keys.owner(&broker).delete(&format!("/v1/devices/{}", device.id)).is(204);
     let old_chain = broker.events("")[0].text("chain");
 
     restore(&broker, "b").fails("in use by a running broker");
@@ -37,10 +37,10 @@ fn a_restore_brings_everything_back_on_a_new_chain_and_uses_no_version_or_nonce_
         4,
         "after 2 and 3, which were made since, and not 1, whose nonces are uncounted"
     );
-    vault.add(&broker);
-    vault.assert_whole(&broker);
+    stored_keys.add(&broker);
+    stored_keys.assert_whole(&broker);
     device.log_in(&broker.root.url);
-    assert_eq!(device.fetch(&vault.keys[0].0), vault.keys[0].1.key_der);
+    assert_eq!(device.fetch(&stored_keys.keys[0].0), stored_keys.keys[0].1.key_der);
     assert_eq!(broker.rotate("envelope-key")["version"], 3);
     assert_ne!(broker.events("broker.restore")[0].text("chain"), old_chain);
     assert_eq!(broker.cli(&["audit", "verify"]).json()["chains"], 2);
@@ -51,8 +51,8 @@ fn a_restore_brings_everything_back_on_a_new_chain_and_uses_no_version_or_nonce_
 #[test]
 fn a_backup_taken_during_writes_and_rotations_is_consistent() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
-    let vault = Vault::with_keys(&broker, 30);
-    let owner = vault.owner(&broker);
+    let stored_keys = StoredKeys::with_keys(&broker, 30);
+    let owner = stored_keys.owner(&broker);
     let done = AtomicBool::new(false);
     let mut device = Device::enroll(&owner);
     thread::scope(|scope| {
@@ -78,20 +78,20 @@ fn a_backup_taken_during_writes_and_rotations_is_consistent() {
         broker.resume();
         device.log_in(&broker.root.url);
         let certificates =
-            broker.cli_as(&vault.owner(&broker), &["cert", "list"]).json().list("certificates");
+            broker.cli_as(&stored_keys.owner(&broker), &["cert", "list"]).json().list("certificates");
         assert_eq!(broker.cli(&["verify"]).json()["opened"], certificates.len() + 1);
-        certificates
-            .iter()
-            .for_each(|certificate| assert!(!device.fetch(&certificate.text("id")).is_empty()));
+        for certificate in &certificates {
+            assert!(!device.fetch(&certificate.text("id")).is_empty());
+        }
         broker.cli(&["audit", "verify"]).succeeds();
     }
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
-fn a_damaged_forged_or_newer_file_or_the_wrong_token_is_refused_before_anything_is_touched() {
+fn restore_refuses_a_damaged_forged_or_newer_file_and_the_wrong_token() {
     let mut broker = Broker::start();
-    Vault::with_keys(&broker, 1);
+    StoredKeys::with_keys(&broker, 1);
     broker.cli(&["backup", "b"]).succeeds();
     broker.cli(&["backup", "b"]).fails("exists");
     broker.stop();
@@ -136,7 +136,7 @@ fn a_damaged_forged_or_newer_file_or_the_wrong_token_is_refused_before_anything_
 }
 
 #[test]
-fn after_a_restore_destroy_names_the_restored_backup_and_warns_of_unknown_ones() {
+fn after_a_restore_destroy_lists_the_restored_backup_and_warns_of_unknown_ones() {
     let mut broker = Broker::start();
     let saved = broker.cli(&["backup", "b"]).json();
     broker.rotate("master-keys");
@@ -148,12 +148,12 @@ fn after_a_restore_destroy_names_the_restored_backup_and_warns_of_unknown_ones()
     broker.wait_for_rewrap();
 
     broker.cli(&["master", "destroy", "1"]).succeeds();
-    let outlook = |role, version| broker.cli(&[role, "destroy", version, "--dry-run"]).json();
+    let dry_run = |role, version| broker.cli(&[role, "destroy", version, "--dry-run"]).json();
     assert_eq!(
-        outlook("envelope", "1")["backups_needing_shares"],
+        dry_run("envelope", "1")["backups_needing_shares"],
         json!([{"id": saved["id"], "created_at": saved["created_at"]}])
     );
-    let of_lost_key = outlook("master", "2").text("warning");
+    let of_lost_key = dry_run("master", "2").text("warning");
     assert!(
         of_lost_key.contains("may need this lost key") && !of_lost_key.contains("No backup"),
         "{of_lost_key}"
@@ -161,7 +161,7 @@ fn after_a_restore_destroy_names_the_restored_backup_and_warns_of_unknown_ones()
 }
 
 #[test]
-fn a_device_token_outlives_a_restart_and_not_a_restore() {
+fn a_device_jwt_survives_a_restart_but_not_a_restore() {
     let mut broker = Broker::start();
     let mut device = Device::enroll(&broker.root);
     let pair = Pair::new();

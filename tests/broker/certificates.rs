@@ -1,10 +1,10 @@
 //! Storing, renewing and fetching certificates, and keeping owners apart.
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
 #[test]
-fn both_routes_give_the_same_bundle_and_only_a_usable_one_downloads() {
+fn owner_and_device_get_the_same_bundle_and_only_a_usable_one_downloads() {
     let broker = Broker::start();
     let owner = &broker.root;
     let pair = Pair::new();
@@ -71,7 +71,7 @@ fn a_device_gets_only_what_is_assigned_to_it() {
 }
 
 #[test]
-fn a_wrap_is_pending_while_the_token_is_away_and_a_long_poll_announces_it() {
+fn a_wrap_is_pending_during_a_token_outage_and_a_long_poll_reports_it_ready() {
     let broker = Site::behind_proxy().init(&[]).serve();
     let owner = &broker.root;
     let pair = Pair::new();
@@ -88,31 +88,34 @@ fn a_wrap_is_pending_while_the_token_is_away_and_a_long_poll_announces_it() {
     assert_eq!(quiet["signals"], json!([]));
 
     let poll = format!("/v1/devices/self/updates?wait=30&cursor={}", quiet.text("cursor"));
-    let news = std::thread::scope(|scope| {
+    let update = std::thread::scope(|scope| {
         let polling = scope.spawn(|| device.api.get(&poll).is(200));
         broker.site.inject(|faults| faults.fail = None);
         polling.join().unwrap()
     });
-    assert_eq!(news["signals"], json!([{"type": "cert.wrap_ready", "certificate_id": id}]));
+    assert_eq!(update["signals"], json!([{"type": "cert.wrap_ready", "certificate_id": id}]));
     assert_eq!(device.fetch(&id), pair.key_der);
-    let after = device.api.get(&format!("/v1/devices/self/updates?cursor={}", news.text("cursor")));
+    let after = device.api.get(&format!("/v1/devices/self/updates?cursor={}", update.text("cursor")));
     assert_eq!(after.is(200)["signals"], json!([]));
     device.api.get("/v1/devices/self/updates?cursor=soon").refused(400, "REQUEST::INVALID");
 }
 
 /// Makes every unwrap fail with `CKR_DEVICE_ERROR`.
 pub fn break_token(broker: &Broker) {
-    broker.site.inject(|faults| (faults.only, faults.fail) = (vec!["C_DecryptInit".into()], Some(0x30)));
+    broker.site.inject(|faults| {
+        faults.only = vec!["C_DecryptInit".into()];
+        faults.fail = Some(0x30);
+    });
 }
 
 #[test]
-fn a_get_wraps_nothing_even_with_the_key_in_the_cache() {
+fn a_get_request_never_creates_a_wrap_even_with_the_key_cached() {
     let broker = Broker::start();
     let owner = &broker.root;
     let device = Device::enroll(&broker.root);
     let id = owner.store(&Pair::new(), json!({"devices": []}));
     owner.assign(&id, &device.id).is(200);
-    // With no row at all, the background job has nothing to fill either.
+    // Without even a pending row, the background job cannot create the wrap either.
     broker.site.sql("DELETE FROM device_wraps");
     device.bundle(&id).is(404);
     owner.get(&format!("/v1/devices/{}/certificates/{id}/bundle", device.id)).is(404);
@@ -135,8 +138,10 @@ fn concurrent_renewals_each_reseal_every_device_under_a_new_data_key() {
             let renewing =
                 pairs.each_ref().map(|pair| scope.spawn(move || owner.renew(id, pair, json!({})).is(200)));
             while !renewing.iter().all(|thread| thread.is_finished()) {
-                // Panics on a wrap and a ciphertext of different versions.
-                devices.iter().for_each(|device| drop(device.fetch(id)));
+                // `fetch` panics if the wrap and the ciphertext belong to different versions.
+                for device in &devices {
+                    device.fetch(id);
+                }
             }
             renewing.map(|thread| thread.join().unwrap()["version"].as_i64().unwrap())
         });
@@ -173,7 +178,7 @@ fn a_renewal_that_fails_at_its_last_device_changes_none() {
 }
 
 #[test]
-fn another_owners_objects_are_answered_as_unknown_ones() {
+fn another_owners_objects_get_the_same_replies_as_unknown_ones() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let bob = broker.user("bob");
@@ -181,10 +186,10 @@ fn another_owners_objects_are_answered_as_unknown_ones() {
     let her_device = Device::enroll(&alice);
     let his_device = Device::enroll(&bob);
     let hers = alice.store(&pair, json!({"server_decrypt_export": true}));
-    // Neither a name nor a device key that she uses is taken for him.
+    // Names and device keys are unique per owner, so Bob can use the same ones as Alice.
     let his = bob.store(&pair, json!({}));
-    let twin = json!({"name": "twin", "public_key": base64(her_device.key.public_key())});
-    let twin = bob.post("/v1/devices", twin).is(201).text("id");
+    let same_key_device = json!({"name": "twin", "public_key": base64(her_device.key.public_key())});
+    let same_key_device = bob.post("/v1/devices", same_key_device).is(201).text("id");
     let before = alice.certificate(&hers);
     let fresh_bob = bob.fresh();
 
@@ -229,13 +234,16 @@ fn another_owners_objects_are_answered_as_unknown_ones() {
             .map(|item| item.text("id"))
             .collect::<Vec<_>>()
     };
-    assert_eq!((ids("certificates"), ids("devices")), (vec![his.clone()], vec![his_device.id.clone(), twin]));
+    assert_eq!(
+        (ids("certificates"), ids("devices")),
+        (vec![his.clone()], vec![his_device.id.clone(), same_key_device])
+    );
     for list in ["certificates", "devices"] {
         let asking = |query: &str| bob.get(&format!("/v1/{list}?{query}")).refused(403, "AUTH::FORBIDDEN");
         assert_eq!(asking("owner=alice"), asking("owner=nobody"));
         asking("all=true");
     }
-    // Not even an admin sends a key to another owner's device.
+    // Not even an admin can assign a key to another owner's device.
     broker
         .principal("admin", &["admin"])
         .fresh()

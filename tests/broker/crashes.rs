@@ -1,5 +1,5 @@
-//! `kill -9` at seeded points. The proxy sends it just before or after one of the token calls of an
-//! operation, which puts it between any two of that operation's commits too.
+//! `kill -9` at seeded random points. The fault proxy kills the broker just before or after one of an
+//! operation's token calls, which also covers the gaps between its database commits.
 //!
 //! `CRASH_POINTS` sets the number of points for each of the seven operations.
 
@@ -8,7 +8,7 @@ use std::process::Command;
 
 use crate::support::*;
 
-/// Those that change the token, and those that follow a commit.
+/// The PKCS#11 calls to crash at: those that change the token, and those that follow a commit.
 const CALLS: [&str; 7] = [
     "C_GenerateKey",
     "C_WrapKey",
@@ -20,8 +20,9 @@ const CALLS: [&str; 7] = [
 ];
 const KEYS: usize = 6;
 
-/// Runs `operation` once to count its calls, and then once for each point. It says whether it was killed.
-fn at_each_point(seed: u64, mut operation: impl FnMut(Option<KillAt>) -> Outcome) {
+/// Runs `operation` once to count its token calls, then once for each crash point. `operation` returns
+/// whether it was killed.
+fn for_each_crash_point(seed: u64, mut operation: impl FnMut(Option<KillAt>) -> Outcome) {
     let Outcome::Finished { calls } = operation(None) else { panic!("it was killed unasked") };
     let wanted = std::env::var("CRASH_POINTS").map_or(4, |count| count.parse().unwrap());
     let mut points: Vec<_> =
@@ -44,7 +45,9 @@ enum Outcome {
 fn arm(site: &Site, kill_at: Option<KillAt>) {
     site.write("proxy/calls.log", "");
     site.inject(|faults| {
-        (faults.only, faults.kill_at, faults.log) = (CALLS.map(Into::into).into(), kill_at, true)
+        faults.only = CALLS.map(Into::into).into();
+        faults.kill_at = kill_at;
+        faults.log = true;
     });
 }
 
@@ -58,7 +61,7 @@ fn disarm(site: &Site, killed: bool) -> Outcome {
     if killed { Outcome::Killed } else { Outcome::Finished { calls } }
 }
 
-/// What the command printed in the run that finished.
+/// Runs the command, and runs it again if it was killed. Also returns the output of the run that finished.
 fn run_until_done(site: &Site, kill_at: Option<KillAt>, command: impl Fn() -> Command) -> (Outcome, String) {
     arm(site, kill_at);
     let first = command().run();
@@ -69,24 +72,24 @@ fn run_until_done(site: &Site, kill_at: Option<KillAt>, command: impl Fn() -> Co
 }
 
 #[test]
-fn init() {
-    at_each_point(1, |kill_at| {
+fn init_can_be_repeated_after_a_crash() {
+    for_each_crash_point(1, |kill_at| {
         let mut site = Site::behind_proxy();
         let (outcome, printed) = run_until_done(&site, kill_at, || site.offline(&["init", "--json"]));
         site.take_secrets(&serde_json::from_str(&printed).unwrap());
         assert_eq!(site.token_labels().len(), 2, "{kill_at:?}");
         let broker = site.serve();
-        Vault::with_keys(&broker, 1).assert_whole(&broker);
+        StoredKeys::with_keys(&broker, 1).assert_whole(&broker);
         broker.cli(&["recovery", "test"]).feed(broker.site.shares.join("\n")).succeeds();
         outcome
     });
 }
 
 #[test]
-fn recover() {
-    let (mut broker, vault) = start("locked");
+fn recover_can_be_repeated_after_a_crash() {
+    let (mut broker, stored_keys) = start("locked");
     broker.cli(&["backup", "b"]).succeeds();
-    at_each_point(2, |kill_at| {
+    for_each_crash_point(2, |kill_at| {
         broker.stop();
         broker.site.delete_database();
         broker.site.replace_token();
@@ -96,32 +99,33 @@ fn recover() {
             command
         });
         broker.resume();
-        assert_intact(&broker, &vault);
+        assert_intact(&broker, &stored_keys);
         outcome
     });
 }
 
-fn start(kind: &str) -> (Broker, Vault) {
+fn start(kind: &str) -> (Broker, StoredKeys) {
     let site = Site::behind_proxy();
     site.configure(UNLIMITED_EXPORT);
     let broker = site.init(&["--envelope", kind]).serve();
-    let vault = Vault::with_keys(&broker, KEYS);
-    (broker, vault)
+    let stored_keys = StoredKeys::with_keys(&broker, KEYS);
+    (broker, stored_keys)
 }
 
-fn assert_intact(broker: &Broker, vault: &Vault) {
+fn assert_intact(broker: &Broker, stored_keys: &StoredKeys) {
     broker.wait_for_rewrap();
-    vault.assert_whole(broker);
+    stored_keys.assert_whole(broker);
     broker.assert_no_orphans();
-    assert_eq!(broker.cli(&["verify"]).json()["opened"], vault.keys.len() + 1);
+    assert_eq!(broker.cli(&["verify"]).json()["opened"], stored_keys.keys.len() + 1);
     broker.cli(&["audit", "verify"]).succeeds();
 }
 
-/// `prepare` runs unharmed and names the request; the kill falls in that or in the rewrap after it.
-fn while_serving(seed: u64, kind: &str, prepare: impl Fn(&Broker) -> (&'static str, String)) {
-    let (mut broker, mut vault) = start(kind);
-    at_each_point(seed, |kill_at| {
-        vault.add(&broker);
+/// `prepare` runs without faults and returns the request to make. The kill happens during that request or
+/// the rewrap that follows it.
+fn crash_while_serving(seed: u64, kind: &str, prepare: impl Fn(&Broker) -> (&'static str, String)) {
+    let (mut broker, mut stored_keys) = start(kind);
+    for_each_crash_point(seed, |kill_at| {
+        stored_keys.add(&broker);
         let (method, path) = prepare(&broker);
         arm(&broker.site, kill_at);
         let acknowledged = broker.root.try_send(method, &path, "").ok().map(|reply| reply.is(200));
@@ -137,7 +141,7 @@ fn while_serving(seed: u64, kind: &str, prepare: impl Fn(&Broker) -> (&'static s
         if let Some(active) = acknowledged.as_ref().and_then(|reply| reply.get("active")) {
             assert_eq!(broker.masters()["active"], *active);
         }
-        assert_intact(&broker, &vault);
+        assert_intact(&broker, &stored_keys);
         destroy_retired(&broker);
         outcome
     });
@@ -155,23 +159,23 @@ fn destroy_retired(broker: &Broker) {
 }
 
 #[test]
-fn master_rotation_and_its_rewrap() {
-    while_serving(3, "locked", |_| ("POST", "/v1/sys/master-keys/rotate".into()));
+fn a_crash_during_master_rotation_or_its_rewrap_loses_no_key() {
+    crash_while_serving(3, "locked", |_| ("POST", "/v1/sys/master-keys/rotate".into()));
 }
 
 #[test]
-fn locked_envelope_rotation_and_its_rewrap() {
-    while_serving(4, "locked", |_| ("POST", "/v1/sys/envelope-key/rotate".into()));
+fn a_crash_during_locked_envelope_rotation_or_its_rewrap_loses_no_key() {
+    crash_while_serving(4, "locked", |_| ("POST", "/v1/sys/envelope-key/rotate".into()));
 }
 
 #[test]
-fn rewrappable_envelope_rotation() {
-    while_serving(5, "rewrappable", |_| ("POST", "/v1/sys/envelope-key/rotate".into()));
+fn a_crash_during_rewrappable_envelope_rotation_loses_no_key() {
+    crash_while_serving(5, "rewrappable", |_| ("POST", "/v1/sys/envelope-key/rotate".into()));
 }
 
 #[test]
-fn destroying_a_master_key() {
-    while_serving(6, "locked", |broker| {
+fn a_crash_while_destroying_a_master_key_loses_no_key() {
+    crash_while_serving(6, "locked", |broker| {
         let old = broker.rotate("master-keys")["active"].as_i64().unwrap() - 1;
         broker.wait_for_rewrap();
         ("DELETE", format!("/v1/sys/master-keys/{old}"))
@@ -179,8 +183,8 @@ fn destroying_a_master_key() {
 }
 
 #[test]
-fn destroying_an_envelope_key() {
-    while_serving(7, "rewrappable", |broker| {
+fn a_crash_while_destroying_an_envelope_key_loses_no_key() {
+    crash_while_serving(7, "rewrappable", |broker| {
         (
             "DELETE",
             format!(

@@ -9,12 +9,12 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-pub struct Running {
+pub struct DevBroker {
     process: Child,
-    announced: Value,
+    details: Value,
 }
 
-impl Running {
+impl DevBroker {
     pub fn start(dir: &Path, flags: &[&str]) -> Self {
         let _ = fs::remove_file(dir.join("dev.json"));
         let mut process = keyward()
@@ -25,30 +25,31 @@ impl Running {
             .stderr(Stdio::null())
             .spawn()
             .unwrap();
-        let announced = wait_for("dev.json", || {
+        let details = wait_for("dev.json", || {
             assert_eq!(process.try_wait().unwrap(), None);
             fs::read(dir.join("dev.json")).ok()
         });
-        Self { process, announced: serde_json::from_slice(&announced).unwrap() }
+        Self { process, details: serde_json::from_slice(&details).unwrap() }
     }
 
     pub fn root(&self) -> Api {
-        Api::new(&self.announced.text("url"), Some(&self.announced.text("token")))
+        Api::new(&self.details.text("url"), Some(&self.details.text("token")))
     }
 }
 
-impl Drop for Running {
+impl Drop for DevBroker {
     fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).unwrap();
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
     }
 }
 
 #[test]
-fn it_announces_itself_once_it_answers_and_keeps_everything_when_reopened_or_moved() {
+fn dev_writes_its_details_when_ready_and_keeps_its_data_when_reopened_or_moved() {
     let parent = TempDir::new().unwrap();
     let dir = parent.path().join("a dev's folder");
     let moved = parent.path().join("moved");
-    let first = Running::start(&dir, &["--envelope", "rewrappable"]);
+    let first = DevBroker::start(&dir, &["--envelope", "rewrappable"]);
     assert_eq!(
         first.root().get("/v1/auth/whoami").is(200)["roles"],
         json!(["admin", "officer", "auditor", "user"])
@@ -60,58 +61,56 @@ fn it_announces_itself_once_it_answers_and_keeps_everything_when_reopened_or_mov
     let sourced = tool("sh").arg("-c").arg(". \"$0/env\" && keyward principal show").arg(&dir).succeeds();
     assert!(sourced.contains("root"));
     let pair = Pair::new();
-    let before = first.announced.clone();
+    let before = first.details.clone();
     let id = first.root().store(&pair, json!({}));
     assert_eq!(before.list("recovery_shares").len(), 5);
     keyward().args(["dev", "--dir"]).arg(&dir).fails("in use");
     drop(first);
 
     fs::rename(&dir, &moved).unwrap();
-    let second = Running::start(&moved, &[]);
+    let second = DevBroker::start(&moved, &[]);
     for field in ["token", "module", "token_label", "pin", "so_pin", "recovery_shares"] {
-        assert!(!before[field].is_null() && second.announced[field] == before[field], "{field}");
+        assert!(!before[field].is_null() && second.details[field] == before[field], "{field}");
     }
-    assert!(Path::new(&second.announced.text("softhsm_conf")).exists());
+    assert!(Path::new(&second.details.text("softhsm_conf")).exists());
     assert_eq!(Device::enroll(&second.root()).fetch(&id), pair.key_der);
 }
 
 #[test]
-fn a_pin_changed_through_it_is_there_at_the_next_start() {
+fn a_changed_pin_is_used_at_the_next_start() {
     let dir = TempDir::new().unwrap();
-    let first = Running::start(dir.path(), &[]);
+    let first = DevBroker::start(dir.path(), &[]);
     let changed = first
         .root()
-        .put("/v1/sys/token/pin", json!({"pin": first.announced["pin"], "new_pin": "a new pin"}))
+        .put("/v1/sys/token/pin", json!({"pin": first.details["pin"], "new_pin": "a new pin"}))
         .is(200);
     assert_eq!(changed["warnings"], json!([]));
     drop(first);
-    assert_eq!(Running::start(dir.path(), &[]).announced["pin"], "a new pin");
+    assert_eq!(DevBroker::start(dir.path(), &[]).details["pin"], "a new pin");
 }
 
 #[test]
-fn it_makes_no_replacement_for_a_token_or_a_database_that_is_gone() {
+fn dev_does_not_recreate_a_missing_token_or_database() {
     let dir = TempDir::new().unwrap();
-    drop(Running::start(dir.path(), &[]));
+    drop(DevBroker::start(dir.path(), &[]));
     let dev = || {
         let mut command = keyward();
         command.args(["dev", "--listen", "127.0.0.1:0", "--dir"]).arg(dir.path());
         command
     };
-    fs::rename(dir.path().join("tokens"), dir.path().join("kept"))
-        .and_then(|()| fs::create_dir(dir.path().join("tokens")))
-        .unwrap();
+    fs::rename(dir.path().join("tokens"), dir.path().join("kept")).unwrap();
+    fs::create_dir(dir.path().join("tokens")).unwrap();
     dev().fails("no token matches");
     assert_eq!(fs::read_dir(dir.path().join("tokens")).unwrap().count(), 0);
 
-    fs::rename(dir.path().join("kept"), dir.path().join("tokens"))
-        .and_then(|()| fs::remove_file(dir.path().join("keyward.db")))
-        .unwrap();
+    fs::rename(dir.path().join("kept"), dir.path().join("tokens")).unwrap();
+    fs::remove_file(dir.path().join("keyward.db")).unwrap();
     dev().fails("there is no database");
     assert!(!dir.path().join("keyward.db").exists());
 }
 
 #[test]
-fn it_refuses_to_leave_loopback_before_making_anything() {
+fn dev_refuses_a_non_loopback_address_before_creating_anything() {
     let parent = TempDir::new().unwrap();
     let ran = keyward().args(["dev", "--listen", "0.0.0.0:0", "--dir"]).arg(parent.path().join("dev")).run();
     assert!(ran.status.code() == Some(2) && ran.stderr.contains("loopback"), "{ran:?}");
@@ -119,7 +118,7 @@ fn it_refuses_to_leave_loopback_before_making_anything() {
 }
 
 #[test]
-fn a_command_gets_a_broker_and_its_status_is_passed_on_and_nothing_stays_behind() {
+fn dev_runs_a_command_returns_its_exit_status_and_cleans_up() {
     let temp = TempDir::new().unwrap();
     let dev = |script: &str| {
         let mut command = keyward();

@@ -2,7 +2,7 @@
 
 use blake2::{Blake2b256, Digest};
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
 fn enroll(caller: &Api, public_key: impl AsRef<[u8]>) -> Reply {
@@ -14,7 +14,7 @@ fn log_in(broker: &Broker, id: &str) -> Reply {
 }
 
 #[test]
-fn enrolment_takes_one_good_key_once() {
+fn enrolment_refuses_duplicate_and_invalid_public_keys() {
     let broker = Broker::start();
     let owner = &broker.root;
     let key = new_box_key().public_key();
@@ -61,9 +61,9 @@ fn a_code_enrols_one_device_and_does_nothing_else() {
     statuses.sort();
     assert_eq!(statuses, [201, 401, 401, 401]);
 
-    let brief = code(json!({"expires_in": 1}));
-    wait_until("the code to expire", || brief.get("/v1/certificates").status == 401);
-    enroll(&brief, new_box_key().public_key()).is(401);
+    let short_lived = code(json!({"expires_in": 1}));
+    wait_until("the code to expire", || short_lived.get("/v1/certificates").status == 401);
+    enroll(&short_lived, new_box_key().public_key()).is(401);
     alice.post("/v1/devices/codes", json!({"expires_in": "8d"})).refused(400, "REQUEST::INVALID");
 }
 
@@ -131,7 +131,7 @@ fn an_admin_replaces_a_lost_device_after_a_fresh_login() {
 }
 
 #[test]
-fn the_last_holder_goes_only_by_force() {
+fn removing_the_last_holder_of_a_key_needs_force() {
     let broker = Broker::start();
     for (index, way) in ["unassign", "revoke", "delete the owner"].into_iter().enumerate() {
         let owner = broker.user(&format!("owner{index}"));
@@ -157,7 +157,7 @@ fn the_last_holder_goes_only_by_force() {
 }
 
 #[test]
-fn two_last_holders_cannot_leave_at_once() {
+fn the_last_two_holders_cannot_be_removed_concurrently() {
     let broker = Broker::start();
     let owner = &broker.root;
     for _ in 0..5 {
@@ -176,7 +176,7 @@ fn two_last_holders_cannot_leave_at_once() {
 }
 
 #[test]
-fn a_key_rotation_is_whole_proven_and_ends_the_old_token() {
+fn device_key_rotation_is_atomic_needs_proofs_and_invalidates_the_old_jwt() {
     let broker = Broker::start();
     let owner = &broker.root;
     let pair = Pair::new();
@@ -214,7 +214,7 @@ fn a_key_rotation_is_whole_proven_and_ends_the_old_token() {
     device.log_in(&owner.url);
     assert_eq!([device.fetch(&only_here), device.fetch(&hybrid)], [&pair.key_der[..]; 2]);
     assert_eq!(owner.wrap_of(&only_here, &device.id), "sure");
-    // Its proofs were made under the key that has gone.
+    // This request's proofs were made with the old device key.
     device.rotate(&elsewhere).refused(400, "DEVICES::BAD_PROOF");
 }
 
@@ -233,7 +233,7 @@ fn nothing_is_sealed_to_a_public_key_that_was_swapped_in_the_database() {
         let held = store("held", json!({"devices": [victim.id]}));
         let shared = store("shared", device_required());
         let unassigned = store("free", json!({"devices": []}));
-        let parked = store("parked", json!({"key_dist_policy": "MASTER_ONLY"}));
+        let master_only = store("parked", json!({"key_dist_policy": "MASTER_ONLY"}));
         victim.fetch(&held);
 
         if while_stopped {
@@ -257,13 +257,13 @@ fn nothing_is_sealed_to_a_public_key_that_was_swapped_in_the_database() {
         ] {
             refusal.refused(409, "STORE::INTEGRITY");
         }
-        owner.set_policy(&parked, "HYBRID").is(200);
+        owner.set_policy(&master_only, "HYBRID").is(200);
         assert_eq!(honest.api.get("/v1/devices/self/requests").is(200)["grants"], json!([]));
         for wrap in broker.site.sql("SELECT hex(enc_data_key) FROM device_wraps").lines() {
             assert!(thief.unseal(&hex::decode(wrap).unwrap()).is_err());
         }
 
-        // It cannot log in, so no key may be left to it alone.
+        // The tampered device cannot log in, so it must not become a key's only holder.
         owner.set_policy(&held, "DEVICE_REQUIRED").is(200);
         assert!(owner.master_holds(&held));
         owner.unassign(&shared, &honest.id).refused(409, "CUSTODY::LAST_HOLDER");

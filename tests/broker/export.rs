@@ -1,6 +1,6 @@
-//! The guardrails on a key that leaves in the clear.
+//! The restrictions on exporting a private key in plaintext.
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
 fn exportable() -> Value {
@@ -8,11 +8,11 @@ fn exportable() -> Value {
 }
 
 #[test]
-fn policy_and_flag_come_before_the_fresh_login() {
+fn policy_and_export_flag_are_checked_before_the_fresh_login() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let fresh = alice.fresh();
-    // With no device the master holds them all, so only the rules stand in the way.
+    // With no device enrolled, the master holds every key, so only the export rules can refuse.
     for (policy, flag) in POLICIES.into_iter().flat_map(|policy| [(policy, false), (policy, true)]) {
         let pair = Pair::new();
         let id = alice.store(&pair, json!({"key_dist_policy": policy, "server_decrypt_export": flag}));

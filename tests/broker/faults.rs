@@ -1,4 +1,4 @@
-//! A token that fails, restarts, hangs and forgets, through the fault proxy.
+//! Token failures, restarts, hangs and lost objects, injected by the fault proxy.
 
 use std::thread;
 use std::time::Instant;
@@ -7,26 +7,26 @@ use cryptoki_sys::{CKR_DEVICE_ERROR, CKR_DEVICE_REMOVED, CKR_GENERAL_ERROR};
 
 use crate::support::*;
 
-fn start(cache_ttl: u32) -> (Broker, Vault) {
+fn start(cache_ttl: u32) -> (Broker, StoredKeys) {
     let site = Site::behind_proxy();
     site.configure_with(&format!("cache_ttl = {cache_ttl}"), UNLIMITED_EXPORT);
     let broker = site.init(&[]).serve();
-    let vault = Vault::with_keys(&broker, 2);
-    (broker, vault)
+    let stored_keys = StoredKeys::with_keys(&broker, 2);
+    (broker, stored_keys)
 }
 
 fn store(owner: &Api) -> Reply {
     owner.post("/v1/certificates", Pair::new().upload(json!({})))
 }
 
-/// The times are printed for whoever runs this with `--nocapture`, and not asserted.
-fn survives(outage: impl FnOnce(&mut Faults)) {
-    let (mut broker, mut vault) = start(300);
-    let owner = vault.owner(&broker);
-    let fresh = vault.fresh(&broker);
+/// Checks behaviour during and after an outage. Timings are printed (see `--nocapture`) but not asserted.
+fn assert_survives(outage: impl FnOnce(&mut Faults)) {
+    let (mut broker, mut stored_keys) = start(300);
+    let owner = stored_keys.owner(&broker);
+    let fresh = stored_keys.fresh(&broker);
     let device = Device::enroll(&owner);
-    vault.add(&broker);
-    let [(cached, cached_pair), _, (uncached, uncached_pair)] = &vault.keys.clone()[..] else {
+    stored_keys.add(&broker);
+    let [(cached, cached_pair), _, (uncached, uncached_pair)] = &stored_keys.keys.clone()[..] else {
         unreachable!()
     };
 
@@ -59,61 +59,73 @@ fn survives(outage: impl FnOnce(&mut Faults)) {
         returned.elapsed()
     );
     wait_until("the pending wrap", || late.bundle(uncached).status == 200);
-    vault.add(&broker);
-    vault.assert_whole(&broker);
+    stored_keys.add(&broker);
+    stored_keys.assert_whole(&broker);
     broker.stop();
 }
 
 #[test]
-fn it_survives_a_token_that_fails_every_call() {
-    survives(|faults| (faults.fail, faults.restarts) = (Some(CKR_DEVICE_REMOVED), 1));
-}
-
-#[test]
-fn it_survives_a_token_that_hangs() {
-    survives(|faults| faults.hang = true);
-}
-
-#[test]
-fn it_survives_calls_that_never_return() {
-    survives(|faults| faults.hang_forever = true);
-}
-
-#[test]
-fn it_survives_a_token_that_connects_but_hangs_in_its_cipher() {
-    survives(|faults| (faults.only, faults.hang) = (vec!["C_Encrypt".into(), "C_Decrypt".into()], true));
-}
-
-#[test]
-fn a_general_error_on_every_decryption_is_a_dead_token_and_not_damaged_records() {
-    survives(|faults| {
-        (faults.only, faults.fail) =
-            (vec!["C_EncryptInit".into(), "C_DecryptInit".into()], Some(CKR_GENERAL_ERROR))
+fn the_broker_survives_a_token_that_fails_every_call() {
+    assert_survives(|faults| {
+        faults.fail = Some(CKR_DEVICE_REMOVED);
+        faults.restarts = 1;
     });
 }
 
 #[test]
-fn no_caller_notices_a_restart_a_lost_login_or_a_moved_slot() {
-    let (broker, mut vault) = start(0);
-    let mishaps: [fn(&mut Faults); 3] = [
+fn the_broker_survives_a_token_that_hangs() {
+    assert_survives(|faults| faults.hang = true);
+}
+
+#[test]
+fn the_broker_survives_token_calls_that_never_return() {
+    assert_survives(|faults| faults.hang_forever = true);
+}
+
+#[test]
+fn the_broker_survives_a_token_that_hangs_only_when_encrypting_or_decrypting() {
+    assert_survives(|faults| {
+        faults.only = vec!["C_Encrypt".into(), "C_Decrypt".into()];
+        faults.hang = true;
+    });
+}
+
+#[test]
+fn a_general_error_on_every_decryption_counts_as_a_token_outage_not_as_damage() {
+    assert_survives(|faults| {
+        faults.only = vec!["C_EncryptInit".into(), "C_DecryptInit".into()];
+        faults.fail = Some(CKR_GENERAL_ERROR);
+    });
+}
+
+#[test]
+fn callers_do_not_notice_a_token_restart_a_lost_login_or_a_moved_slot() {
+    let (broker, mut stored_keys) = start(0);
+    let disruptions: [fn(&mut Faults); 3] = [
         |faults| faults.restarts += 1,
         |faults| faults.logouts += 1,
-        |faults| (faults.restarts, faults.slot_offset) = (7, 100),
+        |faults| {
+            faults.restarts = 7;
+            faults.slot_offset = 100;
+        },
     ];
-    for mishap in mishaps {
-        broker.site.inject(mishap);
-        vault.assert_whole(&broker);
-        vault.add(&broker);
+    for disruption in disruptions {
+        broker.site.inject(disruption);
+        stored_keys.assert_whole(&broker);
+        stored_keys.add(&broker);
     }
     assert_eq!(broker.metric("keyward_token_faults_total"), 3);
 }
 
 #[test]
-fn it_starts_the_library_anew_when_nothing_less_helps_and_survives_a_failed_recovery() {
-    let (broker, vault) = start(0);
+fn the_module_is_reinitialised_when_needed_and_a_failed_attempt_is_retried() {
+    let (broker, stored_keys) = start(0);
     broker.site.inject(|faults| {
-        (faults.restarts, faults.needs_reinitialize, faults.log) = (1, true, true);
-        (faults.only, faults.fail) = (vec!["C_Initialize".into()], Some(CKR_DEVICE_ERROR));
+        faults.restarts = 1;
+        faults.needs_reinitialize = true;
+        faults.log = true;
+        faults.only = vec!["C_Initialize".into()];
+        faults.fail = Some(CKR_DEVICE_ERROR);
     });
     assert!(!broker.is_healthy());
     wait_until("two failed recoveries", || {
@@ -121,16 +133,22 @@ fn it_starts_the_library_anew_when_nothing_less_helps_and_survives_a_failed_reco
     });
     broker.site.inject(|faults| faults.fail = None);
     wait_until("health", || broker.is_healthy());
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
-fn a_call_that_outlives_its_connection_destroys_nothing_by_its_old_handles() {
+fn a_call_that_outlives_its_connection_destroys_nothing_through_stale_handles() {
     let (broker, _) = start(0);
-    broker.site.inject(|faults| (faults.only, faults.hang) = (vec!["C_WrapKey".into()], true));
+    broker.site.inject(|faults| {
+        faults.only = vec!["C_WrapKey".into()];
+        faults.hang = true;
+    });
     broker.root.post("/v1/sys/master-keys/rotate", json!({})).refused(503, "TOKEN::UNAVAILABLE");
     wait_until("a new connection", || broker.metric("keyward_token_faults_total") > 0 && broker.is_healthy());
-    broker.site.inject(|faults| (faults.hang, faults.log) = (false, true));
+    broker.site.inject(|faults| {
+        faults.hang = false;
+        faults.log = true;
+    });
     let log = || std::fs::read_to_string(broker.site.path("proxy/calls.log")).unwrap_or_default();
     wait_until("the old session to close", || log().contains("C_CloseSession"));
     assert!(!log().contains("C_DestroyObject"), "{}", log());
@@ -138,10 +156,12 @@ fn a_call_that_outlives_its_connection_destroys_nothing_by_its_old_handles() {
 
 #[test]
 fn a_token_that_comes_back_empty_gets_no_new_keys() {
-    let (broker, vault) = start(0);
+    let (broker, stored_keys) = start(0);
     let site = &broker.site;
     site.inject(|faults| {
-        (faults.restarts, faults.needs_reinitialize, faults.fail) = (1, true, Some(CKR_DEVICE_REMOVED))
+        faults.restarts = 1;
+        faults.needs_reinitialize = true;
+        faults.fail = Some(CKR_DEVICE_REMOVED);
     });
     assert!(!broker.is_healthy());
     std::fs::rename(site.path("tokens"), site.path("kept")).unwrap();
@@ -149,30 +169,29 @@ fn a_token_that_comes_back_empty_gets_no_new_keys() {
     site.inject(|faults| faults.fail = None);
     wait_until("the diagnosis", || broker.log().contains("the wrong token or an empty one"));
     assert!(!broker.is_healthy());
-    assert_eq!(store(&vault.owner(&broker)).status, 503);
+    assert_eq!(store(&stored_keys.owner(&broker)).status, 503);
     assert_eq!(broker.root.post("/v1/sys/envelope-key/rotate", json!({})).status, 503);
 
     site.inject(|faults| faults.fail = Some(CKR_DEVICE_REMOVED));
     assert_eq!(site.token_labels(), [""; 0]);
-    std::fs::remove_dir_all(site.path("tokens"))
-        .and_then(|()| std::fs::rename(site.path("kept"), site.path("tokens")))
-        .unwrap();
+    std::fs::remove_dir_all(site.path("tokens")).unwrap();
+    std::fs::rename(site.path("kept"), site.path("tokens")).unwrap();
     site.inject(|faults| faults.fail = None);
     wait_until("health", || broker.is_healthy());
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
 fn one_damaged_wrap_does_not_look_like_a_dead_token() {
-    let (broker, vault) = start(0);
-    let id = &vault.keys[0].0;
-    // The broker's own MAC on a wrap that the token will refuse: an older genuine row.
+    let (broker, stored_keys) = start(0);
+    let id = &stored_keys.keys[0].0;
+    // Put back an older row. Its MAC is valid, but the token will fail to decrypt its wrap.
     broker.site.sql(&format!("CREATE TABLE kept AS SELECT * FROM master_wraps WHERE record_id = '{id}'"));
-    vault.owner(&broker).put(&format!("/v1/certificates/{id}"), Pair::new().upload(json!({}))).is(200);
+    stored_keys.owner(&broker).put(&format!("/v1/certificates/{id}"), Pair::new().upload(json!({}))).is(200);
     broker.site.sql(&format!(
         "DELETE FROM master_wraps WHERE record_id = '{id}'; INSERT INTO master_wraps SELECT * FROM kept"
     ));
-    assert!(vault.fresh(&broker).export(id).refused(409, "CUSTODY::DAMAGED").contains("does not open"));
+    assert!(stored_keys.fresh(&broker).export(id).refused(409, "CUSTODY::DAMAGED").contains("does not open"));
     assert!(broker.is_healthy());
     assert_eq!(broker.metric("keyward_token_faults_total"), 0);
 }
@@ -183,31 +202,32 @@ fn one_session_serves_many_callers_through_a_rotation_and_a_restart() {
     site.inject(|faults| faults.session_limit = Some(1));
     site.configure_with("cache_ttl = 0", UNLIMITED_EXPORT);
     let broker = site.init(&[]).serve();
-    let vault = Vault::with_keys(&broker, 10);
-    let fresh = vault.fresh(&broker);
+    let stored_keys = StoredKeys::with_keys(&broker, 10);
+    let fresh = stored_keys.fresh(&broker);
     thread::scope(|scope| {
-        for (id, pair) in &vault.keys {
+        for (id, pair) in &stored_keys.keys {
             scope.spawn(|| {
-                (0..10).for_each(|_| {
-                    assert_eq!(fresh.export(id).is(200).bytes("private_key_der_b64"), pair.key_der)
-                })
+                for _ in 0..10 {
+                    assert_eq!(fresh.export(id).is(200).bytes("private_key_der_b64"), pair.key_der);
+                }
             });
         }
         broker.rotate("master-keys");
     });
     broker.site.inject(|faults| faults.restarts += 1);
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
 fn a_lost_reply_or_a_failure_at_any_step_of_a_rotation_leaves_no_object_behind() {
-    let (broker, vault) = start(0);
+    let (broker, stored_keys) = start(0);
     for function in ["C_GenerateKey", "C_WrapKey", "C_UnwrapKey", "C_Encrypt", "C_DestroyObject"] {
         broker.site.inject(|faults| {
-            (faults.only, faults.fail, faults.fail_after_effect) =
-                (vec![function.into()], Some(CKR_DEVICE_ERROR), true)
+            faults.only = vec![function.into()];
+            faults.fail = Some(CKR_DEVICE_ERROR);
+            faults.fail_after_effect = true;
         });
-        // A temporary key that will not go costs the connection, and not always the call.
+        // Failing to destroy a temporary key forces a reconnect, but the call may still succeed.
         let status = broker.root.post("/v1/sys/master-keys/rotate", json!({})).status;
         assert!(status == 503 || (function, status) == ("C_DestroyObject", 200), "{function}: {status}");
         broker.site.inject(|faults| faults.fail = None);
@@ -224,15 +244,15 @@ fn a_lost_reply_or_a_failure_at_any_step_of_a_rotation_leaves_no_object_behind()
             "only the active master's working copy, after {function}"
         );
     }
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
-fn it_logs_in_once_and_on_sigterm_closes_its_sessions_and_finalises_once() {
+fn the_broker_logs_in_once_and_on_sigterm_closes_its_sessions_and_finalises() {
     let site = Site::behind_proxy().init(&[]);
     site.inject(|faults| faults.log = true);
     let mut broker = site.serve();
-    Vault::with_keys(&broker, 3).assert_whole(&broker);
+    StoredKeys::with_keys(&broker, 3).assert_whole(&broker);
     broker.stop();
     let log = broker.site.read("proxy/calls.log");
     let count = |name: &str| log.lines().filter(|line| line.split(' ').next() == Some(name)).count();
@@ -244,16 +264,17 @@ fn it_logs_in_once_and_on_sigterm_closes_its_sessions_and_finalises_once() {
 }
 
 #[test]
-fn sealing_logs_out_past_a_hung_call_or_says_that_it_could_not() {
+fn sealing_logs_out_despite_a_hung_call_or_warns_that_it_could_not() {
     for hung in [&["C_Decrypt"][..], &["C_Decrypt", "C_Logout"]] {
-        let (broker, vault) = start(0);
+        let (broker, stored_keys) = start(0);
         broker.add_passphrase(crate::sealing::PASSPHRASE);
-        let fresh = vault.fresh(&broker);
+        let fresh = stored_keys.fresh(&broker);
         broker.site.inject(|faults| {
             faults.only = hung.iter().map(ToString::to_string).collect();
-            (faults.hang_forever, faults.log) = (true, true);
+            faults.hang_forever = true;
+            faults.log = true;
         });
-        fresh.export(&vault.keys[0].0).refused(503, "TOKEN::UNAVAILABLE");
+        fresh.export(&stored_keys.keys[0].0).refused(503, "TOKEN::UNAVAILABLE");
         broker.seal();
         let logged_out = broker.site.read("proxy/calls.log").contains("C_Logout 0");
         assert_eq!(logged_out, !hung.contains(&"C_Logout"));

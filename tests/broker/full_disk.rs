@@ -1,11 +1,11 @@
-//! A disk that fails, or takes no more. A limit on the size of the broker's files fills it for any user.
+//! A full or failing disk. A file size limit simulates the full disk, since it needs no privileges.
 
 use std::fs::{self, File};
 
 use crate::support::*;
 
 #[test]
-fn it_gives_503_loses_nothing_and_recovers_by_itself() {
+fn a_full_disk_gives_503_loses_nothing_and_the_broker_recovers() {
     let site = Site::on_sqlite();
     site.configure(UNLIMITED_EXPORT);
     let mut broker = site.init(&[]).serve();
@@ -22,21 +22,21 @@ fn it_gives_503_loses_nothing_and_recovers_by_itself() {
     let limit = |bytes: &str| {
         tool("prlimit").args([format!("--pid={}", broker.pid()), format!("--fsize={bytes}:")]).succeeds()
     };
-    let mut vault = Vault::with_keys(&broker, 2);
-    let owner = vault.owner(&broker);
-    let login = vault.fresh(&broker);
+    let mut stored_keys = StoredKeys::with_keys(&broker, 2);
+    let owner = stored_keys.owner(&broker);
+    let login = stored_keys.fresh(&broker);
 
-    // The disk fills in the middle of some write.
+    // Choose a limit that will be reached in the middle of a write.
     limit(&(fs::metadata(broker.site.path("keyward.db-wal")).unwrap().len() + 300_000).to_string());
     wait_until("the disk to fill", || {
         let pair = Pair::new();
         let reply = owner.post("/v1/certificates", pair.upload(json!({"server_decrypt_export": true})));
-        vault.keys.extend((reply.status != 503).then(|| (reply.is(201).text("id"), pair)));
+        stored_keys.keys.extend((reply.status != 503).then(|| (reply.is(201).text("id"), pair)));
         reply.status == 503
     });
     limit("0");
     for reply in [
-        login.export(&vault.keys[0].0),
+        login.export(&stored_keys.keys[0].0),
         owner.get("/v1/auth/whoami"),
         broker.root.delete("/v1/principals/owner?force=true"),
     ] {
@@ -46,20 +46,20 @@ fn it_gives_503_loses_nothing_and_recovers_by_itself() {
 
     limit("unlimited");
     wait_until("its recovery", || broker.is_healthy());
-    vault.add(&broker);
+    stored_keys.add(&broker);
     broker.kill();
     broker.resume();
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
     assert_eq!(
         broker.events("certificate.create").iter().filter(|event| event["outcome"] == "ok").count(),
-        vault.keys.len()
+        stored_keys.keys.len()
     );
     assert!(!broker.events("audit.outage").is_empty());
     broker.cli(&["audit", "verify"]).succeeds();
 }
 
 #[test]
-fn a_log_that_failed_to_sync_is_emptied_before_it_takes_more() {
+fn the_write_ahead_log_is_truncated_after_a_failed_sync() {
     let mut broker = Site::on_sqlite().init(&[]).serve();
     broker.stop();
     let mut strace = broker.site.tool("strace");

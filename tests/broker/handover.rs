@@ -1,10 +1,11 @@
 //! Granting a key that only devices hold, proving it, and handing it back.
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
-/// A `DEVICE_REQUIRED` certificate's id, its holder, and a device that waits for it.
-fn one_holds_one_waits(owner: &Api, pair: &Pair) -> (String, Device, Device) {
+/// Returns a `DEVICE_REQUIRED` certificate's id, the device that holds it, and a device whose wrap is
+/// pending.
+fn holder_and_pending_device(owner: &Api, pair: &Pair) -> (String, Device, Device) {
     let holder = Device::enroll(owner);
     (owner.store(pair, device_required()), holder, Device::enroll(owner))
 }
@@ -14,7 +15,7 @@ fn a_granted_wrap_counts_only_once_it_is_proved() {
     let broker = Broker::start();
     let owner = &broker.root;
     let pair = Pair::new();
-    let (id, holder, new) = one_holds_one_waits(owner, &pair);
+    let (id, holder, new) = holder_and_pending_device(owner, &pair);
     owner.assign(&id, &new.id).is(202);
     new.bundle(&id).refused(409, "DEVICES::WRAP_PENDING");
     let grants = holder.api.get("/v1/devices/self/requests").is(200).list("grants");
@@ -39,7 +40,7 @@ fn a_granted_wrap_counts_only_once_it_is_proved() {
 fn a_grant_needs_a_holder_a_waiting_device_and_the_current_version() {
     let broker = Broker::start();
     let owner = &broker.root;
-    let (id, holder, new) = one_holds_one_waits(owner, &Pair::new());
+    let (id, holder, new) = holder_and_pending_device(owner, &Pair::new());
     let sealed = seal(&new.key.public_key(), &[7; 32]);
     new.put_wrap(&id, &new.id, &json!(1), &sealed).refused(409, "DEVICES::WRAP_PENDING");
     holder.put_wrap(&id, &holder.id, &json!(1), &sealed).refused(409, "DEVICES::NOT_REQUESTED");
@@ -53,29 +54,31 @@ fn a_grant_needs_a_holder_a_waiting_device_and_the_current_version() {
 }
 
 #[test]
-fn a_hand_back_must_be_asked_for_and_be_the_right_key() {
+fn a_hand_back_must_be_requested_and_carry_the_right_key() {
     let broker = Broker::start();
     let owner = &broker.root;
     let pair = Pair::new();
-    let (id, holder, misled) = one_holds_one_waits(owner, &pair);
+    let (id, holder, given_wrong_key) = holder_and_pending_device(owner, &pair);
     let waiting = Device::enroll(owner);
-    holder.put_wrap(&id, &misled.id, &json!(1), &seal(&misled.key.public_key(), &[7; 32])).is(204);
+    holder
+        .put_wrap(&id, &given_wrong_key.id, &json!(1), &seal(&given_wrong_key.key.public_key(), &[7; 32]))
+        .is(204);
     holder.hand_back(&id).refused(409, "DEVICES::NOT_REQUESTED");
 
     owner.set_policy(&id, "HYBRID").is(202);
-    let inbox = holder.api.get("/v1/devices/self/requests").is(200).bytes("broker_public_key");
-    let inbox = crypto_box::PublicKey::from_slice(&inbox).unwrap();
-    for wrong in [vec![7; 32], seal(&inbox, &[7; 32]), vec![]] {
+    let broker_key = holder.api.get("/v1/devices/self/requests").is(200).bytes("broker_public_key");
+    let broker_key = crypto_box::PublicKey::from_slice(&broker_key).unwrap();
+    for wrong in [vec![7; 32], seal(&broker_key, &[7; 32]), vec![]] {
         holder.put_wrap(&id, "master", &json!(1), &wrong).refused(400, "DEVICES::BAD_PROOF");
     }
     assert!(!owner.master_holds(&id));
 
     let data_key = holder.data_key(&holder.bundle(&id).is(200));
-    holder.put_wrap(&id, "master", &json!(1), &seal(&inbox, &data_key)).is(204);
-    for device in [&waiting, &misled] {
+    holder.put_wrap(&id, "master", &json!(1), &seal(&broker_key, &data_key)).is(204);
+    for device in [&waiting, &given_wrong_key] {
         assert_eq!((device.fetch(&id), owner.wrap_of(&id, &device.id)), (pair.key_der.clone(), "sure"));
     }
-    for device in [holder, misled, waiting] {
+    for device in [holder, given_wrong_key, waiting] {
         owner.revoke(&device.id).is(204);
     }
     assert_eq!(Device::enroll(owner).fetch(&id), pair.key_der);

@@ -1,8 +1,8 @@
-//! Whatever is done without `force`, every stored key can still be had.
+//! A randomised model test: no sequence of operations without `force` makes a stored key unobtainable.
 
 use std::collections::BTreeSet;
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
 struct Model<'a> {
@@ -45,7 +45,7 @@ fn without_force_every_key_stays_obtainable() {
     ] {
         assert!(seen.contains(&reached), "the walk never reached {reached:?}: {seen:?}");
     }
-    // The master's wraps were only counted so far.
+    // So far the test has only checked that the master wraps exist. Check that they decrypt.
     for (id, pair) in model.keys.iter().filter(|(id, _)| owner.master_holds(id)) {
         let change = json!({"key_dist_policy": "MASTER_ONLY", "server_decrypt_export": true});
         owner.patch(&format!("/v1/certificates/{id}"), change).is(200);
@@ -96,7 +96,7 @@ impl Model<'_> {
         (operation, reply.status)
     }
 
-    /// Now and then it leaves a wrap out.
+    /// Rotates a device's key, sometimes leaving a wrap out of the request.
     fn rotate(&mut self, index: usize) -> Reply {
         let device = &mut self.devices[index];
         let next = new_box_key();
@@ -104,7 +104,8 @@ impl Model<'_> {
         let resealed: Vec<_> = ids.filter(|id| self.rng.u8(..4) > 0 && opens(device, id)).collect();
         let reply = device.rotate(&device.rotation(&next, &resealed));
         if reply.status == 200 {
-            (device.key, device.api.token) = (next, Some(reply.is(200).text("token")));
+            device.key = next;
+            device.api.token = Some(reply.is(200).text("token"));
         }
         reply
     }

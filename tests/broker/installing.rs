@@ -24,7 +24,7 @@ fn each_command_has_a_man_page_with_its_example() {
 }
 
 #[test]
-fn the_recipe_for_ci_passes_on_its_own_status_and_leaves_nothing_behind() {
+fn the_ci_recipe_returns_the_jobs_exit_status_and_cleans_up() {
     let page = project_file("docs/ci.md");
     let job = tempfile::tempdir().unwrap();
     let temporary = tempfile::tempdir().unwrap();

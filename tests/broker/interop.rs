@@ -1,6 +1,6 @@
-//! Other implementations: Python's libsodium and AES-GCM, and our two AES paths.
+//! Compatibility with Python's libsodium and AES-GCM, and between keyward's two AES backends.
 
-use crate::holding::*;
+use crate::certificate_helpers::*;
 use crate::support::*;
 
 #[test]
@@ -25,7 +25,7 @@ fn python_opens_a_bundle_and_proves_that_it_holds_the_key() {
 }
 
 #[test]
-fn either_aes_path_opens_what_the_other_wrote() {
+fn each_aes_backend_decrypts_what_the_other_encrypted() {
     let mut broker = Broker::start();
     let mut written: Vec<Pair> = Vec::new();
     for (round, (path, other)) in
@@ -40,7 +40,7 @@ fn either_aes_path_opens_what_the_other_wrote() {
         written.push(Pair::new());
         broker.root.store(&written[round], json!({}));
 
-        // To seal the earlier keys to a new device, the broker opens them.
+        // Enrolling a device makes the broker unwrap the keys from earlier rounds.
         let name = format!("device{round}");
         let agent = Agent::enroll(&broker, &name);
         agent.sync(&[]).env("KEYWARD_AES", other).succeeds();

@@ -47,7 +47,7 @@ fn flip_a_bit(field: &mut Value) {
 }
 
 #[test]
-fn each_kind_opens_for_us_and_for_another_implementation() {
+fn each_kind_of_unlock_slot_opens_in_keyward_and_in_python() {
     let EveryKind { ca, totp, prf_output, shares } = every_kind();
     assert_eq!(ca.listed("type"), ["auto", "passphrase", "totp", "fido2", "quorum"]);
     assert!(ca.command("list").succeeds().contains("2 of 3 shares"));
@@ -70,7 +70,7 @@ fn each_kind_opens_for_us_and_for_another_implementation() {
 }
 
 #[test]
-fn the_two_files_alone_open_by_no_kind_without_its_secret() {
+fn the_key_file_and_slot_table_do_not_open_without_a_secret() {
     let EveryKind { ca, totp, prf_output, shares } = every_kind();
     let copy = ca.two_files_alone();
     copy.refuses(&mut copy.command("open"), "KEYWARD_PASSPHRASE");
@@ -82,7 +82,7 @@ fn the_two_files_alone_open_by_no_kind_without_its_secret() {
     copy.refuses(&mut open_with(&copy, "SHARES", &Ca::auto().add_quorum().join(",")), "wrong share");
     copy.opens(&mut open_with(&copy, "PRF_OUTPUT", &prf_output));
 
-    // Nor is a secret there for a program that skips our checks.
+    // The two files must not contain any secret that another program could use.
     let stored = format!("{}{}", copy.json(TABLE), copy.json(KEY));
     let unlock_key = python_opens(&ca, "auto", "").text("unlock_key");
     let mut secrets =
@@ -96,7 +96,7 @@ fn the_two_files_alone_open_by_no_kind_without_its_secret() {
 }
 
 #[test]
-fn a_totp_code_works_once_however_it_is_spaced_or_raced() {
+fn a_totp_code_works_only_once_even_if_reformatted_or_used_concurrently() {
     let ca = Ca::auto();
     let [now, next] = totp_codes(&ca.command("add --type totp").json());
     let raced = all_at_once((0..4).map(|_| open_with(&ca, "TOTP", &now)));
@@ -122,7 +122,7 @@ fn enrolment_shows_a_qr_code_and_a_uri() {
 }
 
 #[test]
-fn adding_and_removing_leave_the_key_file_alone_and_one_usable_unlock_slot() {
+fn slot_changes_leave_the_key_file_unchanged_and_keep_one_usable_slot() {
     let ca = Ca::auto();
     let key_file = ca.json(KEY);
     let remove = |index: usize| ca.command(&format!("remove {}", ca.listed("id")[index]));
@@ -132,8 +132,8 @@ fn adding_and_removing_leave_the_key_file_alone_and_one_usable_unlock_slot() {
     ca.refuses(remove(0).env("KEYWARD_PRF_OUTPUT", random_prf_output()), "wrong FIDO2");
 
     let copy = ca.two_files_alone();
-    let mut strand = copy.command(&format!("remove {}", ca.listed("id")[1]));
-    copy.refuses(strand.env("KEYWARD_PRF_OUTPUT", &prf_output), "lacks its secret file");
+    let mut remove_last_usable = copy.command(&format!("remove {}", ca.listed("id")[1]));
+    copy.refuses(remove_last_usable.env("KEYWARD_PRF_OUTPUT", &prf_output), "lacks its secret file");
 
     remove(0).succeeds();
     assert!(ca.secret_files().is_empty());
@@ -160,7 +160,7 @@ fn a_useless_unlock_slot_is_not_added() {
 }
 
 #[test]
-fn a_rekey_shuts_out_what_a_removal_does_not() {
+fn a_removed_unlock_slot_still_works_from_an_old_copy_until_a_rekey() {
     let EveryKind { ca, totp, prf_output, shares } = every_kind();
     let old = ca.copy();
     let ids = ca.listed("id");
@@ -240,7 +240,7 @@ fn protect_checks_the_certificate_and_never_overwrites() {
 }
 
 #[test]
-fn damage_is_named_and_changes_nothing() {
+fn damaged_files_are_reported_and_left_unchanged() {
     let ca = Ca::unprotected();
     ca.protect().succeeds();
     ca.by_passphrase("add --type auto").succeeds();

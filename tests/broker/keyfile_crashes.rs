@@ -1,4 +1,4 @@
-//! `kill -9` and a full disk, by strace, at each call that changes a key-file folder.
+//! `kill -9` and a full disk, injected by strace at each system call that changes a key-file folder.
 
 use std::collections::HashMap;
 use std::fs;
@@ -10,12 +10,13 @@ use crate::support::*;
 
 const KILL: &str = "signal=KILL";
 const FULL_DISK: &str = "error=ENOSPC";
-/// Which of these exist depends on the architecture.
+/// The system calls to trace. It is a pattern because their names depend on the architecture.
 const CHANGES: &str = "trace=/^(write|rename|unlink|link|mkdir)(at2?)?$";
 
-/// Returns how it ended, and its calls.
+/// Runs the command under strace, and returns its result and the trace.
 fn traced(ca: &Ca, command: &Command, options: &[&str]) -> (Ran, String) {
-    let (mut strace, log) = (tool("strace"), ca.file("strace.log", ""));
+    let mut strace = tool("strace");
+    let log = ca.file("strace.log", "");
     strace.arg("-o").arg(&log).args(["-e", CHANGES]).args(options);
     strace.arg(command.get_program()).args(command.get_args());
     for (name, value) in command.get_envs() {
@@ -27,25 +28,30 @@ fn traced(ca: &Ca, command: &Command, options: &[&str]) -> (Ran, String) {
     (strace.run(), fs::read_to_string(log).unwrap())
 }
 
-/// Copies of the folder, each as the command left it when the fault struck at another call.
-fn wrecks(ca: &Ca, fault: &str, command: impl Fn(&Ca) -> Command) -> Vec<Ca> {
-    let rehearsal = ca.copy();
-    let (ran, calls) = traced(&rehearsal, &command(&rehearsal), &[]);
+/// Runs the command once for each of its system calls, injecting `fault` there. Returns the resulting
+/// copies of the folder.
+fn interrupted_copies(ca: &Ca, fault: &str, command: impl Fn(&Ca) -> Command) -> Vec<Ca> {
+    let trial = ca.copy();
+    let (ran, calls) = traced(&trial, &command(&trial), &[]);
     assert!(ran.status.success(), "{ran:?}");
-    let (mut counts, mut wrecks) = (HashMap::<&str, u32>::new(), Vec::new());
+    let mut counts = HashMap::<&str, u32>::new();
+    let mut interrupted_copies = Vec::new();
     for (name, arguments) in calls.lines().filter_map(|line| line.split_once('(')) {
         let count = counts.entry(name).and_modify(|count| *count += 1).or_insert(1);
         if name == "write" && arguments.starts_with("2,") {
             continue;
         }
-        let wreck = ca.copy();
-        let (ran, calls) =
-            traced(&wreck, &command(&wreck), &["-e", &format!("inject={name}:{fault}:when={count}")]);
+        let interrupted = ca.copy();
+        let (ran, calls) = traced(
+            &interrupted,
+            &command(&interrupted),
+            &["-e", &format!("inject={name}:{fault}:when={count}")],
+        );
         assert!(ran.status.signal() == Some(9) || calls.contains("INJECTED"), "{name} {count}: {ran:?}");
-        wrecks.push(wreck);
+        interrupted_copies.push(interrupted);
     }
-    assert!(wrecks.len() >= 3, "{calls}");
-    wrecks
+    assert!(interrupted_copies.len() >= 3, "{calls}");
+    interrupted_copies
 }
 
 fn is_pending(ca: &Ca) -> bool {
@@ -53,22 +59,22 @@ fn is_pending(ca: &Ca) -> bool {
 }
 
 #[track_caller]
-fn assert_tidy(ca: &Ca) {
-    let is_draft =
+fn assert_cleaned_up(ca: &Ca) {
+    let is_temporary =
         |path: &std::path::PathBuf| path.file_name().unwrap().to_string_lossy().starts_with(".keyward-");
-    // A draft of a secret file is known by its contents, and an empty one holds nothing.
-    assert!(!ca.snapshot().iter().any(|(path, bytes)| is_draft(path) && !bytes.is_empty()));
+    // An empty temporary file may remain: cleanup recognises them by content, and it holds no secret.
+    assert!(!ca.snapshot().iter().any(|(path, bytes)| is_temporary(path) && !bytes.is_empty()));
     assert!(!is_pending(ca) && ca.json(KEY)["key_check"] == ca.json(TABLE)["key_check"]);
 }
 
 #[test]
 fn a_killed_migration_leaves_files_that_open() {
     for form in ["legacy", "envelope"] {
-        let wrecks = wrecks(&Ca::koi(form), KILL, |ca| ca.by_passphrase("open"));
-        assert!(wrecks.iter().any(is_pending));
-        for wreck in wrecks {
-            wreck.opens(&mut wreck.by_passphrase("open"));
-            assert_tidy(&wreck);
+        let interrupted_copies = interrupted_copies(&Ca::koi(form), KILL, |ca| ca.by_passphrase("open"));
+        assert!(interrupted_copies.iter().any(is_pending));
+        for interrupted in interrupted_copies {
+            interrupted.opens(&mut interrupted.by_passphrase("open"));
+            assert_cleaned_up(&interrupted);
         }
     }
 }
@@ -89,12 +95,14 @@ fn an_interrupted_protect_either_opens_or_can_be_run_again() {
         protect.args(["--type", "auto", "--cert"]).arg(ca.file("cert", &ca.pair.certificate_pem));
         protect
     };
-    for wreck in [KILL, FULL_DISK].into_iter().flat_map(|fault| wrecks(&Ca::unprotected(), fault, protect)) {
-        if !wreck.dir.join(TABLE).exists() {
-            protect(&wreck).succeeds();
+    for interrupted in
+        [KILL, FULL_DISK].into_iter().flat_map(|fault| interrupted_copies(&Ca::unprotected(), fault, protect))
+    {
+        if !interrupted.dir.join(TABLE).exists() {
+            protect(&interrupted).succeeds();
         }
-        wreck.opens(&mut wreck.command("open"));
-        assert!(wreck.dir.join("ca-cert.pem").exists() && !is_pending(&wreck));
+        interrupted.opens(&mut interrupted.command("open"));
+        assert!(interrupted.dir.join("ca-cert.pem").exists() && !is_pending(&interrupted));
     }
 }
 
@@ -112,24 +120,24 @@ fn an_interrupted_add_remove_or_rekey_leaves_every_listed_unlock_slot_working() 
             command.env("KEYWARD_PRF_OUTPUT", &prf_output);
             command
         };
-        for wreck in wrecks(&ca, fault, |ca| by_fido2(ca, words)) {
-            let alone = wreck.two_files_alone();
+        for interrupted in interrupted_copies(&ca, fault, |ca| by_fido2(ca, words)) {
+            let alone = interrupted.two_files_alone();
             alone.opens(&mut by_fido2(&alone, "open"));
             // A rekey opens every auto unlock slot, and would drop one that did not work.
-            assert_eq!(by_fido2(&wreck, "rekey --keep-auto").json()["dropped"], json!([]));
-            wreck.opens(&mut by_fido2(&wreck, "open"));
-            assert_tidy(&wreck);
+            assert_eq!(by_fido2(&interrupted, "rekey --keep-auto").json()["dropped"], json!([]));
+            interrupted.opens(&mut by_fido2(&interrupted, "open"));
+            assert_cleaned_up(&interrupted);
         }
     }
 }
 
 #[test]
 fn a_pending_key_survives_the_next_change_and_overwrites_no_other_key() {
-    let wrecks = wrecks(&Ca::auto(), KILL, |ca| ca.command("rekey --keep-auto"));
-    let wreck = wrecks.into_iter().find(is_pending).unwrap();
+    let interrupted_copies = interrupted_copies(&Ca::auto(), KILL, |ca| ca.command("rekey --keep-auto"));
+    let interrupted = interrupted_copies.into_iter().find(is_pending).unwrap();
 
-    let read_only = wreck.copy();
-    let swapped = wreck.copy();
+    let read_only = interrupted.copy();
+    let swapped = interrupted.copy();
     tool("chmod").arg("a-w").arg(&read_only.dir).succeeds();
     read_only.opens(&mut read_only.command("open"));
     assert!(is_pending(&read_only));
@@ -138,12 +146,12 @@ fn a_pending_key_survives_the_next_change_and_overwrites_no_other_key() {
     swapped.take(KEY, &Ca::auto());
     swapped.refuses(&mut swapped.command("open"), "replaced since");
 
-    wreck.command("add --type auto").succeeds();
-    wreck.opens(&mut wreck.command("open"));
+    interrupted.command("add --type auto").succeeds();
+    interrupted.opens(&mut interrupted.command("open"));
 }
 
 #[test]
-fn a_totp_code_that_gave_the_key_is_spent_wherever_the_kill_falls() {
+fn a_totp_code_is_recorded_as_used_before_the_key_is_printed() {
     let ca = Ca::auto();
     let [_, code] = totp_codes(&ca.command("add --type totp").json());
     let open = |ca: &Ca| {
@@ -151,8 +159,8 @@ fn a_totp_code_that_gave_the_key_is_spent_wherever_the_kill_falls() {
         open.env("KEYWARD_TOTP", &code);
         open
     };
-    let mut wrecks = wrecks(&ca, KILL, open);
-    let about_to_print = wrecks.pop().unwrap();
+    let mut interrupted_copies = interrupted_copies(&ca, KILL, open);
+    let about_to_print = interrupted_copies.pop().unwrap();
     open(&about_to_print).fails("already used");
-    wrecks[0].opens(&mut open(&wrecks[0]));
+    interrupted_copies[0].opens(&mut open(&interrupted_copies[0]));
 }

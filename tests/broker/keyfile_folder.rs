@@ -29,7 +29,7 @@ impl Ca {
         Self { pair, dir: scratch.path().join("ca"), scratch }
     }
 
-    /// With one auto unlock slot, which costs no Argon2.
+    /// A key protected by one auto unlock slot, which avoids the cost of Argon2.
     pub fn auto() -> Self {
         let ca = Self::unprotected();
         ca.protect().args(["--type", "auto"]).succeeds();
@@ -53,7 +53,9 @@ impl Ca {
     pub fn two_files_alone(&self) -> Self {
         let copy = Self::of(self.pair.clone());
         fs::create_dir(&copy.dir).unwrap();
-        [KEY, TABLE].into_iter().for_each(|name| copy.take(name, self));
+        for name in [KEY, TABLE] {
+            copy.take(name, self);
+        }
         copy
     }
 
@@ -61,7 +63,7 @@ impl Ca {
         fs::copy(from.dir.join(name), self.dir.join(name)).unwrap();
     }
 
-    /// A file outside the folder.
+    /// Writes a scratch file outside the key-file folder.
     pub fn file(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
         let path = self.scratch.path().join(name);
         fs::write(&path, contents).unwrap();
@@ -134,7 +136,7 @@ impl Ca {
         walk(&self.dir).into_iter().collect()
     }
 
-    /// Also checks that it prints no result and changes no file.
+    /// Asserts that the command fails with `words`, prints nothing to standard output and changes no file.
     #[track_caller]
     pub fn refuses(&self, command: &mut Command, words: &str) {
         let before = self.snapshot();
@@ -147,7 +149,7 @@ pub fn random_prf_output() -> String {
     base64(std::array::from_fn::<u8, 32, _>(|_| fastrand::u8(..)))
 }
 
-/// The code for now, and the next one.
+/// The TOTP codes for the current and the next time step.
 pub fn totp_codes(added: &Value) -> [String; 2] {
     let codes = python("keyfile_totp.py").feed(added.text("otpauth_uri")).succeeds();
     codes.split_whitespace().map(String::from).collect::<Vec<_>>().try_into().unwrap()

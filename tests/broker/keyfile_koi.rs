@@ -4,7 +4,7 @@ use crate::keyfile_folder::*;
 use crate::support::*;
 
 #[test]
-fn each_form_opens_read_only_and_migrates_once_it_can() {
+fn each_koi_format_opens_read_only_and_migrates_once_writable() {
     for form in ["legacy", "legacy-no-params", "envelope", "half-migrated"] {
         let ca = Ca::koi(form);
         ca.refuses(ca.command("open").env("KEYWARD_PASSPHRASE", "slip"), "wrong passphrase");
@@ -28,14 +28,14 @@ fn each_form_opens_read_only_and_migrates_once_it_can() {
 }
 
 #[test]
-fn a_change_migrates_first() {
+fn adding_an_unlock_slot_migrates_the_files_first() {
     let ca = Ca::koi("envelope");
     ca.by_passphrase("add --type auto").succeeds();
     ca.opens(&mut ca.command("open"));
 }
 
 #[test]
-fn damaged_or_ruinous_files_are_named_and_left_alone() {
+fn damaged_files_and_excessive_kdf_costs_are_reported_and_change_nothing() {
     type Damage = fn(&mut Value);
     let cases: [(&str, Damage, &str); 5] = [
         (KEY, |key| key["ciphertext"] = vec![7; 150].into(), "ca-key.enc is damaged"),

@@ -51,7 +51,7 @@ fn parallel_guesses_get_no_more_tries() {
 }
 
 #[test]
-fn a_new_password_takes_the_old_one_and_ends_the_logins() {
+fn changing_a_password_needs_the_old_one_and_ends_existing_logins() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let login = alice.fresh();

@@ -140,5 +140,7 @@ fn every_error_code_is_in_the_manual() {
         })
         .collect();
     assert!(codes.len() > 40);
-    codes.iter().for_each(|code| assert!(manual.contains(&format!("`{code}`")), "{code}"));
+    for code in &codes {
+        assert!(manual.contains(&format!("`{code}`")), "{code}");
+    }
 }

@@ -33,15 +33,18 @@ fn with_pin_file() -> Broker {
     broker
 }
 
-fn change_behind_its_back(broker: &Broker) {
+fn change_pin_externally(broker: &Broker) {
     broker.site.pkcs11_tool(&["--change-pin", "--new-pin", NEW_PIN]).succeeds();
-    broker.site.inject(|faults| (faults.restarts, faults.needs_reinitialize) = (faults.restarts + 1, true));
+    broker.site.inject(|faults| {
+        faults.restarts += 1;
+        faults.needs_reinitialize = true;
+    });
 }
 
 #[test]
-fn a_pin_changed_through_the_broker_holds_over_a_reconnect_and_a_restart() {
+fn a_pin_changed_through_the_broker_survives_a_reconnect_and_a_restart() {
     let mut broker = with_pin_file();
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     let set_pin = || broker.cli(&["token", "set-pin"]);
     set_pin()
         .env("KEYWARD_PIN", "a typing mistake")
@@ -58,16 +61,16 @@ fn a_pin_changed_through_the_broker_holds_over_a_reconnect_and_a_restart() {
     assert_eq!(set_pin().env("KEYWARD_NEW_PIN", NEW_PIN).json()["warnings"], json!([]));
     assert_eq!(broker.site.read("pin"), NEW_PIN);
     broker.site.inject(|faults| faults.restarts += 1);
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
     broker.stop();
     broker.resume_without_pin();
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
     assert_eq!(failed_logins(&broker.site), 0);
     assert_eq!(broker.events("token.set_pin").iter().filter(|event| event["outcome"] == "ok").count(), 1);
 }
 
 #[test]
-fn a_pin_that_comes_from_the_environment_is_the_officers_to_update() {
+fn set_pin_warns_that_a_pin_from_the_environment_must_be_updated() {
     let broker = Broker::start();
     assert!(
         broker
@@ -80,11 +83,12 @@ fn a_pin_that_comes_from_the_environment_is_the_officers_to_update() {
 }
 
 #[test]
-fn a_crash_on_either_side_of_the_change_leaves_a_broker_that_starts() {
+fn the_broker_starts_after_a_crash_just_before_or_after_a_pin_change() {
     for after in [false, true] {
         let mut broker = with_pin_file();
         broker.site.inject(|faults| {
-            (faults.only, faults.kill_at) = (vec!["C_SetPIN".into()], Some(KillAt { call: 1, after }))
+            faults.only = vec!["C_SetPIN".into()];
+            faults.kill_at = Some(KillAt { call: 1, after });
         });
         broker.cli(&["token", "set-pin"]).env("KEYWARD_NEW_PIN", NEW_PIN).fails("cannot reach");
         broker.wait_for_exit();
@@ -95,11 +99,12 @@ fn a_crash_on_either_side_of_the_change_leaves_a_broker_that_starts() {
 }
 
 #[test]
-fn a_lost_reply_to_the_change_strands_nothing() {
+fn a_pin_change_completes_even_if_the_tokens_reply_is_lost() {
     let broker = with_pin_file();
     broker.site.inject(|faults| {
-        (faults.only, faults.fail, faults.fail_after_effect) =
-            (vec!["C_SetPIN".into()], Some(CKR_DEVICE_ERROR), true)
+        faults.only = vec!["C_SetPIN".into()];
+        faults.fail = Some(CKR_DEVICE_ERROR);
+        faults.fail_after_effect = true;
     });
     broker.cli(&["token", "set-pin"]).env("KEYWARD_NEW_PIN", NEW_PIN).succeeds();
     assert!(broker.is_healthy());
@@ -109,7 +114,7 @@ fn a_lost_reply_to_the_change_strands_nothing() {
 #[test]
 fn after_one_failed_login_there_is_no_other_until_an_officer_gives_a_pin() {
     let broker = logged_site().serve();
-    change_behind_its_back(&broker);
+    change_pin_externally(&broker);
     wait_until("the refusal", || !broker.is_healthy() && broker.log().contains("so none was made"));
     assert_eq!(failed_logins(&broker.site), 1);
 
@@ -118,7 +123,7 @@ fn after_one_failed_login_there_is_no_other_until_an_officer_gives_a_pin() {
     broker.cli(&["token", "login"]).env("KEYWARD_PIN", NEW_PIN).succeeds();
     assert!(broker.is_healthy());
 
-    // Being logged in already must not make a wrong PIN look right, nor may it end the service.
+    // An existing login must not make a wrong PIN look right, and the attempt must not cause an outage.
     broker
         .cli(&["token", "login"])
         .env("KEYWARD_PIN", "wrong again")
@@ -129,7 +134,7 @@ fn after_one_failed_login_there_is_no_other_until_an_officer_gives_a_pin() {
 #[test]
 fn a_running_broker_picks_a_new_pin_up_from_its_file() {
     let broker = with_pin_file();
-    change_behind_its_back(&broker);
+    change_pin_externally(&broker);
     wait_until("the refusal", || !broker.is_healthy() && failed_logins(&broker.site) == 1);
     broker.site.write("pin", NEW_PIN);
     wait_until("health", || broker.is_healthy());
@@ -137,7 +142,7 @@ fn a_running_broker_picks_a_new_pin_up_from_its_file() {
 }
 
 #[test]
-fn a_service_manager_that_restarts_it_with_a_wrong_pin_spends_one_try() {
+fn repeated_starts_with_the_same_wrong_pin_use_one_login_attempt() {
     let site = logged_site();
     for _ in 0..3 {
         site.offline(&["serve"]).env("KEYWARD_PIN", "wrong").fails("until an officer gives a PIN");
@@ -149,7 +154,7 @@ fn a_service_manager_that_restarts_it_with_a_wrong_pin_spends_one_try() {
 }
 
 #[test]
-fn a_final_try_is_spent_only_on_request_and_an_so_login_is_never_repeated() {
+fn the_final_pin_try_is_used_only_on_request_and_an_so_login_is_never_retried() {
     let site = logged_site();
     site.inject(|faults| faults.token_flags = CKF_USER_PIN_FINAL_TRY | CKF_SO_PIN_FINAL_TRY);
     site.offline(&["serve"]).fails("one final try");
@@ -160,7 +165,10 @@ fn a_final_try_is_spent_only_on_request_and_an_so_login_is_never_repeated() {
 
     site.inject(|faults| faults.token_flags = 0);
     site.offline(&["token", "reset-pin"]).env("KEYWARD_SO_PIN", "wrong").fails("refused the SO PIN");
-    site.inject(|faults| (faults.only, faults.fail) = (vec!["C_Login".into()], Some(CKR_DEVICE_ERROR)));
+    site.inject(|faults| {
+        faults.only = vec!["C_Login".into()];
+        faults.fail = Some(CKR_DEVICE_ERROR);
+    });
     site.offline(&["token", "reset-pin"]).fails("DeviceError");
     assert_eq!(calls(&site, "C_Login(SO)"), 2);
 }
@@ -183,7 +191,7 @@ fn an_expired_pin_is_changed_before_any_key_is_used() {
 #[test]
 fn a_pin_is_changed_or_reset_offline_and_the_keys_stay() {
     let mut broker = with_pin_file();
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     for (command, pin) in [("set-pin", NEW_PIN), ("reset-pin", "another pin")] {
         broker.stop();
         broker
@@ -194,17 +202,18 @@ fn a_pin_is_changed_or_reset_offline_and_the_keys_stay() {
             .succeeds();
         assert_eq!(broker.site.read("pin"), pin);
         broker.resume_without_pin();
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
     }
 }
 
 #[test]
-fn a_pin_file_that_the_broker_rewrote_is_not_taken_for_an_officers_new_pin() {
+fn a_pin_file_rewritten_by_the_broker_is_not_mistaken_for_an_officers_edit() {
     let broker = with_pin_file();
     broker.cli(&["token", "set-pin"]).env("KEYWARD_NEW_PIN", NEW_PIN).succeeds();
     broker.site.inject(|faults| {
-        (faults.only, faults.fail, faults.fail_after_effect) =
-            (vec!["C_SetPIN".into()], Some(CKR_DEVICE_ERROR), true)
+        faults.only = vec!["C_SetPIN".into()];
+        faults.fail = Some(CKR_DEVICE_ERROR);
+        faults.fail_after_effect = true;
     });
     broker
         .cli(&["token", "set-pin"])
@@ -216,10 +225,10 @@ fn a_pin_file_that_the_broker_rewrote_is_not_taken_for_an_officers_new_pin() {
 }
 
 #[test]
-fn a_pin_given_while_the_token_is_away_is_kept_once_it_logs_in() {
+fn a_pin_given_during_a_token_outage_is_saved_once_it_logs_in() {
     let broker = with_pin_file();
     broker.site.inject(|faults| faults.fail = Some(CKR_DEVICE_ERROR));
-    change_behind_its_back(&broker);
+    change_pin_externally(&broker);
     broker.cli(&["token", "login"]).env("KEYWARD_PIN", NEW_PIN).fails("DeviceError");
     broker.site.inject(|faults| faults.fail = None);
     wait_until("the PIN file", || broker.site.read("pin") == NEW_PIN);
@@ -229,7 +238,10 @@ fn a_pin_given_while_the_token_is_away_is_kept_once_it_logs_in() {
 fn a_change_that_hangs_and_then_succeeds_reaches_the_pin_file_and_the_unlock_slots() {
     let mut broker = with_pin_file();
     broker.add_passphrase(PASSPHRASE);
-    broker.site.inject(|faults| (faults.only, faults.hang) = (vec!["C_SetPIN".into()], true));
+    broker.site.inject(|faults| {
+        faults.only = vec!["C_SetPIN".into()];
+        faults.hang = true;
+    });
     broker.cli(&["token", "set-pin"]).env("KEYWARD_NEW_PIN", NEW_PIN).fails("no answer");
     wait_until("the old PIN to be proven", || !broker.site.path("pin.new").exists());
     broker.site.inject(|faults| faults.hang = false);
@@ -240,7 +252,7 @@ fn a_change_that_hangs_and_then_succeeds_reaches_the_pin_file_and_the_unlock_slo
 }
 
 #[test]
-fn scheduled_offline_commands_spend_one_try_on_a_stale_pin_file() {
+fn repeated_offline_commands_use_one_login_attempt_on_a_stale_pin_file() {
     let mut broker = with_pin_file();
     broker.cli(&["backup", "b"]).succeeds();
     broker.stop();

@@ -1,4 +1,4 @@
-//! Principals and their tokens.
+//! Principals and their API tokens.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -19,7 +19,7 @@ pub fn every_page(api: &Api, path: &str, field: &str) -> Vec<Value> {
     items
 }
 
-/// Sends a request's head, and leaves its body to the caller.
+/// Sends the request line and headers. The caller sends the body.
 pub fn begin_request(api: &Api, method: &str, path: &str, headers: &str) -> TcpStream {
     let mut stream = TcpStream::connect(api.url.strip_prefix("http://").unwrap()).unwrap();
     stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
@@ -38,7 +38,7 @@ pub fn status_of(mut stream: TcpStream) -> u16 {
 }
 
 #[test]
-fn names_are_checked_ignore_case_and_page_in_order() {
+fn principal_names_are_validated_case_insensitive_and_paged_in_order() {
     let broker = Broker::start();
     let create = |name: &str| broker.root.post("/v1/principals", json!({"name": name, "roles": ["user"]}));
     let longest = "z".repeat(128);
@@ -61,11 +61,11 @@ fn names_are_checked_ignore_case_and_page_in_order() {
 }
 
 #[test]
-fn the_last_admin_who_can_get_in_stays() {
+fn the_last_admin_with_lasting_access_cannot_be_removed() {
     let broker = Broker::start();
     let root = &broker.root;
-    let passing = json!({"name": "passing", "roles": ["admin"], "expires_in": "1h"});
-    root.post("/v1/principals", passing).is(201);
+    let temporary = json!({"name": "passing", "roles": ["admin"], "expires_in": "1h"});
+    root.post("/v1/principals", temporary).is(201);
     let token_id = root.get(WHO_AM_I).is(200)["credential"].text("id");
     for reply in [
         root.delete("/v1/principals/root?force=true"),
@@ -75,14 +75,14 @@ fn the_last_admin_who_can_get_in_stays() {
     ] {
         reply.refused(409, "PRINCIPALS::LAST_ADMIN");
     }
-    let heir = broker.principal("heir", &["admin"]);
+    let successor = broker.principal("heir", &["admin"]);
     root.delete("/v1/principals/root").is(204);
     root.get(WHO_AM_I).is(401);
-    heir.delete("/v1/principals/heir").refused(409, "PRINCIPALS::LAST_ADMIN");
+    successor.delete("/v1/principals/heir").refused(409, "PRINCIPALS::LAST_ADMIN");
 }
 
 #[test]
-fn a_new_principal_inherits_nothing_with_an_old_name() {
+fn a_principal_recreated_under_the_same_name_inherits_nothing() {
     let broker = Broker::start();
     let old = broker.user("alice");
     let login = old.fresh();
@@ -108,7 +108,7 @@ fn a_new_principal_inherits_nothing_with_an_old_name() {
 }
 
 #[test]
-fn tokens_are_listed_revoked_at_once_and_private() {
+fn api_tokens_are_listed_revoked_at_once_and_hidden_from_other_users() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let bob = broker.user("bob");
@@ -116,8 +116,8 @@ fn tokens_are_listed_revoked_at_once_and_private() {
     let token = issued.text("token");
     let id = issued.text("id");
     assert!(token.starts_with("kw_"));
-    let vault = broker.anonymous().with_header("X-Vault-Token", &token);
-    assert_eq!(vault.get(WHO_AM_I).is(200)["credential"]["id"], id);
+    let by_vault_header = broker.anonymous().with_header("X-Vault-Token", &token);
+    assert_eq!(by_vault_header.get(WHO_AM_I).is(200)["credential"]["id"], id);
     let listed = every_page(&alice, "/v1/principals/alice/tokens?limit=1", "tokens");
     assert_eq!((listed.len(), &listed[1]["label"]), (2, &json!("deploy")));
     assert!(!json!(listed).to_string().contains(&token));
@@ -131,9 +131,9 @@ fn tokens_are_listed_revoked_at_once_and_private() {
     }
     bob.delete(&format!("/v1/principals/bob/tokens/{id}")).refused(404, "AUTH::TOKEN_NOT_FOUND");
 
-    vault.get(WHO_AM_I).is(200);
+    by_vault_header.get(WHO_AM_I).is(200);
     alice.delete(&format!("/v1/principals/alice/tokens/{id}")).is(204);
-    assert_eq!(vault.get(WHO_AM_I).header("www-authenticate"), Some("Bearer"));
+    assert_eq!(by_vault_header.get(WHO_AM_I).header("www-authenticate"), Some("Bearer"));
     alice.get("/v1/devices").is(200);
     broker.root.patch("/v1/principals/alice", json!({"roles": []})).is(200);
     alice.get("/v1/devices").refused(403, "AUTH::FORBIDDEN");
@@ -142,7 +142,7 @@ fn tokens_are_listed_revoked_at_once_and_private() {
 }
 
 #[test]
-fn a_cached_token_expires_and_cannot_outlive_itself() {
+fn a_cached_api_token_expires_and_cannot_issue_a_longer_lived_one() {
     let broker = Broker::with_config("[auth]\ntoken_ttl = \"30d\"");
     let alice = broker.user("alice");
     let issue = |api: &Api, body| api.post("/v1/principals/alice/tokens", body);
@@ -152,16 +152,16 @@ fn a_cached_token_expires_and_cannot_outlive_itself() {
     assert!(expiry(&issue(&alice.fresh(), json!({"expires_in": "90d"})).is(201)) > own);
     issue(&alice, json!({"expires_in": 0})).is(400);
 
-    let brief = wait_for("a token that was used in time", || {
-        let brief = broker.bearing(&issue(&alice, json!({"expires_in": 1})).is(201).text("token"));
-        (brief.get(WHO_AM_I).status == 200).then_some(brief)
+    let short_lived = wait_for("a token that was used in time", || {
+        let short_lived = broker.bearing(&issue(&alice, json!({"expires_in": 1})).is(201).text("token"));
+        (short_lived.get(WHO_AM_I).status == 200).then_some(short_lived)
     });
-    wait_until("the token to expire", || brief.get(WHO_AM_I).status != 200);
-    assert!(brief.get(WHO_AM_I).refused(401, "AUTH::UNAUTHENTICATED").contains("expired"));
+    wait_until("the token to expire", || short_lived.get(WHO_AM_I).status != 200);
+    assert!(short_lived.get(WHO_AM_I).refused(401, "AUTH::UNAUTHENTICATED").contains("expired"));
 }
 
 #[test]
-fn a_call_that_withholds_its_body_does_not_keep_lost_access() {
+fn a_request_with_a_delayed_body_does_not_keep_revoked_access() {
     let broker = Broker::start();
     let demoted = broker.principal("demoted", &["admin"]);
     let deleted = broker.principal("deleted", &["officer"]);
@@ -183,7 +183,7 @@ fn a_call_that_withholds_its_body_does_not_keep_lost_access() {
 }
 
 #[test]
-fn the_principal_and_login_commands() {
+fn the_principal_and_login_commands_manage_an_account() {
     let broker = Broker::start();
     let cli = |words: &str| broker.cli(&words.split(' ').collect::<Vec<_>>());
     let printed = cli("principal create alice --role user --password")

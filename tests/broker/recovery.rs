@@ -23,11 +23,11 @@ fn lose_token_and_database(broker: &mut Broker) {
 #[test]
 fn a_backup_and_three_of_five_shares_rebuild_the_broker_on_a_new_token() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
-    let mut vault = Vault::with_keys(&broker, 20);
-    let mut device = Device::enroll(&vault.owner(&broker));
+    let mut stored_keys = StoredKeys::with_keys(&broker, 20);
+    let mut device = Device::enroll(&stored_keys.owner(&broker));
     let device_only = Pair::new();
     let device_only_id =
-        vault.owner(&broker).store(&device_only, json!({"key_dist_policy": "DEVICE_REQUIRED"}));
+        stored_keys.owner(&broker).store(&device_only, json!({"key_dist_policy": "DEVICE_REQUIRED"}));
     broker.rotate("master-keys");
     let audit_key = broker.cli(&["audit", "public-key"]).succeeds();
     broker.cli(&["backup", "b"]).succeeds();
@@ -35,16 +35,16 @@ fn a_backup_and_three_of_five_shares_rebuild_the_broker_on_a_new_token() {
     lose_token_and_database(&mut broker);
 
     let shares = &broker.site.shares;
-    let as_people_write_them = format!(
+    let loosely_formatted = format!(
         "\u{feff}Our shares:\r\n\r\n  Ann: {}\r\n{}\r\n\"{}\",",
         shares[4],
         shares[0].to_lowercase(),
         shares[2].replace('-', " ")
     );
-    assert_eq!(recover(&broker.site, &[as_people_write_them], &["--from", "b"]).json()["recovered"], 21);
+    assert_eq!(recover(&broker.site, &[loosely_formatted], &["--from", "b"]).json()["recovered"], 21);
     broker.resume();
-    vault.add(&broker);
-    vault.assert_whole(&broker);
+    stored_keys.add(&broker);
+    stored_keys.assert_whole(&broker);
     device.log_in(&broker.root.url);
     assert_eq!(device.fetch(&device_only_id), device_only.key_der);
     broker.cli(&["audit", "verify", "--public-key", audit_key.trim()]).succeeds();
@@ -56,16 +56,16 @@ fn a_backup_and_three_of_five_shares_rebuild_the_broker_on_a_new_token() {
 }
 
 #[test]
-fn bad_shares_or_a_token_that_is_not_empty_are_named_and_change_nothing() {
+fn recover_reports_bad_shares_or_a_non_empty_token_and_changes_nothing() {
     let mut broker = Broker::start();
-    let stranger = Site::new().init(&[]);
-    let vault = Vault::with_keys(&broker, 1);
+    let other_site = Site::new().init(&[]);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     let good = broker.site.shares.clone();
     let mistyped =
         format!("{}{}", &good[2][..good[2].len() - 1], if good[2].ends_with('A') { 'C' } else { 'A' });
     let cases = [
         (vec![&good[0], &good[1], &mistyped], "line 3: the share is mistyped"),
-        (vec![&good[0], &stranger.shares[1], &good[2]], "line 2: the share is from another broker"),
+        (vec![&good[0], &other_site.shares[1], &good[2]], "line 2: the share is from another broker"),
         (vec![&good[0], &good[1]], "too few shares: 2 different ones were given and 3 are needed"),
         (vec![&good[0], &good[1], &good[1]], "too few shares: 2"),
         (vec![], "too few shares"),
@@ -87,15 +87,15 @@ fn bad_shares_or_a_token_that_is_not_empty_are_named_and_change_nothing() {
 
     recover(&broker.site, &good[2..], &["--envelope", "rewrappable"]).succeeds();
     broker.resume();
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
 fn a_bad_recovery_wrap_is_reported_and_left_out() {
     let mut broker = Broker::start();
-    let mut vault = Vault::with_keys(&broker, 3);
-    let (damaged, _) = vault.keys.remove(0);
-    broker.site.sql(&format!("UPDATE recovery_wraps SET sealed = (SELECT sealed FROM recovery_wraps WHERE record_id = '{}') WHERE record_id = '{damaged}'", vault.keys[0].0));
+    let mut stored_keys = StoredKeys::with_keys(&broker, 3);
+    let (damaged, _) = stored_keys.keys.remove(0);
+    broker.site.sql(&format!("UPDATE recovery_wraps SET sealed = (SELECT sealed FROM recovery_wraps WHERE record_id = '{}') WHERE record_id = '{damaged}'", stored_keys.keys[0].0));
     broker.cli(&["verify"]).fails(&damaged);
     broker.stop();
     broker.site.replace_token();
@@ -106,21 +106,21 @@ fn a_bad_recovery_wrap_is_reported_and_left_out() {
             .contains(&damaged)
     );
     broker.resume();
-    vault.assert_whole(&broker);
-    vault.fresh(&broker).export(&damaged).refused(409, "CUSTODY::DAMAGED");
+    stored_keys.assert_whole(&broker);
+    stored_keys.fresh(&broker).export(&damaged).refused(409, "CUSTODY::DAMAGED");
 }
 
 #[test]
-fn an_integrity_key_that_the_shares_do_not_vouch_for_is_refused() {
+fn recover_refuses_an_integrity_key_whose_tag_does_not_match_the_shares() {
     let site = Site::new().init(&[]);
     site.replace_token();
-    // Whoever seals an integrity key of their own to the recovery key cannot make its tag.
+    // An attacker can seal their own integrity key to the recovery public key, but cannot compute its tag.
     site.sql("UPDATE recovery_keys SET integrity_tag = randomblob(32)");
     recover(&site, &site.shares, &[]).fails("do not vouch");
 }
 
 #[test]
-fn without_a_recovery_key_the_commands_say_so() {
+fn recovery_commands_report_a_store_without_a_recovery_key() {
     let mut broker = Site::new().init(&["--no-recovery"]).serve();
     broker.cli(&["recovery", "show"]).fails("--no-recovery");
     broker.stop();
@@ -128,24 +128,25 @@ fn without_a_recovery_key_the_commands_say_so() {
 }
 
 #[test]
-fn reissued_shares_open_everything_at_once_and_the_old_ones_only_old_backups() {
+fn reissued_shares_work_at_once_and_old_shares_open_only_old_backups() {
     let site = Site::behind_proxy();
     site.configure(UNLIMITED_EXPORT);
     let mut broker = site.init(&[]).serve();
-    let mut vault = Vault::with_keys(&broker, 3);
+    let mut stored_keys = StoredKeys::with_keys(&broker, 3);
     let old = broker.site.shares.clone();
     broker.cli(&["backup", "before"]).succeeds();
     broker.cli(&["recovery", "reissue"]).feed(lines(&old[..2])).fails("too few");
     let key = base64([9; 32]);
-    let box_ = base64([9; 80]);
-    let forged = json!({"current_voucher": key, "new_voucher": key, "public_key": key, "threshold": 1, "shares": 1, "sealed_predecessor": box_});
+    let sealed_box = base64([9; 80]);
+    let forged = json!({"current_voucher": key, "new_voucher": key, "public_key": key, "threshold": 1, "shares": 1, "sealed_predecessor": sealed_box});
     broker.root.post("/v1/sys/recovery/reissue", forged).refused(400, "RECOVERY::BAD_SHARE");
 
-    // With the token away nothing can be resealed, so this backup has wraps to the first key only.
+    // Nothing can be resealed during a token outage, so the next backup has wraps only for the first
+    // recovery key.
     broker.site.inject(|faults| faults.fail = Some(cryptoki_sys::CKR_DEVICE_REMOVED));
     let reissue = |shares: &[String], flags: &[&str]| {
-        let dealt = broker.cli(&["recovery", "reissue"]).args(flags).feed(lines(shares)).json();
-        dealt
+        let reissued = broker.cli(&["recovery", "reissue"]).args(flags).feed(lines(shares)).json();
+        reissued
             .list("recovery_shares")
             .iter()
             .map(|share| share.as_str().unwrap().to_owned())
@@ -164,33 +165,38 @@ fn reissued_shares_open_everything_at_once_and_the_old_ones_only_old_backups() {
     for (file, opens, fails) in
         [("before", &old[..3], &new[..]), ("during", &new[1..], &old[..]), ("after", &new[..2], &old[..])]
     {
-        assert_second_implementation_opens(&broker, &vault, file, opens);
+        assert_second_implementation_opens(&broker, &stored_keys, file, opens);
         lose_token_and_database(&mut broker);
         recover(&broker.site, fails, &["--from", file]).fails("another issue");
         recover(&broker.site, opens, &["--from", file]).succeeds();
         broker.resume();
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
     }
-    vault.add(&broker);
+    stored_keys.add(&broker);
 }
 
 #[test]
-fn a_second_implementation_gets_the_keys_from_a_backup_and_shares_by_the_documented_format() {
+fn python_recovers_the_keys_from_a_backup_and_shares_by_the_documented_format() {
     let broker = Broker::start();
-    let vault = Vault::with_keys(&broker, 3);
+    let stored_keys = StoredKeys::with_keys(&broker, 3);
     broker.cli(&["backup", "b"]).succeeds();
-    assert_second_implementation_opens(&broker, &vault, "b", &broker.site.shares[2..]);
+    assert_second_implementation_opens(&broker, &stored_keys, "b", &broker.site.shares[2..]);
 }
 
-fn assert_second_implementation_opens(broker: &Broker, vault: &Vault, backup: &str, shares: &[String]) {
+fn assert_second_implementation_opens(
+    broker: &Broker,
+    stored_keys: &StoredKeys,
+    backup: &str,
+    shares: &[String],
+) {
     let opened = python("open_backup.py").arg(broker.site.path(backup)).feed(lines(shares)).succeeds();
     let expected: serde_json::Map<_, _> =
-        vault.keys.iter().map(|(id, pair)| (id.clone(), base64(&pair.key_der).into())).collect();
+        stored_keys.keys.iter().map(|(id, pair)| (id.clone(), base64(&pair.key_der).into())).collect();
     assert_eq!(serde_json::from_str::<Value>(&opened).unwrap(), Value::Object(expected));
 }
 
 #[test]
-fn an_interrupted_recovery_goes_on_only_from_the_backup_that_it_began_with() {
+fn an_interrupted_recovery_resumes_only_from_the_same_backup() {
     for source in [Some("middle"), None] {
         let mut broker = Site::behind_proxy().init(&[]).serve();
         for file in ["older", "middle", "newer"] {
@@ -198,13 +204,15 @@ fn an_interrupted_recovery_goes_on_only_from_the_backup_that_it_began_with() {
         }
         broker.stop();
         broker.site.replace_token();
-        source.inspect(|_| broker.site.delete_database());
+        if source.is_some() {
+            broker.site.delete_database();
+        }
         let site = &broker.site;
         let from = |file: Option<&str>| {
             recover(site, &site.shares, &file.map(|file| vec!["--from", file]).unwrap_or_default())
         };
         site.inject(|faults| faults.only = vec!["C_GenerateKey".into()]);
-        // The first calls try the token out, before the store is written.
+        // The first calls belong to the token check, before the store is written. Find one after that.
         for call in 1.. {
             site.inject(|faults| faults.kill_at = Some(KillAt { call, after: false }));
             assert_eq!(from(source).run().status.code(), None);

@@ -1,9 +1,9 @@
-//! What earlier releases stored still opens, and what they offered is still there.
+//! Backward compatibility: data from earlier releases still opens, and their interfaces still exist.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::holding::Agent;
+use crate::certificate_helpers::Agent;
 use crate::support::*;
 
 const PASSPHRASE: &str = "throwaway passphrase";
@@ -15,12 +15,12 @@ pub fn releases() -> Vec<PathBuf> {
     folders
 }
 
-/// A site with a copy of everything in the folder, and so on SQLite.
+/// A site holding a copy of the release's folder. It always uses SQLite.
 pub fn copy_of(release: &Path) -> Site {
     let mut site = Site::on_sqlite();
     fs::remove_dir_all(site.path("tokens")).unwrap();
     site.tool("cp").arg("-r").arg(release.join(".")).arg(".").succeeds();
-    // Git keeps no modes, and a secret file that others can read is refused.
+    // Git does not keep file modes, and keyward refuses a secret file that others can read.
     site.tool("chmod").args(["-R", "go-rwx", "."]).succeeds();
     site.pin = "throwaway-pin".into();
     site.take_secrets(&json_in(&site, "init.json"));
@@ -53,7 +53,7 @@ fn assert_everything_opens(broker: &Broker) {
             true
         );
     }
-    // Only its hash is stored, so this shows that the same name still gives the same hash.
+    // Only the subject's hash is stored, so a conflict shows that the hash has not changed.
     broker
         .root
         .post(
@@ -90,12 +90,14 @@ fn assert_everything_opens(broker: &Broker) {
 }
 
 #[test]
-fn the_token_and_the_database_open_whole() {
-    releases().iter().for_each(|release| assert_everything_opens(&copy_of(release).serve()));
+fn a_released_token_and_database_are_fully_readable() {
+    for release in &releases() {
+        assert_everything_opens(&copy_of(release).serve());
+    }
 }
 
 #[test]
-fn the_backup_opens_whole_by_the_token_and_by_the_shares() {
+fn a_released_backup_is_fully_readable_after_restore_and_after_recover() {
     for release in releases() {
         let site = copy_of(&release);
         site.delete_database();
@@ -111,7 +113,7 @@ fn the_backup_opens_whole_by_the_token_and_by_the_shares() {
 }
 
 #[test]
-fn the_key_file_opens_by_each_kind_of_unlock_slot() {
+fn a_released_key_file_opens_with_each_kind_of_unlock_slot() {
     for release in releases() {
         let site = copy_of(&release);
         let shares: Vec<_> = json_in(&site, "ca-quorum.json")
@@ -138,32 +140,32 @@ fn the_key_file_opens_by_each_kind_of_unlock_slot() {
     }
 }
 
-/// The places where `now` lacks or contradicts `then`. Anything may be added, except a required field
-/// of a request.
-fn breaks(then: &Value, now: &Value, place: &str, in_request: bool) -> Vec<String> {
+/// Lists where the schema `now` lacks or contradicts the released schema `then`. Additions are allowed,
+/// except for a required field in a request.
+fn incompatibilities(then: &Value, now: &Value, place: &str, in_request: bool) -> Vec<String> {
     match (then, now) {
         (Value::Object(fields), Value::Object(current)) => {
             let required = |schema: &Value| schema["required"].as_array().map_or(0, Vec::len);
-            let demands_more =
+            let requires_more =
                 (in_request && required(now) > required(then)).then(|| format!("{place} requires more"));
             let is_prose = |name: &str, value: &Value| {
                 ["description", "summary", "example", "version"].contains(&name) && value.is_string()
             };
             let kept = fields.iter().filter(|(name, value)| !is_prose(name, value));
             let within = kept.flat_map(|(name, value)| {
-                breaks(
+                incompatibilities(
                     value,
                     current.get(name).unwrap_or(&Value::Null),
                     &format!("{place}/{name}"),
                     in_request,
                 )
             });
-            demands_more.into_iter().chain(within).collect()
+            requires_more.into_iter().chain(within).collect()
         }
         (Value::Array(items), Value::Array(current)) => {
-            let lost = items
-                .iter()
-                .filter(|item| current.iter().all(|each| !breaks(item, each, place, in_request).is_empty()));
+            let lost = items.iter().filter(|item| {
+                current.iter().all(|each| !incompatibilities(item, each, place, in_request).is_empty())
+            });
             lost.map(|item| format!("{place} lacks {item}")).collect()
         }
         _ if then == now => Vec::new(),
@@ -171,15 +173,15 @@ fn breaks(then: &Value, now: &Value, place: &str, in_request: bool) -> Vec<Strin
     }
 }
 
-fn broken_promises(then: &Value, now: &Value) -> Vec<String> {
+fn breaking_changes(then: &Value, now: &Value) -> Vec<String> {
     let operations =
         then["paths"].as_object().unwrap().values().flat_map(|item| item.as_object().unwrap().values());
     let mut requests: Vec<_> =
         operations.flat_map(|operation| crate::routes::references(&operation["requestBody"])).collect();
-    let mut all = breaks(then, now, "", false);
+    let mut all = incompatibilities(then, now, "", false);
     while let Some(schema) = requests.pop() {
         let [old, new] = [then, now].map(|document| document.pointer(&schema[1..]).unwrap_or(&Value::Null));
-        all.extend(breaks(old, new, &schema, true));
+        all.extend(incompatibilities(old, new, &schema, true));
         requests.extend(crate::routes::references(old));
     }
     all
@@ -190,7 +192,7 @@ fn every_released_route_and_field_is_still_there() {
     let now = Broker::start().anonymous().get("/openapi.json").is(200);
     for release in releases() {
         let then: Value = serde_json::from_slice(&fs::read(release.join("openapi.json")).unwrap()).unwrap();
-        assert_eq!(broken_promises(&then, &now), [""; 0]);
+        assert_eq!(breaking_changes(&then, &now), [""; 0]);
 
         let schema = "/components/schemas/NewPrincipal";
         type Edit = fn(&mut Value);
@@ -203,7 +205,7 @@ fn every_released_route_and_field_is_still_there() {
         for (place, edit) in edits {
             let mut broken = now.clone();
             edit(broken.pointer_mut(place).unwrap());
-            assert!(!broken_promises(&then, &broken).is_empty(), "a break at {place} went unnoticed");
+            assert!(!breaking_changes(&then, &broken).is_empty(), "a break at {place} went unnoticed");
         }
     }
 }
@@ -237,12 +239,14 @@ fn every_released_command_and_flag_is_still_there() {
             let help = keyward().args(command.split_whitespace()).arg("-h").succeeds();
             let has =
                 |flag: &str| help.split([' ', '\n', '[']).any(|word| word.trim_end_matches('.') == flag);
-            flags.split_whitespace().for_each(|flag| assert!(has(flag), "{command} {flag}"));
+            for flag in flags.split_whitespace() {
+                assert!(has(flag), "{command} {flag}");
+            }
         }
     }
 }
 
-/// Other tests hold these two pages to the code.
+/// Other tests check that these two documents match the code.
 #[test]
 fn every_released_error_code_and_setting_is_still_there() {
     for release in releases() {
@@ -262,18 +266,18 @@ fn every_released_error_code_and_setting_is_still_there() {
 }
 
 #[test]
-fn what_a_newer_release_wrote_is_refused_as_that_and_left_as_it_is() {
+fn data_from_a_newer_release_is_refused_and_left_unchanged() {
     const NEWER: &str = r#"{"format": 2, "unheard_of": true}"#;
     let broker = Broker::start();
     let site = &broker.site;
     let agent = Agent::enroll(&broker, "d");
     broker.root.store(&Pair::new(), json!({}));
     agent.sync(&[]).succeeds();
-    let ledger = agent.ledger();
+    let state_file = agent.state_file();
     fs::create_dir(site.path("dev")).unwrap();
     let dev = || site.keyward(&["dev", "--dir", "dev", "--listen", "127.0.0.1:0"]);
     for (file, mut command) in [
-        (&*ledger, agent.sync(&[])),
+        (&*state_file, agent.sync(&[])),
         ("d/device.json", agent.sync(&[])),
         ("dev/dev-secrets.json", dev()),
         ("dev/dev.json", dev()),

@@ -5,11 +5,11 @@ use std::thread;
 
 use crate::support::*;
 
-fn start(site: Site, kind: &str, keys: usize) -> (Broker, Vault) {
+fn start(site: Site, kind: &str, keys: usize) -> (Broker, StoredKeys) {
     site.configure_with("cache_ttl = 0", UNLIMITED_EXPORT);
     let broker = site.init(&["--envelope", kind]).serve();
-    let vault = Vault::with_keys(&broker, keys);
-    (broker, vault)
+    let stored_keys = StoredKeys::with_keys(&broker, keys);
+    (broker, stored_keys)
 }
 
 fn states(list: &Value) -> Vec<(i64, String, Value)> {
@@ -21,15 +21,15 @@ fn states(list: &Value) -> Vec<(i64, String, Value)> {
 
 #[test]
 fn twenty_rotations_under_steady_reads_and_writes_fail_no_call() {
-    let (broker, mut vault) = start(Site::new(), "locked", 20);
-    let fresh = vault.fresh(&broker);
+    let (broker, mut stored_keys) = start(Site::new(), "locked", 20);
+    let fresh = stored_keys.fresh(&broker);
     let done = AtomicBool::new(false);
     let written = thread::scope(|scope| {
         let work = |own: usize| {
             let mut written = Vec::new();
             let mut rng = fastrand::Rng::with_seed(own as u64);
             while !done.load(Ordering::Relaxed) {
-                let (id, pair) = &vault.keys[rng.usize(..vault.keys.len())];
+                let (id, pair) = &stored_keys.keys[rng.usize(..stored_keys.keys.len())];
                 assert_eq!(fresh.export(id).is(200).bytes("private_key_der_b64"), pair.key_der);
                 let id = fresh.store(&Pair::new(), json!({"server_decrypt_export": true}));
                 let renewed = Pair::new();
@@ -42,7 +42,7 @@ fn twenty_rotations_under_steady_reads_and_writes_fail_no_call() {
         let officer = scope.spawn(|| {
             for old in 1..=20 {
                 assert_eq!(broker.rotate("master-keys")["active"], old + 1);
-                // Every other time the next rotation overtakes the rewrap.
+                // Wait only after every second rotation, so that the others overlap with a rewrap.
                 for version in [old - 1, old].into_iter().filter(|_| old % 2 == 0) {
                     wait_until("the destruction", || {
                         broker.root.delete(&format!("/v1/sys/master-keys/{version}")).status == 200
@@ -56,16 +56,16 @@ fn twenty_rotations_under_steady_reads_and_writes_fail_no_call() {
         workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect::<Vec<_>>()
     });
     assert!(!written.is_empty());
-    vault.keys.extend(written);
-    vault.assert_whole(&broker);
-    assert_eq!(states(&broker.masters()), [(21, "active".into(), json!(vault.keys.len() + 1))]);
+    stored_keys.keys.extend(written);
+    stored_keys.assert_whole(&broker);
+    assert_eq!(states(&broker.masters()), [(21, "active".into(), json!(stored_keys.keys.len() + 1))]);
     broker.assert_no_orphans();
 }
 
 #[test]
-fn a_locked_envelope_key_rotates_with_a_new_master_and_a_rewrappable_one_changes_no_record() {
+fn envelope_rotation_replaces_the_master_if_locked_and_keeps_it_if_rewrappable() {
     for (kind, master) in [("locked", 2), ("rewrappable", 1)] {
-        let (mut broker, vault) = start(Site::new(), kind, 2);
+        let (mut broker, stored_keys) = start(Site::new(), kind, 2);
         let wraps =
             |broker: &Broker| broker.site.sql("SELECT hex(ciphertext) FROM master_wraps ORDER BY record_id");
         let before = wraps(&broker);
@@ -79,37 +79,37 @@ fn a_locked_envelope_key_rotates_with_a_new_master_and_a_rewrappable_one_changes
         broker.root.delete("/v1/sys/envelope-key/1").refused(404, "KEYS::NOT_FOUND");
         broker.assert_no_orphans();
 
-        // With the master's own object gone, only its blob under the new envelope key can serve.
+        // Delete the master's token object, so it must be unwrapped with the new envelope key.
         broker.stop();
         let id = broker.site.sql(&format!("SELECT hex(object_id) FROM master_keys WHERE version = {master}"));
         broker.site.pkcs11_tool(&["--delete-object", "--type", "secrkey", "--id", &id]).succeeds();
         broker.resume();
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
     }
 }
 
 #[test]
-fn a_rewrappable_broker_becomes_a_locked_one_with_a_master_that_was_never_readable() {
-    let (broker, vault) = start(Site::new(), "rewrappable", 1);
+fn switching_from_rewrappable_to_locked_creates_a_new_master() {
+    let (broker, stored_keys) = start(Site::new(), "rewrappable", 1);
     broker.cli(&["envelope", "rotate", "--kind", "locked"]).succeeds();
     let keys = broker.root.get("/v1/sys/status").is(200)["keys"].clone();
     assert_eq!(
         (&keys["envelope_kind"], &keys["master_version"], &keys["warnings"]),
         (&json!("locked"), &json!(2), &json!([]))
     );
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
-fn a_lost_envelope_key_is_repaired_by_an_officers_rotation_and_never_by_itself() {
+fn a_lost_envelope_key_is_replaced_only_by_an_officers_rotation() {
     for kind in ["locked", "rewrappable"] {
-        let (mut broker, mut vault) = start(Site::new(), kind, 1);
+        let (mut broker, mut stored_keys) = start(Site::new(), kind, 1);
         broker.stop();
         let id = broker.site.sql("SELECT hex(object_id) FROM envelope_keys");
         broker.site.pkcs11_tool(&["--delete-object", "--type", "secrkey", "--id", &id]).succeeds();
         broker.site.configure(&format!("{UNLIMITED_EXPORT}\n[rotation]\nenvelope_every = 1"));
         broker.resume();
-        vault.add(&broker);
+        stored_keys.add(&broker);
         wait_until("the schedule to be refused", || broker.log().contains("was not rotated on schedule"));
         assert!(broker.cli(&["status"]).succeeds().contains("has lost envelope key 1"));
         broker.cli(&["master", "rotate"]).fails("keyward envelope rotate");
@@ -120,22 +120,22 @@ fn a_lost_envelope_key_is_repaired_by_an_officers_rotation_and_never_by_itself()
         broker.cli(&["envelope", "destroy", "1"]).succeeds();
         broker.cli(&["master", "destroy", "1"]).succeeds();
         broker.restart();
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
         broker.assert_no_orphans();
     }
 }
 
 #[test]
-fn keys_rotate_on_their_schedule_and_none_is_destroyed_by_it() {
+fn scheduled_rotation_retires_keys_but_never_destroys_them() {
     for (setting, list) in [("master_every", "master-keys"), ("envelope_every", "envelope-key")] {
         let broker = Broker::with_config(&format!("[rotation]\n{setting} = \"1s\""));
-        let vault = Vault::with_keys(&broker, 1);
+        let stored_keys = StoredKeys::with_keys(&broker, 1);
         let keys = wait_for("two rotations", || {
             Some(broker.root.get(&format!("/v1/sys/{list}")).is(200))
                 .filter(|keys| keys["active"].as_i64() >= Some(3))
         });
         assert_eq!(keys["versions"][0]["state"], "retired");
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
         let event = &broker.events(&format!("{}.rotate", setting.trim_end_matches("_every")))[0];
         assert_eq!(
             (&event["actor_type"], &event["details"]["reason"]),
@@ -145,9 +145,9 @@ fn keys_rotate_on_their_schedule_and_none_is_destroyed_by_it() {
 }
 
 #[test]
-fn the_rewrap_reports_a_damaged_record_and_goes_on_and_its_master_cannot_be_destroyed() {
-    let (broker, mut vault) = start(Site::new(), "locked", 4);
-    let (damaged, _) = vault.keys.remove(1);
+fn the_rewrap_skips_a_damaged_record_and_its_master_cannot_be_destroyed() {
+    let (broker, mut stored_keys) = start(Site::new(), "locked", 4);
+    let (damaged, _) = stored_keys.keys.remove(1);
     broker.site.sql(&format!("UPDATE master_wraps SET nonce = zeroblob(12) WHERE record_id = '{damaged}'"));
     assert!(broker.cli(&["verify"]).fails("1 record(s) are damaged").stderr.contains(&damaged));
     assert!(broker.cli(&["master", "rotate"]).fails("1 record(s) are damaged").stderr.contains(&damaged));
@@ -161,9 +161,12 @@ fn the_rewrap_reports_a_damaged_record_and_goes_on_and_its_master_cannot_be_dest
     for path in ["master-keys/1", "master-keys/2"] {
         broker.root.delete(&format!("/v1/sys/{path}")).refused(409, "KEYS::IN_USE");
     }
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 
-    vault.owner(&broker).put(&format!("/v1/certificates/{damaged}"), Pair::new().upload(json!({}))).is(200);
+    stored_keys
+        .owner(&broker)
+        .put(&format!("/v1/certificates/{damaged}"), Pair::new().upload(json!({})))
+        .is(200);
     broker.cli(&["master", "destroy", "1"]).succeeds();
     assert_eq!(broker.cli(&["verify"]).json()["opened"], 5);
     assert_eq!(broker.root.get("/v1/sys/status").is(200)["keys"]["warnings"], json!([]));
@@ -171,23 +174,26 @@ fn the_rewrap_reports_a_damaged_record_and_goes_on_and_its_master_cannot_be_dest
 
 #[test]
 fn a_rewrap_cannot_undo_a_renewal_and_an_old_key_stays_while_it_runs() {
-    let (broker, mut vault) = start(Site::behind_proxy(), "locked", 3);
-    // Only the rewrap decrypts now, so it stops with its batch read and not yet written.
-    broker.site.inject(|faults| (faults.only, faults.latency_ms) = (vec!["C_DecryptInit".into()], 400));
+    let (broker, mut stored_keys) = start(Site::behind_proxy(), "locked", 3);
+    // Only the rewrap decrypts now, so the latency holds it between reading its batch and writing it.
+    broker.site.inject(|faults| {
+        faults.only = vec!["C_DecryptInit".into()];
+        faults.latency_ms = 400;
+    });
     broker.rotate("envelope-key");
     for path in ["master-keys/1", "envelope-key/1"] {
         assert!(
             broker.root.delete(&format!("/v1/sys/{path}")).refused(409, "KEYS::IN_USE").contains("4 records")
         );
     }
-    let owner = vault.owner(&broker);
-    for (id, pair) in &mut vault.keys {
+    let owner = stored_keys.owner(&broker);
+    for (id, pair) in &mut stored_keys.keys {
         *pair = Pair::new();
         owner.put(&format!("/v1/certificates/{id}"), pair.upload(json!({}))).is(200);
     }
     assert!(broker.cli(&["master", "rotate"]).run().stderr.contains("Rewrapping: "));
     broker.site.inject(|faults| faults.latency_ms = 0);
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
@@ -205,9 +211,9 @@ fn destroying_a_key_names_the_backups_that_will_then_need_the_shares() {
     );
     restorable("old").succeeds();
 
-    let outlook = broker.cli(&["envelope", "destroy", "1", "--dry-run"]).json();
+    let dry_run = broker.cli(&["envelope", "destroy", "1", "--dry-run"]).json();
     assert_eq!(
-        outlook["backups_needing_shares"],
+        dry_run["backups_needing_shares"],
         json!([{"id": old["id"], "created_at": old["created_at"]}])
     );
     restorable("old").succeeds();

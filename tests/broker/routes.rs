@@ -1,4 +1,4 @@
-//! What holds for every route in the OpenAPI document.
+//! Checks that apply to every route in the OpenAPI document.
 
 use std::collections::BTreeSet;
 use std::io::Write;
@@ -7,14 +7,15 @@ use crate::principals::{begin_request, status_of};
 use crate::support::*;
 
 const NO_SUCH_ID: &str = "01900000-0000-7000-8000-000000000000";
-const OPEN: &str = "sys.live sys.health sys.openapi sys.seal_state sys.unseal auth.login device.login
+const PUBLIC_OPERATIONS: &str =
+    "sys.live sys.health sys.openapi sys.seal_state sys.unseal auth.login device.login
     signing.jwks signing.default_jwks sys.seal_status sys.leader";
-const CARRY_DATA: &str = "user.encrypt user.decrypt user.re_encrypt user.request transit.encrypt transit.decrypt
+const LARGE_BODY_OPERATIONS: &str = "user.encrypt user.decrypt user.re_encrypt user.request transit.encrypt transit.decrypt
     transit.rewrap transit.hmac transit.hmac_with transit.verify transit.verify_with transit.restore transit.restore_as";
 const PRINCIPALS: &str = "admin officer auditor user roleless";
 
-/// Who gets past the guard of which operations. A `{name}` is always another principal's.
-const ADMITTED: &[(&str, &str)] = &[
+/// Which callers may make which operations. A `{name}` in a path is always another principal's.
+const ALLOWED_CALLERS: &[(&str, &str)] = &[
     (PRINCIPALS, "sys.status auth.whoami auth.logout auth.lookup_self auth.renew_self"),
     (
         "admin",
@@ -89,21 +90,21 @@ impl Operation {
         document.pointer(&references(&self.spec["requestBody"])[0][1..]).unwrap()
     }
 
-    /// Its errors are as Vault's: a list of texts, and 403 for a missing token.
-    fn is_vaults(&self) -> bool {
+    /// Whether errors use Vault's format: a list of strings, and 403 for a missing API token.
+    fn has_vault_errors(&self) -> bool {
         references(&self.spec["responses"]["503"])[0].ends_with("VaultErrors")
     }
 
     fn code_in(&self, reply: &Reply) -> String {
         let body = reply.is(reply.status);
-        match body["errors"][0].as_str().filter(|_| self.is_vaults()) {
+        match body["errors"][0].as_str().filter(|_| self.has_vault_errors()) {
             Some(error) => error.split_once(": ").unwrap().0.into(),
             None => body["error"].text("code"),
         }
     }
 
-    /// For those that look at the caller's policies only once they have read the body.
-    fn sound_body(&self) -> &str {
+    /// A valid body, for the operations that check authorisation only after parsing it.
+    fn valid_body(&self) -> &str {
         match &*self.id {
             "principal.set_password" => r#"{"password":"long enough"}"#,
             "signing.create" => r#"{"alg":"EdDSA"}"#,
@@ -117,8 +118,8 @@ impl Operation {
         }
     }
 
-    fn admits(&self, caller: &str) -> bool {
-        let entry = ADMITTED.iter().find(|(_, operations)| has_word(operations, &self.id));
+    fn allows(&self, caller: &str) -> bool {
+        let entry = ALLOWED_CALLERS.iter().find(|(_, operations)| has_word(operations, &self.id));
         has_word(entry.unwrap_or_else(|| panic!("say who may call {}", self.id)).0, caller)
     }
 }
@@ -127,7 +128,7 @@ fn has_word(words: &str, word: &str) -> bool {
     words.split_whitespace().any(|each| each == word)
 }
 
-/// Logging out comes last, since it ends the token that walks them.
+/// The document and its operations. Logout comes last, since it revokes the API token that the tests use.
 fn operations(broker: &Broker) -> (Value, Vec<Operation>) {
     let document = broker.anonymous().get("/openapi.json").is(200);
     let mut all = Vec::new();
@@ -153,7 +154,7 @@ pub fn references(value: &Value) -> Vec<String> {
 }
 
 #[test]
-fn the_document_is_whole_and_only_the_meant_routes_are_open() {
+fn the_openapi_document_is_complete_and_only_public_routes_skip_authentication() {
     let broker = Broker::start();
     let (document, operations) = operations(&broker);
     assert!(document.text("openapi").starts_with("3.1."));
@@ -165,24 +166,28 @@ fn the_document_is_whole_and_only_the_meant_routes_are_open() {
     for target in targets {
         assert!(document.pointer(&target[1..]).is_some(), "{target} leads nowhere");
     }
-    let named = ADMITTED.iter().map(|entry| entry.1).chain([OPEN]).flat_map(str::split_whitespace);
+    let named = ALLOWED_CALLERS
+        .iter()
+        .map(|entry| entry.1)
+        .chain([PUBLIC_OPERATIONS])
+        .flat_map(str::split_whitespace);
     let ids: BTreeSet<_> = operations.iter().map(|operation| operation.id.as_str()).collect();
     assert_eq!((ids.len(), ids), (operations.len(), named.collect()));
 
     let jwt = Device::enroll(&broker.root).api.token.unwrap();
     let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", jwt.split('.').nth(1).unwrap());
     let nearly_root = &broker.site.root_token[..broker.site.root_token.len() - 1];
-    let mut strangers =
+    let mut unauthenticated =
         ["", "garbage", "kw_", nearly_root, &unsigned].map(|token| broker.bearing(token)).to_vec();
-    strangers.push(broker.anonymous());
+    unauthenticated.push(broker.anonymous());
     for operation in &operations {
-        let open = has_word(OPEN, &operation.id);
+        let open = has_word(PUBLIC_OPERATIONS, &operation.id);
         assert_eq!(operation.spec["security"] == json!([]), open, "{}", operation.id);
-        for stranger in &strangers {
-            let reply = operation.call(stranger, "", "");
+        for caller in &unauthenticated {
+            let reply = operation.call(caller, "", "");
             let refused = reply.status >= 400 && operation.code_in(&reply) == "AUTH::UNAUTHENTICATED";
-            assert!(!refused || reply.status == if operation.is_vaults() { 403 } else { 401 });
-            assert_eq!(!refused, open, "{} with {:?}: {reply:?}", operation.id, stranger.token);
+            assert!(!refused || reply.status == if operation.has_vault_errors() { 403 } else { 401 });
+            assert_eq!(!refused, open, "{} with {:?}: {reply:?}", operation.id, caller.token);
             assert_eq!(reply.header("cache-control"), Some("no-store"));
         }
     }
@@ -191,14 +196,14 @@ fn the_document_is_whole_and_only_the_meant_routes_are_open() {
 }
 
 #[test]
-fn a_route_takes_the_fields_that_the_document_gives_it() {
+fn each_route_accepts_its_documented_fields() {
     let broker = Broker::start();
     let device = Device::enroll(&broker.root);
     let (document, operations) = operations(&broker);
     let mut compared = 0;
     for operation in operations.iter().filter(|operation| operation.takes_body()) {
         let api = if operation.template.contains("/self/") { &device.api } else { &broker.root };
-        // The refusal of an unknown field lists the known ones.
+        // The error for an unknown field lists the known fields.
         let refusal = operation.call(api, "", r#"{"unheard_of":1}"#).body;
         let Some((_, known)) = refusal.split_once("expected") else { continue };
         let schema = operation.body_schema(&document);
@@ -219,15 +224,17 @@ fn each_kind_of_caller_reaches_its_own_routes_and_no_others() {
         .collect();
     let code = broker.root.post("/v1/devices/codes", json!({})).is(201).text("code");
     callers.extend([("code", broker.bearing(&code)), ("device", Device::enroll(&broker.root).api)]);
-    for operation in operations(&broker).1.iter().filter(|operation| !has_word(OPEN, &operation.id)) {
+    for operation in
+        operations(&broker).1.iter().filter(|operation| !has_word(PUBLIC_OPERATIONS, &operation.id))
+    {
         for (name, api) in &callers {
-            let reply = operation.call(api, "?wait=0", operation.sound_body());
-            let as_meant = match reply.status {
-                403 => !operation.admits(name),
+            let reply = operation.call(api, "?wait=0", operation.valid_body());
+            let as_expected = match reply.status {
+                403 => !operation.allows(name),
                 401 | 500.. => false,
-                _ => operation.admits(name),
+                _ => operation.allows(name),
             };
-            assert!(as_meant, "{} as {name}: {reply:?}", operation.id);
+            assert!(as_expected, "{} as {name}: {reply:?}", operation.id);
         }
     }
 }
@@ -251,7 +258,7 @@ fn bad_input_is_never_a_500_and_is_never_quoted() {
             assert!(reply.status < 400 || operation.code_in(&reply).contains("::"));
             reply.status
         };
-        let limit = if has_word(CARRY_DATA, &operation.id) { 32 << 20 } else { 1 << 20 };
+        let limit = if has_word(LARGE_BODY_OPERATIONS, &operation.id) { 32 << 20 } else { 1 << 20 };
         let huge = begin_request(
             api,
             &operation.method,
@@ -260,7 +267,7 @@ fn bad_input_is_never_a_500_and_is_never_quoted() {
         );
         assert_eq!(status_of(huge), 413, "{}", operation.id);
 
-        // With no body, it would be right to make a transit key that is named so.
+        // Skip `transit.create`: some of these values are valid key names, and it needs no body.
         if operation.template.contains('{') && operation.id != "transit.create" {
             for value in [
                 SECRET,
@@ -334,7 +341,7 @@ fn bad_input_is_never_a_500_and_is_never_quoted() {
 }
 
 #[test]
-fn a_body_may_be_saved_in_any_common_way_up_to_the_limit() {
+fn a_body_is_accepted_in_common_text_encodings_up_to_the_size_limit() {
     let broker = Broker::start();
     let body = |name: &str| format!("{{\r\n\"name\": \"{name}\", \"roles\": []}}\r\n");
     let padded = body("padded") + &" ".repeat((1 << 20) - body("padded").len());
@@ -354,7 +361,7 @@ fn a_body_may_be_saved_in_any_common_way_up_to_the_limit() {
 }
 
 #[test]
-fn it_takes_what_clients_really_send_and_refuses_a_legacy_code_page() {
+fn common_client_quirks_are_accepted_and_legacy_code_pages_are_refused() {
     let broker = Broker::start();
     let api = &broker.root;
     let alice = broker.user("alice");

@@ -60,9 +60,9 @@ fn with_passphrase(site: Site) -> Broker {
 }
 
 #[test]
-fn a_config_with_no_pin_boots_sealed_unseals_by_each_kind_serves_a_key_and_seals_again() {
+fn a_broker_without_a_pin_starts_sealed_and_unseals_with_each_kind_of_slot() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     broker.add_passphrase(PASSPHRASE);
     let totp = broker.add_unlock_slot(json!({"type": "totp"}));
     let fido2 = json!({"credential_id": "AQID", "prf_output": base64(openssl::sha::sha256(broker.site.pin.as_bytes()))});
@@ -85,7 +85,7 @@ fn a_config_with_no_pin_boots_sealed_unseals_by_each_kind_serves_a_key_and_seals
         json!({"fido2": fido2}),
     ] {
         broker.unseals_by(proof);
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
         broker.seal();
     }
     broker
@@ -100,7 +100,7 @@ fn a_config_with_no_pin_boots_sealed_unseals_by_each_kind_serves_a_key_and_seals
     broker.unseals_by(json!({"passphrase": PASSPHRASE}));
     broker.add_unlock_slot(json!({"type": "auto"}));
     broker.restart_without_pin();
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
     broker.seal();
     broker.stop();
     fs::remove_dir_all(broker.site.path("unlock-secrets")).unwrap();
@@ -111,7 +111,7 @@ fn a_config_with_no_pin_boots_sealed_unseals_by_each_kind_serves_a_key_and_seals
 }
 
 #[test]
-fn while_sealed_it_is_logged_out_and_every_guarded_route_answers_503() {
+fn a_sealed_broker_is_logged_out_and_every_guarded_route_answers_503() {
     let site = Site::behind_proxy();
     site.inject(|faults| faults.log = true);
     let broker = with_passphrase(site);
@@ -161,9 +161,9 @@ fn sealing_is_refused_where_nothing_could_unseal() {
 #[test]
 fn sealing_leaves_no_key_pin_or_passphrase_in_the_process() {
     let mut broker = with_passphrase(Site::new());
-    let vault = Vault::with_keys(&broker, 1);
-    let (id, pair) = &vault.keys[0];
-    let device = Device::enroll(&vault.owner(&broker));
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
+    let (id, pair) = &stored_keys.keys[0];
+    let device = Device::enroll(&stored_keys.owner(&broker));
     let data_key = device.data_key(&device.bundle(id).is(200));
     broker.cli(&["backup", "b"]).succeeds();
     let integrity = python("open_backup.py")
@@ -189,7 +189,7 @@ fn sealing_leaves_no_key_pin_or_passphrase_in_the_process() {
 
     broker.restart_without_pin();
     broker.unseals_by(json!({"passphrase": PASSPHRASE}));
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
     let found = |secrets: &[(&'static str, Vec<u8>)]| {
         let memory = broker.memory();
         secrets.iter().filter(|(_, secret)| memory.holds(secret)).map(|(name, _)| *name).collect::<Vec<_>>()
@@ -200,12 +200,12 @@ fn sealing_leaves_no_key_pin_or_passphrase_in_the_process() {
 }
 
 #[test]
-fn calls_in_flight_either_finish_whole_or_get_503() {
+fn calls_in_flight_during_a_seal_either_complete_or_get_503() {
     let site = Site::new();
     site.configure(UNLIMITED_EXPORT);
     let broker = with_passphrase(site);
-    let mut vault = Vault::with_keys(&broker, 0);
-    let owner = vault.owner(&broker);
+    let mut stored_keys = StoredKeys::with_keys(&broker, 0);
+    let owner = stored_keys.owner(&broker);
     let idle_owner = broker.user("idle");
     let device = Device::enroll(&idle_owner);
     let mut stalled = begin_request(&owner, "POST", "/v1/certificates", "content-length: 100");
@@ -219,7 +219,10 @@ fn calls_in_flight_either_finish_whole_or_get_503() {
                 let pair = Pair::new();
                 match owner.post("/v1/certificates", pair.upload(json!({"server_decrypt_export": true}))) {
                     reply if reply.status == 201 => stored.push((reply.is(201).text("id"), pair)),
-                    reply => break (reply.refused(503, "SYS::SEALED"), stored).1,
+                    reply => {
+                        reply.refused(503, "SYS::SEALED");
+                        break stored;
+                    }
                 }
             }
         };
@@ -233,14 +236,14 @@ fn calls_in_flight_either_finish_whole_or_get_503() {
 
     broker.unseals_by(json!({"passphrase": PASSPHRASE}));
     assert_eq!(broker.cli_as(&owner, &["cert", "list"]).json().list("certificates").len(), stored.len());
-    vault.keys = stored;
-    vault.assert_whole(&broker);
+    stored_keys.keys = stored;
+    stored_keys.assert_whole(&broker);
     broker.cli(&["audit", "verify"]).succeeds();
     assert_eq!(broker.events("store.integrity"), [Value::Null; 0]);
 }
 
 #[test]
-fn failed_tries_back_off_across_restarts_never_reach_the_token_and_are_audited() {
+fn failed_unseals_back_off_across_restarts_never_reach_the_token_and_are_audited() {
     let site = Site::behind_proxy();
     let mut broker = with_passphrase(site);
     let shares =
@@ -250,7 +253,7 @@ fn failed_tries_back_off_across_restarts_never_reach_the_token_and_are_audited()
     for _ in 0..5 {
         broker.unseal(json!({"passphrase": "a guess"})).refused(400, "UNLOCK::WRONG_SECRET");
     }
-    // However slow this machine is, the wait is not over.
+    // Extend the lockout, so that it cannot expire on a slow machine.
     broker.site.sql("UPDATE throttles SET blocked_until = blocked_until + 600000 WHERE blocked_until > unixepoch() * 1000");
     broker.kill();
     broker.resume_without_pin();
@@ -277,7 +280,7 @@ fn failed_tries_back_off_across_restarts_never_reach_the_token_and_are_audited()
 }
 
 #[test]
-fn a_crowd_of_guesses_gets_five_argon2_runs_and_one_at_a_time() {
+fn concurrent_unseal_guesses_get_five_argon2_runs_one_at_a_time() {
     let broker = with_passphrase(Site::new());
     broker.seal();
     let peak_kib = || {
@@ -295,12 +298,12 @@ fn a_crowd_of_guesses_gets_five_argon2_runs_and_one_at_a_time() {
 }
 
 #[test]
-fn a_strangers_bad_shares_neither_reset_nor_poison_nor_lock_out_the_good_ones() {
+fn invalid_shares_do_not_disturb_the_progress_of_a_quorum_unseal() {
     let broker = Broker::start();
     let other = Broker::start();
-    let deal = |broker: &Broker| broker.add_unlock_slot(json!({"type": "quorum"})).list("shares");
-    let shares = deal(&broker);
-    let foreign = deal(&other);
+    let add_quorum = |broker: &Broker| broker.add_unlock_slot(json!({"type": "quorum"})).list("shares");
+    let shares = add_quorum(&broker);
+    let foreign = add_quorum(&other);
     broker.seal();
     for (have, share) in [(1, &shares[0]), (1, &shares[0]), (2, &shares[4])] {
         assert_eq!(
@@ -315,7 +318,7 @@ fn a_strangers_bad_shares_neither_reset_nor_poison_nor_lock_out_the_good_ones() 
 }
 
 #[test]
-fn an_unseal_that_finds_the_token_away_stays_sealed_and_can_be_repeated() {
+fn an_unseal_during_a_token_outage_fails_and_can_be_repeated() {
     let broker = with_passphrase(Site::behind_proxy());
     broker.seal();
     broker.site.inject(|faults| faults.fail = Some(cryptoki_sys::CKR_DEVICE_REMOVED));
@@ -338,7 +341,7 @@ fn a_guess_whose_caller_hangs_up_is_still_audited() {
         &format!("content-length: {}", guess.len()),
     );
     stream.write_all(guess.as_bytes()).unwrap();
-    // A try is counted before its Argon2 runs. The reset makes the server drop the call at once.
+    // An attempt is counted before Argon2 runs. A TCP reset then makes the server drop the request at once.
     wait_until("the try", || broker.site.sql("SELECT count(*) FROM throttles") == "1");
     rustix::net::sockopt::set_socket_linger(&stream, Some(std::time::Duration::ZERO)).unwrap();
     drop(stream);

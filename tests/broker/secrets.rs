@@ -15,13 +15,13 @@ fn encodings(secret: &[u8]) -> Vec<Vec<u8>> {
     forms
 }
 
-/// As text in which each byte is one character, since text can be searched quickly.
+/// Maps each byte to one character, because searching a string is fast.
 fn searchable(bytes: &[u8]) -> String {
     bytes.iter().map(|&byte| char::from(byte)).collect()
 }
 
 #[test]
-fn a_full_workout_leaves_no_secret_behind() {
+fn no_secret_appears_in_the_database_a_backup_the_trail_the_metrics_or_the_log() {
     let mut broker = Broker::start();
     let alice = broker.user("alice");
     let login = alice.fresh();
@@ -65,7 +65,7 @@ fn a_full_workout_leaves_no_secret_behind() {
     broker.cli(&["backup", "backup"]).succeeds();
     broker.site.write("trail", broker.cli(&["audit", "export"]).succeeds());
     broker.site.write("metrics", broker.root.get("/metrics").body);
-    // A clean stop would empty the write-ahead log.
+    // Kill the broker, since a clean stop would empty the write-ahead log.
     broker.kill();
 
     let site = &broker.site;

@@ -5,7 +5,7 @@ use crate::support::*;
 
 const TAMPERED: &str = "STORE::INTEGRITY";
 
-/// While it is stopped, so that no cache hides the change.
+/// Changes the database while the broker is stopped, so that no cache hides the change.
 fn tamper(broker: &mut Broker, statements: &str) {
     broker.stop();
     broker.site.sql(statements);
@@ -15,9 +15,9 @@ fn tamper(broker: &mut Broker, statements: &str) {
 #[track_caller]
 fn assert_reported(broker: &Broker, table: &str, key: &str) {
     let events = broker.events("store.integrity");
-    let about_it =
+    let matches_row =
         |event: &Value| event["details"]["table"] == table && event.text("target").starts_with(key);
-    assert!(events.iter().any(about_it), "nothing about {table} {key} in {events:?}");
+    assert!(events.iter().any(matches_row), "nothing about {table} {key} in {events:?}");
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn forged_roles_passwords_and_credentials_let_nobody_in() {
     log_in(&broker, "promoted", &promoted.password).refused(401, "AUTH::BAD_LOGIN");
     log_in(&broker, "victim", &mallory.password).refused(401, "AUTH::BAD_LOGIN");
     log_in(&broker, "mallory", &mallory.password).is(200);
-    // Saving a forged row would give it a good MAC.
+    // Updates must be refused, since saving a forged row would give it a valid MAC.
     broker
         .root
         .put("/v1/principals/promoted/password", json!({"password": "long enough"}))
@@ -119,7 +119,9 @@ fn nothing_is_sealed_to_a_swapped_recovery_key() {
 #[test]
 fn a_changed_or_shortened_trail_does_not_verify() {
     let mut broker = Broker::start();
-    (0..4).for_each(|_| drop(broker.root.get("/v1/auth/whoami").is(200)));
+    for _ in 0..4 {
+        broker.root.get("/v1/auth/whoami").is(200);
+    }
     broker.restart();
     broker.cli(&["audit", "verify"]).succeeds();
     broker.stop();
@@ -173,16 +175,19 @@ fn a_planted_event_is_refused_or_marked_and_never_blames_a_principal() {
     );
     assert!(broker.is_healthy());
     broker.site.sql(&plant("running", system, ""));
-    let joined = broker.events("planted.");
+    let appended = broker.events("planted.");
     assert!(
-        joined.len() == 1 && joined[0]["action"] == "planted.offline" && joined[0]["while_sealed"] == true,
-        "{joined:?}"
+        appended.len() == 1
+            && appended[0]["action"] == "planted.offline"
+            && appended[0]["while_sealed"] == true,
+        "{appended:?}"
     );
     for id in ["blame", "mac"] {
         assert_reported(&broker, "audit_outbox", id);
     }
     if broker.site.is_on_postgres() {
-        // It could be a sealed replica's, so it waits for the next unseal, and is marked then.
+        // The event could come from a sealed replica, so it is appended at the next unseal, marked
+        // `while_sealed`.
         broker.restart();
         assert_eq!(broker.events("planted.running")[0]["while_sealed"], true);
     } else {
@@ -192,7 +197,7 @@ fn a_planted_event_is_refused_or_marked_and_never_blames_a_principal() {
 }
 
 #[test]
-fn a_restore_keeps_a_whole_trail_whole_and_a_damaged_one_damaged() {
+fn a_restore_preserves_whether_the_audit_trail_verifies() {
     let back_up_and_restore = |broker: &mut Broker, file: &str| {
         broker.cli(&["backup", file]).succeeds();
         broker.stop();
@@ -211,9 +216,10 @@ fn a_restore_keeps_a_whole_trail_whole_and_a_damaged_one_damaged() {
 #[test]
 fn an_old_pending_row_does_not_undo_a_rotation() {
     let mut broker = Site::behind_proxy().init(&[]).serve();
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     broker.site.inject(|faults| {
-        (faults.only, faults.fail) = (vec!["C_EncryptInit".into()], Some(cryptoki_sys::CKR_MECHANISM_INVALID))
+        faults.only = vec!["C_EncryptInit".into()];
+        faults.fail = Some(cryptoki_sys::CKR_MECHANISM_INVALID);
     });
     broker.root.post("/v1/sys/master-keys/rotate", json!({})).is(409);
     let kept = "CREATE TABLE kept AS SELECT * FROM master_keys WHERE version = 2; SELECT state FROM kept";
@@ -229,5 +235,5 @@ fn an_old_pending_row_does_not_undo_a_rotation() {
     );
     assert_eq!(broker.rotate("master-keys")["active"], 4);
     assert_eq!(broker.root.get("/v1/sys/master-keys/2").is(200)["state"], "lost");
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }

@@ -1,46 +1,62 @@
-//! Each row of the threat model is tried by a test. Those here show what an attacker does get, which
-//! no test of a feature would.
+//! Each row of the threat model has a test. The tests in this file show what an attacker does gain, which
+//! no feature test would cover.
 
 use std::fs;
 
-use crate::holding::device_required;
+use crate::certificate_helpers::device_required;
 use crate::sealing::PASSPHRASE;
 use crate::support::*;
 
-/// The start of each row's first cell, and a file and a test in it that tries the row.
-const TRIED_BY: &[(&str, &str, &str)] = &[
-    ("The database or a backup", "secrets", "a_full_workout_leaves_no_secret_behind"),
+/// For each row: the start of its first cell, and the file and name of its test.
+const TEST_FOR_ROW: &[(&str, &str, &str)] = &[
+    (
+        "The database or a backup",
+        "secrets",
+        "no_secret_appears_in_the_database_a_backup_the_trail_the_metrics_or_the_log",
+    ),
     ("Write access to the database", "tampering", "forged_roles_passwords_and_credentials_let_nobody_in"),
     ("A device", "threat_model", "a_device_gets_its_own_certificates_until_it_is_revoked"),
-    ("An owner's token", "threat_model", "an_owners_token_gets_a_device_only_key_at_its_next_renewal"),
+    ("An owner's token", "threat_model", "an_owners_api_token_gets_a_device_only_key_at_its_next_renewal"),
     ("A service's token", "threat_model", "a_service_uses_a_key_and_can_plant_one_but_reads_none"),
     ("An auditor's token", "routes", "each_kind_of_caller_reaches_its_own_routes_and_no_others"),
-    ("An admin's token", "threat_model", "an_admin_acts_as_anyone_and_still_needs_a_quorum"),
+    ("An admin's token", "threat_model", "an_admin_can_impersonate_anyone_but_still_needs_a_quorum"),
     ("An officer's token", "leaks/quorum", "an_officer_alone_can_neither_import_nor_weaken_the_envelope_key"),
-    ("A recorded request", "leaks/quorum", "a_recorded_reissue_replaces_no_recovery_key_later"),
-    ("The PIN and the token", "starting", "with_the_pin_no_key_can_be_read_or_wrapped_out"),
-    ("A backup, the PIN and the token", "released", "the_backup_opens_whole_by_the_token_and_by_the_shares"),
+    (
+        "A recorded request",
+        "leaks/quorum",
+        "a_recorded_reissue_request_cannot_be_reused_to_replace_the_recovery_key",
+    ),
+    ("The PIN and the token", "startup", "with_the_pin_no_key_can_be_read_or_wrapped_out"),
+    (
+        "A backup, the PIN and the token",
+        "released",
+        "a_released_backup_is_fully_readable_after_restore_and_after_recover",
+    ),
     (
         "A backup and a quorum of shares",
         "recovery",
-        "a_second_implementation_gets_the_keys_from_a_backup_and_shares_by_the_documented_format",
+        "python_recovers_the_keys_from_a_backup_and_shares_by_the_documented_format",
     ),
     ("The running process", "threat_model", "the_process_holds_the_pin_and_no_device_only_key"),
     ("The process while it is sealed", "sealing", "sealing_leaves_no_key_pin_or_passphrase_in_the_process"),
-    ("The database, and the secret of an", "threat_model", "an_officers_unlock_slot_and_the_database_log_in"),
-    ("The network in front", "network/tls", "off_loopback_it_needs_tls_or_word_of_a_proxy"),
-    ("SoftHSM2's files and the PIN", "released", "the_token_and_the_database_open_whole"),
+    (
+        "The database, and the secret of an",
+        "threat_model",
+        "an_officers_unlock_slot_and_the_database_unseal_without_the_pin",
+    ),
+    ("The network in front", "network/tls", "a_non_loopback_address_needs_tls_or_behind_tls_proxy"),
+    ("SoftHSM2's files and the PIN", "released", "a_released_token_and_database_are_fully_readable"),
     (
         "Those that lead to the integrity key",
         "recovery",
-        "an_integrity_key_that_the_shares_do_not_vouch_for_is_refused",
+        "recover_refuses_an_integrity_key_whose_tag_does_not_match_the_shares",
     ),
     (
         "`locked_pin`",
         "leaks/database_writer",
-        "guesses_at_the_pin_through_an_unlock_slot_are_slowed_whatever_the_database_says",
+        "pin_guesses_through_an_unlock_slot_are_throttled_even_if_the_table_is_cleared",
     ),
-    ("`throttles`", "threat_model", "a_database_writer_lifts_a_lockout_and_stops_a_start"),
+    ("`throttles`", "threat_model", "a_database_writer_can_lift_a_lockout_and_prevent_startup"),
     (
         "Events in `audit_outbox`",
         "tampering",
@@ -52,7 +68,11 @@ const TRIED_BY: &[(&str, &str, &str)] = &[
         "nothing_is_sealed_to_a_public_key_that_was_swapped_in_the_database",
     ),
     ("PostgreSQL's locks", "threat_model", "a_forged_notification_changes_no_answer"),
-    ("The list of applied migrations", "threat_model", "a_database_writer_lifts_a_lockout_and_stops_a_start"),
+    (
+        "The list of applied migrations",
+        "threat_model",
+        "a_database_writer_can_lift_a_lockout_and_prevent_startup",
+    ),
 ];
 
 #[test]
@@ -61,8 +81,8 @@ fn every_row_has_a_test() {
     let lines: Vec<_> = page.lines().collect();
     let is_row = |pair: &&[&str]| pair[0].starts_with("| ") && !pair[1].starts_with("|--");
     let rows: Vec<_> = lines.windows(2).filter(is_row).map(|pair| &pair[0][2..]).collect();
-    assert_eq!(rows.len(), TRIED_BY.len());
-    for (row, (start, file, test)) in rows.into_iter().zip(TRIED_BY) {
+    assert_eq!(rows.len(), TEST_FOR_ROW.len());
+    for (row, (start, file, test)) in rows.into_iter().zip(TEST_FOR_ROW) {
         assert!(row.starts_with(start), "{start}: {row}");
         let source = project_file(&format!("tests/broker/{file}.rs"));
         assert!(source.contains(&format!("#[test]\nfn {test}()")), "{file}: {test}");
@@ -86,7 +106,7 @@ fn a_device_gets_its_own_certificates_until_it_is_revoked() {
 }
 
 #[test]
-fn an_owners_token_gets_a_device_only_key_at_its_next_renewal() {
+fn an_owners_api_token_gets_a_device_only_key_at_its_next_renewal() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let server = Device::enroll(&alice);
@@ -130,7 +150,7 @@ fn a_service_uses_a_key_and_can_plant_one_but_reads_none() {
 }
 
 #[test]
-fn an_admin_acts_as_anyone_and_still_needs_a_quorum() {
+fn an_admin_can_impersonate_anyone_but_still_needs_a_quorum() {
     let broker = Broker::start();
     broker.root.post("/v1/engine/mount", json!({"name": "m", "type": "user"})).is(201);
     let admin = broker.principal("admin", &["admin"]);
@@ -171,7 +191,7 @@ fn the_process_holds_the_pin_and_no_device_only_key() {
 }
 
 #[test]
-fn an_officers_unlock_slot_and_the_database_log_in() {
+fn an_officers_unlock_slot_and_the_database_unseal_without_the_pin() {
     let mut broker = Broker::start();
     let officer = broker.principal("olga", &["officer"]);
     officer.post("/v1/sys/unlock-slots", json!({"type": "passphrase", "passphrase": PASSPHRASE})).is(201);
@@ -183,7 +203,7 @@ fn an_officers_unlock_slot_and_the_database_log_in() {
 }
 
 #[test]
-fn a_database_writer_lifts_a_lockout_and_stops_a_start() {
+fn a_database_writer_can_lift_a_lockout_and_prevent_startup() {
     let mut broker = Broker::start();
     let alice = broker.user("alice");
     let log_in = |password: &str| {

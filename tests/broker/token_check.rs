@@ -25,7 +25,7 @@ fn nss_module() -> PathBuf {
 }
 
 #[test]
-fn softhsm_is_fit_and_nothing_is_left_behind() {
+fn softhsm_passes_the_check_and_no_object_is_left_behind() {
     let site = Site::behind_proxy();
     site.inject(|faults| faults.log = true);
     let fitness = site.offline(&["token", "check"]).json();
@@ -40,7 +40,7 @@ fn softhsm_is_fit_and_nothing_is_left_behind() {
 }
 
 #[test]
-fn nss_softoken_is_unfit_with_reasons_and_takes_no_locked_envelope_key() {
+fn nss_softoken_fails_the_check_with_reasons_and_gets_no_locked_envelope_key() {
     let site = Site::new();
     fs::create_dir(site.path("nss")).unwrap();
     site.write("pin", &site.pin);
@@ -64,7 +64,7 @@ fn nss_softoken_is_unfit_with_reasons_and_takes_no_locked_envelope_key() {
 }
 
 #[test]
-fn a_token_that_ignores_the_unwrap_template_is_found_out_and_still_takes_a_rewrappable_key() {
+fn a_token_that_ignores_the_unwrap_template_is_allowed_only_a_rewrappable_key() {
     let site = Site::behind_proxy();
     site.inject(|faults| faults.ignore_unwrap_template = true);
     assert_eq!(
@@ -82,7 +82,8 @@ fn a_token_that_ignores_the_unwrap_template_is_found_out_and_still_takes_a_rewra
 fn a_missing_mechanism_is_named() {
     let site = Site::behind_proxy();
     site.inject(|faults| {
-        (faults.only, faults.fail) = (vec!["C_EncryptInit".into()], Some(cryptoki_sys::CKR_MECHANISM_INVALID))
+        faults.only = vec!["C_EncryptInit".into()];
+        faults.fail = Some(cryptoki_sys::CKR_MECHANISM_INVALID);
     });
     assert!(
         site.offline(&["token", "check"]).fails("unfit").stdout.contains("refused to encrypt with AES-GCM")
@@ -90,20 +91,20 @@ fn a_missing_mechanism_is_named() {
     site.offline(&["init", "--envelope", "rewrappable"]).fails("refused to encrypt with AES-GCM");
 }
 
-/// Everything that touches the token, on one with these quirks.
-fn works_with(quirks: impl FnOnce(&mut Faults), settings: &str) -> Broker {
+/// Runs the token check, init, rotation, destruction and a restart on a token with these quirks.
+fn assert_works_with(quirks: impl FnOnce(&mut Faults), settings: &str) -> Broker {
     let site = Site::behind_proxy();
     site.inject(quirks);
     site.configure(settings);
     site.offline(&["token", "check"]).succeeds();
     let mut broker = site.init(&[]).serve();
-    let mut vault = Vault::with_keys(&broker, 1);
+    let mut stored_keys = StoredKeys::with_keys(&broker, 1);
     broker.rotate("envelope-key");
     broker.wait_for_rewrap();
     broker.cli(&["master", "destroy", "1"]).succeeds();
     broker.restart();
-    vault.add(&broker);
-    vault.assert_whole(&broker);
+    stored_keys.add(&broker);
+    stored_keys.assert_whole(&broker);
     broker.assert_no_orphans();
     broker
 }
@@ -116,7 +117,7 @@ fn each_vendors_nonce_mode_is_detected_and_the_real_nonce_is_stored() {
         (NonceMode::TokenAppends, "token-appends", 16),
     ];
     for (quirk, name, length) in modes {
-        let broker = works_with(|faults| faults.nonce = quirk, "");
+        let broker = assert_works_with(|faults| faults.nonce = quirk, "");
         assert_eq!(broker.root.get("/v1/sys/status").is(200)["keys"]["nonce_mode"], name);
         assert_eq!(
             broker.site.sql(
@@ -130,13 +131,13 @@ fn each_vendors_nonce_mode_is_detected_and_the_real_nonce_is_stored() {
 #[test]
 fn the_config_overrides_the_nonce_mode_and_a_wrong_one_stores_nothing() {
     let mut broker = Site::behind_proxy().init(&[]).serve();
-    let mut vault = Vault::with_keys(&broker, 1);
+    let mut stored_keys = StoredKeys::with_keys(&broker, 1);
 
-    // SoftHSM2 would take the zeroed buffer as the nonce, every time.
+    // SoftHSM2 does not write a nonce, so in this mode it would use the zeroed buffer every time.
     broker.site.configure("nonce_mode = \"token-writes\"");
     broker.restart();
     assert!(
-        vault
+        stored_keys
             .owner(&broker)
             .post("/v1/certificates", Pair::new().upload(json!({})))
             .refused(409, "TOKEN::UNFIT")
@@ -145,21 +146,27 @@ fn the_config_overrides_the_nonce_mode_and_a_wrong_one_stores_nothing() {
     assert_eq!(broker.site.sql("SELECT count(*) FROM master_wraps"), "2");
 
     broker.site.inject(|faults| faults.nonce = NonceMode::TokenWrites);
-    vault.add(&broker);
-    vault.assert_whole(&broker);
+    stored_keys.add(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
 fn a_vendors_wrap_mechanism_is_taken_from_the_config_and_never_guessed() {
     let broker =
-        works_with(|faults| faults.wrap_mechanism = Some(0x8000_0171), "wrap_mechanism = 0x80000171");
+        assert_works_with(|faults| faults.wrap_mechanism = Some(0x8000_0171), "wrap_mechanism = 0x80000171");
     broker.site.configure("");
     assert!(broker.site.offline(&["token", "check"]).fails("unfit").stdout.contains("AES key wrap"));
 }
 
 #[test]
 fn a_token_with_one_session_or_no_session_objects_or_padded_labels_works() {
-    let broker = works_with(|faults| (faults.session_limit, faults.nul_padded_label) = (Some(1), true), "");
+    let broker = assert_works_with(
+        |faults| {
+            faults.session_limit = Some(1);
+            faults.nul_padded_label = true;
+        },
+        "",
+    );
     assert_eq!(broker.root.get("/v1/sys/status").is(200)["keys"]["token_sessions"], 1);
-    works_with(|faults| faults.no_session_objects = true, "");
+    assert_works_with(|faults| faults.no_session_objects = true, "");
 }

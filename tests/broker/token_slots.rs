@@ -77,7 +77,7 @@ fn the_state_of_the_pins_and_the_tries_left_are_shown() {
 }
 
 #[test]
-fn foreign_objects_twin_labels_and_an_unreadable_object_are_reported_and_do_no_harm() {
+fn foreign_unreadable_and_same_label_objects_are_listed_and_do_no_harm() {
     let site = Site::behind_proxy().init(&[]);
     let master = site.sql("SELECT label FROM master_keys");
     for label in [master.as_str(), "odd"] {
@@ -87,7 +87,7 @@ fn foreign_objects_twin_labels_and_an_unreadable_object_are_reported_and_do_no_h
     site.inject(|faults| faults.unreadable_label = Some("odd".into()));
 
     let broker = site.serve();
-    Vault::with_keys(&broker, 1).assert_whole(&broker);
+    StoredKeys::with_keys(&broker, 1).assert_whole(&broker);
     let objects = broker.cli(&["token", "objects"]).json().list("objects");
     let count = |test: &dyn Fn(&Value) -> bool| objects.iter().filter(|object| test(object)).count();
     assert_eq!(objects.len(), 6);

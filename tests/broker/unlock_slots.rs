@@ -91,12 +91,13 @@ fn rekey(broker: &Broker) -> std::process::Command {
 }
 
 #[test]
-fn a_crash_on_either_side_of_a_pin_change_or_a_rekey_leaves_unlock_slots_that_open() {
+fn unlock_slots_open_after_a_crash_during_a_pin_change_or_a_rekey() {
     for (after, rekeying) in [(false, false), (true, false), (false, true), (true, true)] {
         let mut broker = Site::behind_proxy().init(&[]).serve();
         broker.add_passphrase(PASSPHRASE);
         broker.site.inject(|faults| {
-            (faults.only, faults.kill_at) = (vec!["C_SetPIN".into()], Some(KillAt { call: 1, after }))
+            faults.only = vec!["C_SetPIN".into()];
+            faults.kill_at = Some(KillAt { call: 1, after });
         });
         let mut command = if rekeying { rekey(&broker) } else { broker.cli(&["token", "set-pin"]) };
         command.env("KEYWARD_NEW_PIN", "a new pin").fails("cannot reach");
@@ -108,7 +109,7 @@ fn a_crash_on_either_side_of_a_pin_change_or_a_rekey_leaves_unlock_slots_that_op
 }
 
 #[test]
-fn only_a_rekey_shuts_a_removed_unlock_slot_out_of_an_old_copy() {
+fn a_removed_unlock_slot_still_works_from_an_old_row_until_a_rekey() {
     let mut broker = Broker::start();
     broker.add_passphrase(PASSPHRASE);
     let leaver = broker.add_passphrase("the leaver's");
@@ -143,7 +144,7 @@ fn only_a_rekey_shuts_a_removed_unlock_slot_out_of_an_old_copy() {
 }
 
 #[test]
-fn a_damaged_or_deleted_table_is_named_and_is_mended_by_a_start_with_the_pin() {
+fn a_damaged_or_deleted_slot_table_is_reported_and_repaired_by_a_start_with_the_pin() {
     let mut broker = Broker::start();
     broker.add_passphrase(PASSPHRASE);
     for (damage, words) in [
@@ -163,10 +164,10 @@ fn a_damaged_or_deleted_table_is_named_and_is_mended_by_a_start_with_the_pin() {
 }
 
 #[test]
-fn a_backup_gives_no_way_at_the_pin_and_still_brings_the_unlock_slots_back() {
+fn a_backup_restores_the_unlock_slots_without_exposing_the_pin() {
     let mut broker = Broker::start();
     let id = broker.add_passphrase(PASSPHRASE);
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     broker.cli(&["backup", "b"]).succeeds();
     let table: Value = serde_json::from_str(&broker.site.sql("SELECT unlock_slots FROM locked_pin")).unwrap();
     assert_eq!(table["slots"][0]["id"], id);
@@ -185,12 +186,12 @@ fn a_backup_gives_no_way_at_the_pin_and_still_brings_the_unlock_slots_back() {
         }
         broker.resume_without_pin();
         broker.unseals_by(by(PASSPHRASE));
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
     }
 }
 
 #[test]
-fn naming_the_configs_own_token_keeps_its_copies_of_the_pin_in_step_and_another_does_not() {
+fn an_offline_pin_change_updates_the_stored_pin_only_for_the_configured_token() {
     let mut broker = Broker::start();
     broker.add_passphrase(PASSPHRASE);
     broker.stop();
@@ -214,7 +215,7 @@ fn naming_the_configs_own_token_keeps_its_copies_of_the_pin_in_step_and_another_
 }
 
 #[test]
-fn sealing_needs_no_token_and_goes_by_the_row_that_an_unseal_will_read() {
+fn sealing_works_without_the_token_and_checks_the_stored_unlock_slots() {
     let broker = Site::behind_proxy().init(&[]).serve();
     broker.add_passphrase(PASSPHRASE);
     broker.site.inject(|faults| faults.fail = Some(cryptoki_sys::CKR_DEVICE_REMOVED));

@@ -85,7 +85,7 @@ fn a_locked_store_is_refused_with_the_reason_and_leaves_no_object() {
     assert_eq!(secret_keys(&site), 0);
 
     let broker = site.init(&["--envelope", "rewrappable"]).serve();
-    Vault::with_keys(&broker, 1).assert_whole(&broker);
+    StoredKeys::with_keys(&broker, 1).assert_whole(&broker);
     assert!(broker.cli(&["status"]).succeeds().contains("master key 1 is readable"));
 }
 
@@ -93,7 +93,7 @@ fn a_locked_store_is_refused_with_the_reason_and_leaves_no_object() {
 fn a_store_that_the_release_made_starts_restores_says_that_it_leaks_and_moves() {
     let (site, _daemon) = start(released_binary());
     let mut broker = site.init(&[]).serve();
-    let mut vault = Vault::with_keys(&broker, 2);
+    let mut stored_keys = StoredKeys::with_keys(&broker, 2);
     let keys = broker.root.get("/v1/sys/status").is(200)["keys"].take();
     assert_eq!([&keys["envelope_kind"], &keys["warnings"]], [&json!("locked"), &json!([])]);
     let master = broker.site.sql("SELECT hex(object_id) FROM master_keys");
@@ -112,13 +112,13 @@ fn a_store_that_the_release_made_starts_restores_says_that_it_leaks_and_moves() 
     broker.site.delete_database();
     broker.site.offline(&["restore", "first"]).succeeds();
     broker.resume();
-    vault.add(&broker);
+    stored_keys.add(&broker);
     broker.cli(&["backup", "last"]).succeeds();
 
     broker.site.module = softhsm_module();
     broker.site.launcher = vec![binary()];
     broker.site.configure(UNLIMITED_EXPORT);
     broker.recover_from("last");
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
     assert_eq!(broker.root.get("/v1/sys/status").is(200)["keys"]["warnings"], json!([]));
 }

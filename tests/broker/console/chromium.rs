@@ -4,8 +4,8 @@ use crate::support::*;
 
 const KEYWARD: &str = env!("CARGO_BIN_EXE_keyward");
 
-fn walk(broker: &Broker, script: &str, mut given: Value) {
-    // WebAuthn takes no IP address.
+fn run_browser_script(broker: &Broker, script: &str, mut given: Value) {
+    // WebAuthn needs a host name, not an IP address.
     given["url"] = broker.root.url.replace("127.0.0.1", "localhost").into();
     given["token"] = broker.site.root_token.as_str().into();
     python(script)
@@ -17,7 +17,7 @@ fn walk(broker: &Broker, script: &str, mut given: Value) {
 }
 
 #[test]
-fn an_officer_manages_keys_and_unseals_every_way_and_a_security_key_opens_a_key_file() {
+fn an_officer_manages_keys_unseals_and_opens_a_key_file_with_a_security_key() {
     let broker = Broker::start();
     let pair = Pair::new();
     let ca = broker.site.path("ca");
@@ -27,7 +27,7 @@ fn an_officer_manages_keys_and_unseals_every_way_and_a_security_key_opens_a_key_
         .feed(&pair.key_pem)
         .succeeds();
     let given = json!({"keyward": KEYWARD, "pin": broker.site.pin, "ca": ca, "key": pair.key_pem});
-    walk(&broker, "console_officer.py", given);
+    run_browser_script(&broker, "console_officer.py", given);
 
     assert_eq!(broker.masters()["active"], 3);
     let unseals = broker.events("sys.unseal");
@@ -40,7 +40,7 @@ fn an_officer_manages_keys_and_unseals_every_way_and_a_security_key_opens_a_key_
 }
 
 #[test]
-fn an_admin_a_user_and_an_auditor_do_their_work() {
+fn an_admin_a_user_and_an_auditor_complete_their_main_tasks() {
     let broker = Broker::start();
     let pair = Pair::new();
     let alice = broker.user("alice");
@@ -56,7 +56,7 @@ fn an_admin_a_user_and_an_auditor_do_their_work() {
         "key": pair.key_pem,
         "key_der": hex::encode(&pair.key_der),
     });
-    walk(&broker, "console_engines.py", given);
+    run_browser_script(&broker, "console_engines.py", given);
 
     assert_eq!(broker.root.get("/v1/policies/orders").is(200)["principals"], json!(["alice", "bob"]));
     assert_eq!(alice.get("/v1/devices").is(200)["devices"], json!([]));

@@ -1,18 +1,18 @@
-//! What forms accept, and what pages make of the text that people give them.
+//! What forms accept, and how pages escape user input.
 
 use super::MARKUP;
-use super::visitor::*;
+use super::client::*;
 use crate::support::*;
 
 #[test]
-fn a_form_needs_its_sessions_token_and_our_origin() {
+fn a_form_needs_its_sessions_csrf_token_and_the_same_origin() {
     let broker = Broker::start();
     let alice = broker.user("alice");
-    let mut root = Visitor::with_token_of(&broker, &broker.root);
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
     let own = root.form_token("/dashboard");
-    let foreign = Visitor::with_token_of(&broker, &alice).form_token("/dashboard");
-    let mount = |visitor: &mut Visitor, token| {
-        visitor.post("/dashboard", "mount.create", &[("_name", "planted"), ("_csrf", token)])
+    let foreign = ConsoleClient::with_token_of(&broker, &alice).form_token("/dashboard");
+    let mount = |client: &mut ConsoleClient, token| {
+        client.post("/dashboard", "mount.create", &[("_name", "planted"), ("_csrf", token)])
     };
     for token in ["", "zz", &foreign] {
         assert!(!mount(&mut root, token).page(403).contains("planted"));
@@ -25,9 +25,9 @@ fn a_form_needs_its_sessions_token_and_our_origin() {
         mount(&mut elsewhere, &own).page(403);
     }
     let login = [("username", "alice"), ("password", &alice.password), ("_csrf", &foreign)];
-    Visitor::new(&broker).post("/sign-in", "auth.login", &login).page(403);
+    ConsoleClient::new(&broker).post("/sign-in", "auth.login", &login).page(403);
     assert_eq!(broker.root.get("/v1/engine/mounts").is(200)["mounts"], json!([]));
-    assert_eq!(mount(&mut root, &own).leads_to(), "/dashboard");
+    assert_eq!(mount(&mut root, &own).redirect_target(), "/dashboard");
     assert!(root.get("/dashboard").page(200).contains("is mounted."));
     assert!(!root.get("/dashboard").page(200).contains("is mounted."), "a notice is given once");
     let refusals = broker.events("mount.create").into_iter().filter(|event| event["outcome"] == "refused");
@@ -35,14 +35,14 @@ fn a_form_needs_its_sessions_token_and_our_origin() {
 }
 
 #[test]
-fn a_refused_form_says_why_and_keeps_all_but_its_secrets() {
+fn a_refused_form_shows_the_error_and_keeps_its_values_except_secrets() {
     let broker = Broker::start();
     let pair = Pair::new();
     let wrong = [("username", "nobody-here"), ("password", "hunter2hunter2")];
-    let refused = Visitor::new(&broker).submit("/sign-in", "auth.login", &wrong);
+    let refused = ConsoleClient::new(&broker).submit("/sign-in", "auth.login", &wrong);
     assert!(refused.page(401).contains("value=\"nobody-here\"") && !refused.body.contains("hunter2"));
 
-    let mut root = Visitor::with_token_of(&broker, &broker.root);
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
     let upload = [
         ("name", "kept"),
         ("key_dist_policy", "MASTER_ONLY"),
@@ -95,17 +95,17 @@ fn nothing_is_destroyed_without_its_typed_confirmation() {
     let rule = json!({"effect": "deny", "roles": ["user"], "resources": ["transit/x"], "actions": ["read"]});
     api.put("/v1/policies/rule", rule).is(200);
 
-    let mut root = Visitor::with_token_of(&broker, api);
-    let twin = [
+    let mut root = ConsoleClient::with_token_of(&broker, api);
+    let duplicate = [
         ("_name", "rule"),
         ("effect", "allow"),
         ("roles:each", "user"),
         ("resources:list", "transit/x"),
         ("actions:each", "read"),
     ];
-    assert!(root.submit("/policies", "policy.put", &twin).page(400).contains("policy of that name"));
+    assert!(root.submit("/policies", "policy.put", &duplicate).page(400).contains("policy of that name"));
     assert!(root.get("/policies/rule").page(200).contains(r#"<input type="hidden" name="roles:each">"#));
-    let nobody = [twin[1], ("principals:list", ""), ("roles:each", ""), twin[3], twin[4]];
+    let nobody = [duplicate[1], ("principals:list", ""), ("roles:each", ""), duplicate[3], duplicate[4]];
     assert!(root.submit("/policies/rule", "policy.put", &nobody).page(400).contains("name nobody"));
     for (page, action, word) in [
         (format!("/certificates/{certificate}"), "certificate.delete", pair.name.as_str()),
@@ -122,7 +122,7 @@ fn nothing_is_destroyed_without_its_typed_confirmation() {
 }
 
 #[test]
-fn markup_stays_text_wherever_it_is_shown() {
+fn markup_is_escaped_on_every_page() {
     let broker = Broker::start();
     let api = broker.root.with_header("user-agent", MARKUP);
     let public_key = base64(crypto_box::SecretKey::from([7; 32]).public_key());
@@ -131,7 +131,7 @@ fn markup_stays_text_wherever_it_is_shown() {
     let certificate = api.store(&Pair::new(), json!({"name": MARKUP}));
     let slot = api.post("/v1/sys/unlock-slots", json!({"type": "auto", "label": MARKUP})).is(201).text("id");
 
-    let mut root = Visitor::with_token_of(&broker, &api);
+    let mut root = ConsoleClient::with_token_of(&broker, &api);
     let mut replies = vec![root.submit("/dashboard", "mount.create", &[("_name", MARKUP)])];
     let query = serde_urlencoded::to_string([("actor", MARKUP)]).unwrap();
     for page in [
@@ -156,13 +156,13 @@ fn markup_stays_text_wherever_it_is_shown() {
 }
 
 #[test]
-fn lists_page_to_their_end() {
+fn a_long_list_is_paged_with_each_item_shown_once() {
     let broker = Broker::start();
     let names: Vec<_> = (0..27).map(|number| format!("service+{number:02}")).collect();
     for name in &names {
         broker.root.post("/v1/principals", json!({"name": name, "roles": []})).is(201);
     }
-    let mut root = Visitor::with_token_of(&broker, &broker.root);
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
     let first = root.get("/principals").body;
     let second = root.get(between(&first, "rel=\"next\" href=\"", "\"")).body;
     assert!(second.contains("First page") && !second.contains("Next page"));
@@ -173,7 +173,7 @@ fn lists_page_to_their_end() {
 #[test]
 fn the_audit_page_remembers_whether_the_trail_verified() {
     let broker = Broker::start();
-    let mut root = Visitor::with_token_of(&broker, &broker.root);
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
     assert!(root.get("/audit").page(200).contains("Not verified"));
     root.submit("/audit", "audit.export", &[]).page(303);
     assert!(root.get("/audit").page(200).contains("The trail is intact"));
@@ -183,14 +183,14 @@ fn the_audit_page_remembers_whether_the_trail_verified() {
 }
 
 #[test]
-fn a_certificate_is_renewed_and_left_to_its_devices_and_a_pending_wrap_is_pointed_out() {
+fn a_certificate_is_renewed_and_made_device_only_and_pending_wraps_are_shown() {
     let broker = Broker::start();
     let renewed = Pair::new();
     let api = &broker.root;
     let _holder = Device::enroll(&broker.root);
     let id = api.store(&Pair::new(), json!({}));
     let page = format!("/certificates/{id}");
-    let mut root = Visitor::with_token_of(&broker, api);
+    let mut root = ConsoleClient::with_token_of(&broker, api);
     let files =
         [("certificate", &*renewed.certificate_pem), ("private_key", &renewed.key_pem), ("pkcs12", "")];
     root.submit(&page, "certificate.renew", &files).page(303);
@@ -206,10 +206,10 @@ fn a_certificate_is_renewed_and_left_to_its_devices_and_a_pending_wrap_is_pointe
 }
 
 #[test]
-fn the_less_usual_forms_do_what_they_say() {
+fn the_remaining_forms_apply_their_changes() {
     let broker = Broker::start();
     let api = &broker.root;
-    let mut root = Visitor::with_token_of(&broker, &broker.root);
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
     let mut alice = broker.user("alice");
     let kid = api.post("/v1/signing/jwt", json!({"alg": "ES256"})).is(201).text("kid");
     for path in ["/v1/transit/keys/orders", "/v1/transit/keys/orders/rotate"] {
@@ -234,7 +234,7 @@ fn the_less_usual_forms_do_what_they_say() {
             &[("password", &alice.password), ("_again", &alice.password)],
         ),
     ] {
-        assert_eq!(root.submit(page, action, fields).leads_to(), page, "{action}");
+        assert_eq!(root.submit(page, action, fields).redirect_target(), page, "{action}");
     }
     assert_ne!(api.get("/v1/signing/jwt").is(200)["kid"], kid);
     assert_eq!(api.get("/v1/transit/keys/orders").is(200)["data"]["min_available_version"], 2);
@@ -245,7 +245,7 @@ fn the_less_usual_forms_do_what_they_say() {
         ("/keys/master/1", "master.destroy", "master key 1"),
         ("/keys/envelope/1", "envelope.destroy", "envelope key 1"),
     ] {
-        assert_eq!(root.submit(page, action, &[("_confirm", name)]).leads_to(), "/keys");
+        assert_eq!(root.submit(page, action, &[("_confirm", name)]).redirect_target(), "/keys");
     }
     assert_eq!(broker.site.token_labels().len(), 2);
 }

@@ -1,13 +1,13 @@
 //! The web console.
 
 mod chromium;
+mod client;
 mod forms;
 mod sessions;
-mod visitor;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>\"'";
 
-/// Each page in the menu, with the role that it takes.
+/// Each page in the menu, with the role that it requires.
 const PAGES: [(&str, &str); 13] = [
     ("/dashboard", "any"),
     ("/reference", "any"),

@@ -1,13 +1,15 @@
-//! Answers that are piped to a command that destroys something.
+//! Confirmations piped to destructive commands.
 
 use std::process::Stdio;
 
 use super::*;
 
 #[test]
-fn a_piped_answer_counts_and_without_one_the_command_warns() {
+fn a_piped_confirmation_is_obeyed_and_a_missing_one_gives_a_warning() {
     let broker = Broker::start();
-    (0..4).for_each(|_| drop(broker.rotate("master-keys")));
+    for _ in 0..4 {
+        broker.rotate("master-keys");
+    }
     broker.wait_for_rewrap();
     let destroy = |version: &str| broker.cli(&["master", "destroy", version]);
     let utf16: Vec<u8> = "\u{feff}no\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -19,7 +21,7 @@ fn a_piped_answer_counts_and_without_one_the_command_warns() {
     assert_eq!(destroy("1").feed("\u{feff} Yes\r\n").run().stderr, "");
     assert_eq!(destroy("2").arg("--yes").feed("no\n").run().stderr, "");
     assert!(destroy("3").run().stderr.contains("--yes"));
-    // A pipe that stays open and silent must not hold a script up for ever.
+    // An open pipe that sends nothing must not block a script for ever.
     let mut silent =
         destroy("4").stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
     assert!(wait_for("the command", || silent.try_wait().unwrap()).success());
@@ -27,7 +29,7 @@ fn a_piped_answer_counts_and_without_one_the_command_warns() {
 }
 
 #[test]
-fn every_command_that_asks_takes_no_for_an_answer() {
+fn every_destructive_command_stops_on_a_piped_no() {
     let broker = Broker::start();
     broker.root.store(&Pair::new(), json!({"name": "web"}));
     broker.rotate("envelope-key");

@@ -1,4 +1,4 @@
-//! Triggers, and old rows put back, by someone who can write to the database.
+//! An attacker with write access to the database adds triggers or replays old rows.
 
 use super::*;
 
@@ -9,9 +9,9 @@ fn integrity_events(broker: &Broker, table: &str) -> usize {
 }
 
 #[test]
-fn an_event_that_a_trigger_takes_from_the_outbox_joins_the_chain_from_memory() {
+fn an_event_that_a_trigger_removes_from_the_outbox_still_reaches_the_trail() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     let triggers: [fn(&Site); 3] = [
         |site| site.add_trigger("AFTER INSERT", "audit_outbox", "DELETE FROM audit_outbox WHERE id = NEW.id"),
         |site| {
@@ -24,11 +24,11 @@ fn an_event_that_a_trigger_takes_from_the_outbox_joins_the_chain_from_memory() {
         |site| site.swallow_inserts("audit_outbox"),
     ];
     for (earlier, add_trigger) in triggers.into_iter().enumerate() {
-        let owner = vault.fresh(&broker);
+        let owner = stored_keys.fresh(&broker);
         let reports = integrity_events(&broker, "audit_outbox");
         add_trigger(&broker.site);
-        owner.export(&vault.keys[0].0).is(200);
-        // The event must be safe by the time that the key is out.
+        owner.export(&stored_keys.keys[0].0).is(200);
+        // The event must be durable by the time that the key is returned.
         broker.kill();
         broker.site.drop_trigger("audit_outbox");
         broker.resume();
@@ -39,17 +39,21 @@ fn an_event_that_a_trigger_takes_from_the_outbox_joins_the_chain_from_memory() {
 }
 
 #[test]
-fn among_replicas_an_event_joins_one_chain_once_and_only_a_lost_one_is_reported() {
+fn replicas_record_each_event_once_and_report_only_a_lost_one() {
     let cluster = Cluster::start();
     let first = Site::on(Some(cluster.schema())).init(&[]);
     let [b, a] = [first.replica(), first].map(Site::serve);
     let create = |node: &Broker, name: String| {
         node.root.post("/v1/principals", json!({"name": name, "roles": []})).is(201)
     };
-    // Each node's writer also takes the other's rows.
+    // Each node's audit writer also drains the other node's outbox rows.
     std::thread::scope(|scope| {
         for (node, prefix) in [(&a, "a"), (&b, "b"), (&a, "c"), (&b, "d")] {
-            scope.spawn(move || (0..40).for_each(|index| drop(create(node, format!("{prefix}{index}")))));
+            scope.spawn(move || {
+                for index in 0..40 {
+                    create(node, format!("{prefix}{index}"));
+                }
+            });
         }
     });
     assert_eq!((a.events("principal.create").len(), integrity_events(&a, "audit_outbox")), (160, 0));
@@ -77,7 +81,7 @@ fn a_write_that_a_trigger_swallows_is_not_acknowledged() {
 }
 
 #[test]
-fn a_deny_that_a_trigger_deletes_is_not_signed_away_by_the_next_change() {
+fn a_deny_rule_deleted_by_a_trigger_is_detected_after_the_next_policy_change() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let rule = |effect, key| json!({"effect": effect, "resources": [format!("transit/{key}")], "actions": ["write"]});
@@ -90,7 +94,7 @@ fn a_deny_that_a_trigger_deletes_is_not_signed_away_by_the_next_change() {
 }
 
 #[test]
-fn an_old_wrap_that_is_put_back_is_not_filled_with_the_key() {
+fn a_replayed_pending_wrap_is_not_filled_with_the_key() {
     let site = Site::behind_proxy();
     site.configure_with("cache_ttl = 0", "");
     let broker = site.init(&[]).serve();
@@ -106,7 +110,7 @@ fn an_old_wrap_that_is_put_back_is_not_filled_with_the_key() {
     broker.root.put(&format!("/v1/certificates/{id}"), Pair::new().upload(json!({}))).is(200);
 
     broker.site.sql("INSERT INTO device_wraps SELECT * FROM kept");
-    // Assigning it to another device fills every wrap that waits.
+    // Assigning the certificate to another device fills all of its pending wraps.
     let other = Device::enroll(&broker.root);
     other.bundle(&id).is(200);
     device.bundle(&id).refused(409, "DEVICES::WRAP_PENDING");
@@ -126,13 +130,14 @@ fn recover_does_not_take_the_kind_of_key_from_a_forged_row() {
     let site = Site::new().init(&[]);
     site.sql("UPDATE envelope_keys SET kind = 'rewrappable'");
     site.replace_token();
-    // The forged row would be put right again while the command waits for the PIN.
+    // The wrong PIN shows that the row is refused before login. An attacker could restore the row while the
+    // command waits for the PIN.
     let mut recover = site.offline(&["recover"]);
     recover.env("KEYWARD_PIN", "not the PIN").feed(site.shares.join("\n")).fails("integrity check");
 }
 
 #[test]
-fn init_does_not_sign_a_planted_order_to_destroy_a_key() {
+fn init_does_not_destroy_a_key_because_of_a_forged_row() {
     let site = Site::new().init(&[]);
     let labels = site.token_labels();
     site.sql(
@@ -149,7 +154,7 @@ fn init_does_not_sign_a_planted_order_to_destroy_a_key() {
 }
 
 #[test]
-fn guesses_at_the_pin_through_an_unlock_slot_are_slowed_whatever_the_database_says() {
+fn pin_guesses_through_an_unlock_slot_are_throttled_even_if_the_table_is_cleared() {
     let mut broker = Broker::start();
     broker.add_passphrase(PASSPHRASE);
     broker.stop();

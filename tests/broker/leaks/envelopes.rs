@@ -1,4 +1,4 @@
-//! Re-encrypting an envelope whose list of recipients someone has added to.
+//! Re-encrypting an envelope to which someone has added a recipient.
 
 use super::*;
 
@@ -7,7 +7,7 @@ fn fields_of(sealed: &Value) -> Value {
 }
 
 #[test]
-fn an_entry_that_the_sender_did_not_make_for_this_message_is_dropped() {
+fn re_encryption_drops_a_forged_recipient_entry() {
     let broker = Broker::start();
     broker.root.post("/v1/engine/mount", json!({"name": "m", "type": "user"})).is(201);
     let [alice, bob, carol, dave] = ["alice", "bob", "carol", "dave"].map(|name| broker.user(name));
@@ -38,7 +38,8 @@ fn an_entry_that_the_sender_did_not_make_for_this_message_is_dropped() {
             .refused(403, "USER::NOT_A_RECIPIENT");
     }
 
-    // Either side's private key can show that an entry is genuine. With both gone, nothing can.
+    // Verifying an entry needs the sender's or the recipient's private key. With both destroyed, it is
+    // dropped.
     alice.post("/v1/user/m/rotate", json!({"confirm": true})).is(200);
     assert_eq!(re_encrypt(&original).list("recipients"), ["bob", "dave"]);
     dave.post("/v1/user/m/rotate", json!({"confirm": true})).is(200);

@@ -1,4 +1,4 @@
-//! Vault's headers, beside a real OpenBao.
+//! Vault's request headers, compared with a real OpenBao.
 
 use super::*;
 use crate::transit::openbao::OpenBao;
@@ -34,7 +34,7 @@ fn a_call_in_another_namespace_is_a_404_as_from_openbao() {
 }
 
 #[test]
-fn a_header_that_asks_for_what_keyward_lacks_is_refused_before_the_call_has_any_effect() {
+fn an_unsupported_vault_header_is_refused_before_the_call_has_any_effect() {
     let broker = Broker::start();
     broker.root.post(KEY, json!({})).is(200);
     for (name, value) in [
@@ -61,7 +61,7 @@ fn a_header_that_asks_for_what_keyward_lacks_is_refused_before_the_call_has_any_
 }
 
 #[test]
-fn the_vault_token_counts_beside_a_bearer_token_as_in_openbao() {
+fn x_vault_token_takes_precedence_over_a_bearer_token_as_in_openbao() {
     let broker = Broker::start();
     let reference = OpenBao::reference(&broker.site);
     let their_weak =

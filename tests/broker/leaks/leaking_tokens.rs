@@ -1,4 +1,4 @@
-//! Tokens that accept every protective attribute, and give keys out all the same.
+//! PKCS#11 tokens that accept every protective attribute but still let keys be extracted.
 
 use super::*;
 
@@ -15,17 +15,19 @@ const LEAKS: [Fault; 4] = [
 fn assert_says_readable(broker: &Broker) {
     let health = broker.anonymous().get("/v1/sys/health").is(200);
     assert!(health["warnings"][0].as_str().is_some_and(|warning| warning.contains("readable")), "{health}");
-    for said in [broker.cli(&["status"]).succeeds(), broker.log()] {
+    for output in [broker.cli(&["status"]).succeeds(), broker.log()] {
         assert!(
-            said.contains("master key") && said.contains("readable") && said.contains("keyward recover"),
-            "{said}"
+            output.contains("master key")
+                && output.contains("readable")
+                && output.contains("keyward recover"),
+            "{output}"
         );
     }
     assert!(broker.metric("keyward_readable_keys") > 0);
 }
 
 #[test]
-fn a_locked_store_is_refused_with_the_reason_and_leaves_no_object() {
+fn a_leaking_token_is_refused_a_locked_key_and_no_object_is_left_behind() {
     for leak in LEAKS {
         let site = Site::behind_proxy();
         site.inject(leak);
@@ -37,7 +39,8 @@ fn a_locked_store_is_refused_with_the_reason_and_leaves_no_object() {
         );
         assert_eq!((refusal.stdout, site.token_labels()), (String::new(), vec![]));
 
-        // The refusal leaves nothing in the way, and a rewrappable key promises less.
+        // The failed init leaves nothing behind. A rewrappable key is allowed, since it does not promise an
+        // unreadable master.
         let broker = site.init(&["--envelope", "rewrappable"]).serve();
         assert_says_readable(&broker);
         broker.root.post(ROTATE, json!({"kind": "locked"})).refused(409, "TOKEN::UNFIT");
@@ -61,12 +64,12 @@ fn an_imported_envelope_key_that_leaks_is_not_kept() {
 }
 
 #[test]
-fn an_existing_store_starts_restores_says_so_and_can_move() {
+fn a_store_on_a_leaking_token_still_works_warns_and_can_be_recovered_elsewhere() {
     for leak in [LEAKS[0], LEAKS[3]] {
         let site = Site::behind_proxy();
         site.configure(UNLIMITED_EXPORT);
         let mut broker = site.init(&[]).serve();
-        let mut vault = Vault::with_keys(&broker, 1);
+        let mut stored_keys = StoredKeys::with_keys(&broker, 1);
         assert_eq!(
             broker.anonymous().get("/v1/sys/health").is(200),
             json!({"initialized": true, "sealed": false})
@@ -80,7 +83,7 @@ fn an_existing_store_starts_restores_says_so_and_can_move() {
         broker.site.delete_database();
         broker.site.offline(&["restore", "backup"]).succeeds();
         broker.resume();
-        vault.add(&broker);
+        stored_keys.add(&broker);
         assert_says_readable(&broker);
         broker.cli(&["backup", "last"]).succeeds();
 
@@ -93,13 +96,13 @@ fn an_existing_store_starts_restores_says_so_and_can_move() {
         broker.site.inject(|faults| *faults = Faults::default());
         recover.feed(broker.site.shares.join("\n")).succeeds();
         broker.resume();
-        vault.assert_whole(&broker);
+        stored_keys.assert_whole(&broker);
         assert_eq!(key_status(&broker)["warnings"], json!([]));
     }
 }
 
 #[test]
-fn a_token_without_protected_session_objects_is_tried_on_token_objects() {
+fn a_token_without_protected_session_objects_is_checked_with_token_objects() {
     let site = Site::behind_proxy();
     site.inject(|faults| faults.no_session_objects = true);
     site.inject(|faults| faults.readable = Some(Keys::Unwrapped));

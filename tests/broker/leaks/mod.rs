@@ -7,10 +7,10 @@ mod envelopes;
 mod headers;
 mod issuers;
 mod leaking_tokens;
-mod lost_access;
 mod pin_holder;
 mod quorum;
 mod recorder;
+mod revoked_access;
 
 use std::process::Command;
 

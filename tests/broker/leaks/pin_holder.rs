@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// Puts a key whose bytes are known in place of the object with this id.
+/// Replaces the token object that has this id with a key of known value.
 fn plant(site: &Site, id: &str, usage: &str) {
     site.write("known.key", [7; 32]);
     site.pkcs11_tool(&["--delete-object", "--type", "secrkey", "--id", id]).succeeds();
@@ -10,7 +10,8 @@ fn plant(site: &Site, id: &str, usage: &str) {
     site.pkcs11_tool(&write).args(["--label", "planted", "--private", "--sensitive", usage]).succeeds();
 }
 
-/// Leaves a rotation whose row is committed and whose key has no check value. Returns the key's id.
+/// Interrupts a rotation after its row is committed but before its check value is stored. Returns the key's
+/// object id.
 fn interrupt(broker: &mut Broker, path: &str, table: &str) -> String {
     broker.site.refuse_updates(table, "NEW.check_value IS NOT NULL AND OLD.check_value IS NULL");
     assert_eq!(broker.root.post(path, json!({})).status, 503);
@@ -36,7 +37,7 @@ fn a_key_planted_under_the_id_of_an_unfinished_rotation_is_not_adopted() {
 }
 
 #[test]
-fn a_planted_envelope_key_wraps_no_master_though_its_check_is_only_refused() {
+fn a_planted_envelope_key_wraps_no_master_on_a_token_without_session_objects() {
     let site = Site::behind_proxy();
     site.inject(|faults| faults.no_session_objects = true);
     let site = site.init(&[]);

@@ -4,7 +4,7 @@ use std::fs;
 
 use super::recorder::Recorder;
 use super::*;
-use crate::holding::new_box_key;
+use crate::certificate_helpers::new_box_key;
 use crate::released::{copy_of, releases};
 
 const REISSUE: &str = "/v1/sys/recovery/reissue";
@@ -13,8 +13,8 @@ fn three_shares(broker: &Broker) -> String {
     broker.site.shares[1..4].join("\n")
 }
 
-/// The request with a proof from the second implementation.
-fn proved(caller: &Api, shares: &[String], mut request: Value) -> Value {
+/// Adds a quorum proof, made by the Python implementation, to the request.
+fn with_quorum_proof(caller: &Api, shares: &[String], mut request: Value) -> Value {
     let challenge = caller.send("POST", "/v1/sys/recovery/challenge", "").is(200);
     let given = json!({"challenge": challenge, "shares": shares, "request": request});
     let proof = python("quorum_proof.py").feed(given.to_string()).succeeds();
@@ -46,9 +46,9 @@ fn an_officer_alone_can_neither_import_nor_weaken_the_envelope_key() {
 }
 
 #[test]
-fn a_quorum_imports_and_weakens_and_status_names_the_importer() {
+fn a_quorum_can_import_or_weaken_the_envelope_key_and_status_names_the_importer() {
     let mut broker = Broker::with_config(UNLIMITED_EXPORT);
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     let officer = broker.principal("olga", &["officer"]);
     assert_eq!(key_status(&broker)["envelope_imported"], Value::Null);
     broker.site.write(
@@ -66,7 +66,7 @@ fn a_quorum_imports_and_weakens_and_status_names_the_importer() {
         assert_eq!([&event["actor"], &event["target"], &event["details"]["quorum"]], ["olga", "2", "proved"]);
     }
 
-    // A backup leaves out the note of who it was, as release 0.1.0 did, so the trail must tell.
+    // As in release 0.1.0, a backup omits who imported the key, so it must be found in the audit trail.
     broker.cli(&["backup", "backup"]).succeeds();
     broker.stop();
     broker.site.delete_database();
@@ -79,15 +79,15 @@ fn a_quorum_imports_and_weakens_and_status_names_the_importer() {
     assert_eq!(key_status(&broker)["envelope_kind"], "rewrappable");
     broker.root.post(ROTATE, json!({"kind": "rewrappable"})).is(200);
     broker.root.post(ROTATE, json!({"key": own_key()})).refused(403, QUORUM_REQUIRED);
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]
-fn a_proof_is_good_for_one_request_by_one_caller_once() {
+fn a_quorum_proof_is_single_use_and_bound_to_its_request_and_caller() {
     let broker = Broker::start();
     let [olga, oscar] = ["olga", "oscar"].map(|name| broker.principal(name, &["officer"]));
     let shares = &broker.site.shares[..3];
-    let request = proved(&olga, shares, json!({"key": own_key()}));
+    let request = with_quorum_proof(&olga, shares, json!({"key": own_key()}));
     for (field, value) in [("key", hex::encode([8; 32])), ("kind", "rewrappable".into())] {
         let mut altered = request.clone();
         altered[field] = value.into();
@@ -104,17 +104,17 @@ fn a_proof_is_good_for_one_request_by_one_caller_once() {
     broker.rotate("envelope-key");
     olga.post(ROTATE, request).refused(403, QUORUM_REQUIRED);
 
-    let by_old_shares = proved(&olga, shares, json!({"kind": "rewrappable"}));
+    let by_old_shares = with_quorum_proof(&olga, shares, json!({"kind": "rewrappable"}));
     broker.cli(&["recovery", "reissue"]).feed(three_shares(&broker)).succeeds();
     olga.post(ROTATE, by_old_shares).refused(403, QUORUM_REQUIRED);
 }
 
 #[test]
-fn a_recorded_reissue_replaces_no_recovery_key_later() {
+fn a_recorded_reissue_request_cannot_be_reused_to_replace_the_recovery_key() {
     let broker = Broker::start();
-    let recorder = Recorder::before(&broker);
+    let recorder = Recorder::in_front_of(&broker);
     let mut reissue = broker.cli(&["recovery", "reissue"]);
-    let dealt = reissue.env("KEYWARD_ADDR", &recorder.url).feed(three_shares(&broker)).json();
+    let reissued = reissue.env("KEYWARD_ADDR", &recorder.url).feed(three_shares(&broker)).json();
     let recorded = recorder.last_body();
 
     let mut forged = recorded.clone();
@@ -124,10 +124,11 @@ fn a_recorded_reissue_replaces_no_recovery_key_later() {
     forged.as_object_mut().unwrap().remove("quorum_proof");
     broker.root.post(REISSUE, forged).refused(403, QUORUM_REQUIRED);
 
-    // A bare voucher would let its finder vouch for a forged backup.
+    // The vouchers must be sealed (80 bytes). A plaintext voucher would let an eavesdropper authenticate a
+    // forged backup.
     assert_eq!([recorded.bytes("current_voucher").len(), recorded.bytes("new_voucher").len()], [80, 80]);
     assert!(!recorder.text().contains("kws1"));
-    let shares: Vec<String> = serde_json::from_value(dealt["recovery_shares"].clone()).unwrap();
+    let shares: Vec<String> = serde_json::from_value(reissued["recovery_shares"].clone()).unwrap();
     broker.site.write("shares", shares.join("\n"));
     broker.cli(&["recovery", "test", "--shares-file", "shares"]).succeeds();
 }
@@ -138,7 +139,7 @@ fn a_challenge_from_one_replica_is_answered_at_another_and_only_once() {
     let first = Site::on(Some(cluster.schema())).init(&[]);
     let [b, a] = [first.replica(), first].map(Site::serve);
     b.root.post(ROTATE, json!({"kind": "rewrappable"})).refused(403, QUORUM_REQUIRED);
-    let request = proved(&a.root, &a.site.shares[2..], json!({"kind": "rewrappable"}));
+    let request = with_quorum_proof(&a.root, &a.site.shares[2..], json!({"kind": "rewrappable"}));
     b.root.post(ROTATE, request.clone()).is(200);
     a.root.post(ROTATE, json!({"kind": "locked"})).is(200);
     a.root.post(ROTATE, request).refused(403, QUORUM_REQUIRED);
@@ -168,7 +169,7 @@ fn the_operator_can_waive_the_proof_and_status_warns_of_it() {
 #[test]
 fn without_a_recovery_key_the_change_is_an_offline_command() {
     let mut broker = Site::new().init(&["--no-recovery"]).serve();
-    let vault = Vault::with_keys(&broker, 1);
+    let stored_keys = StoredKeys::with_keys(&broker, 1);
     assert!(
         broker
             .root
@@ -186,7 +187,7 @@ fn without_a_recovery_key_the_change_is_an_offline_command() {
     broker.wait_for_rewrap();
     assert_eq!(key_status(&broker)["envelope_imported"]["by"], "an offline command");
     assert_eq!(broker.events("envelope.rotate")[0]["details"]["reason"], "offline");
-    vault.assert_whole(&broker);
+    stored_keys.assert_whole(&broker);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A relay in front of a broker that keeps what clients send, as a TLS proxy's log might.
+//! A relay in front of a broker that records what clients send, as a TLS proxy's log might.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -15,7 +15,7 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn before(broker: &Broker) -> Self {
+    pub fn in_front_of(broker: &Broker) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let address = broker.root.url.replace("http://", "");

@@ -21,7 +21,7 @@ pub struct Authority {
 }
 
 impl Authority {
-    /// Writes `NAME.pem` and `NAME.key`, as all of these do.
+    /// Creates a root CA. Like the other constructors, it writes `NAME.pem` and `NAME.key`.
     pub fn root(site: &Site, name: &str) -> Self {
         Self::make(site, None, name, None, in_seconds(86_400)).unwrap()
     }
@@ -30,7 +30,7 @@ impl Authority {
         Self::make(site, Some(self), name, None, in_seconds(86_400)).unwrap()
     }
 
-    /// `name` is its common name too.
+    /// Issues a leaf certificate whose common name is `name`.
     pub fn issue(&self, site: &Site, name: &str, alternatives: &[&str]) -> Self {
         self.issue_until(site, name, alternatives, in_seconds(3600))
     }
@@ -80,7 +80,8 @@ impl Authority {
     }
 }
 
-/// Its own certificate is under `ca.pem`, and `clients.pem` is there for `client_ca` to name.
+/// A broker whose certificate is issued by `ca.pem`. The site also has `clients.pem`, for use as
+/// `client_ca`.
 pub struct TlsBroker {
     pub broker: Broker,
     pub ca: Authority,
@@ -88,7 +89,7 @@ pub struct TlsBroker {
 }
 
 impl TlsBroker {
-    /// `in_tls` follows the `[tls]` table's lines.
+    /// `in_tls` is appended to the `[tls]` table.
     pub fn start(top_level: &str, in_tls: &str) -> Self {
         let site = Site::new();
         let ca = Authority::root(&site, "ca");
@@ -101,7 +102,8 @@ impl TlsBroker {
         started
     }
 
-    /// By curl, with this client certificate. `None` if the handshake fails.
+    /// Calls the broker with curl, using the named client certificate. Returns `None` if the handshake
+    /// fails.
     pub fn curl(&self, client: Option<&str>, path: &str, more: &[&str]) -> Option<Reply> {
         let mut curl = self.site.tool("curl");
         curl.args(["--silent", "--noproxy", "*", "--cacert", "ca.pem", "--write-out", "\n%{http_code}"]);
@@ -119,7 +121,7 @@ impl TlsBroker {
         self.curl(Some("operator"), path, &[&["--header", &header], more].concat()).unwrap()
     }
 
-    /// A client command as root.
+    /// A CLI command that calls the broker as root and trusts its CA.
     pub fn keyward(&self, arguments: &[&str]) -> Command {
         let mut command = self.cli(arguments);
         command.env("KEYWARD_CACERT", "ca.pem");

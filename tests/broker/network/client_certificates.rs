@@ -1,11 +1,11 @@
-//! Callers that show a certificate.
+//! Authentication by client certificate.
 
 use super::*;
 
 const OPTIONAL: &str = "client_ca = \"clients.pem\"\n";
 
 impl TlsBroker {
-    /// To a new user. Returns the binding's path.
+    /// Creates a user and binds the subject to it. Returns the binding's path.
     #[track_caller]
     fn bind(&self, name: &str, subject: &str) -> String {
         self.as_root("/v1/principals", &["--data", &json!({"name": name, "roles": ["user"]}).to_string()])
@@ -26,7 +26,7 @@ impl TlsBroker {
 }
 
 #[test]
-fn each_kind_of_name_stands_for_its_principal_at_both_doors_until_it_is_revoked() {
+fn each_kind_of_subject_name_authenticates_over_rest_and_grpc_until_revoked() {
     let broker = TlsBroker::start("", OPTIONAL);
     let kinds = [
         ("by-uri", "uri:spiffe://example.com/a", &["dns:b.example.com", "uri:spiffe://example.com/a"][..]),
@@ -59,7 +59,7 @@ fn each_kind_of_name_stands_for_its_principal_at_both_doors_until_it_is_revoked(
 }
 
 #[test]
-fn a_certificate_that_is_unbound_expired_or_foreign_gives_nothing() {
+fn an_unbound_expired_or_untrusted_certificate_does_not_authenticate() {
     let broker = TlsBroker::start("", OPTIONAL);
     let site = &broker.site;
     let names = &["dns:shop.example.com"];
@@ -80,7 +80,7 @@ fn a_certificate_that_is_unbound_expired_or_foreign_gives_nothing() {
 }
 
 #[test]
-fn a_certificate_yields_to_a_token_serves_no_web_page_and_mints_nothing_that_outlives_it() {
+fn a_certificate_loses_to_a_bearer_token_refuses_browsers_and_caps_token_lifetimes() {
     let broker = TlsBroker::start("", OPTIONAL);
     let expiry = in_seconds(600);
     broker.bind("shop", "cn:shop");
@@ -101,7 +101,7 @@ fn a_certificate_yields_to_a_token_serves_no_web_page_and_mints_nothing_that_out
 }
 
 #[test]
-fn a_required_certificate_is_checked_against_the_cas_as_they_are_now() {
+fn a_required_certificate_is_checked_against_the_reloaded_client_cas() {
     let broker = TlsBroker::start("", &format!("{OPTIONAL}require_client_certificate = true"));
     let site = &broker.site;
     broker.bind("shop", "dns:shop");
@@ -119,7 +119,7 @@ fn a_required_certificate_is_checked_against_the_cas_as_they_are_now() {
 }
 
 #[test]
-fn a_trusted_proxys_certificate_speaks_for_nobody() {
+fn a_trusted_proxys_certificate_authenticates_nobody() {
     let broker = TlsBroker::start("trusted_proxies = [\"127.0.0.1\"]", OPTIONAL);
     broker.bind("shop", "cn:operator");
     broker.who_is("operator").unwrap().refused(401, UNAUTHENTICATED);

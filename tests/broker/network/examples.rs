@@ -2,8 +2,8 @@
 
 use super::*;
 
-/// With the settings that are shown as comments, but for alternatives.
-fn whole_example() -> toml::Table {
+/// The example config with its commented-out settings enabled, except those marked as alternatives.
+fn full_example() -> toml::Table {
     project_file("docs/examples/keyward.toml")
         .replace("\n# or ", "\n## ")
         .replace("\n# ", "\n")
@@ -25,15 +25,15 @@ fn the_example_config_serves_and_loads_with_every_setting_switched_on() {
     let broker = site.init(&[]).serve();
     broker.cli(&["status"]).env("KEYWARD_CACERT", "ca.pem").succeeds();
 
-    broker.site.write("keyward.toml", whole_example().to_string().replace("server.pem", "absent.pem"));
+    broker.site.write("keyward.toml", full_example().to_string().replace("server.pem", "absent.pem"));
     broker.site.offline(&["serve"]).fails("absent.pem");
 }
 
 #[test]
-fn a_misspelt_key_is_refused_by_name_in_each_table_and_the_example_has_every_right_one() {
+fn a_misspelt_setting_is_refused_by_name_and_the_example_lists_every_setting() {
     let site = Site::new();
     let text = project_file("docs/examples/keyward.toml");
-    let whole = whole_example().to_string();
+    let whole = full_example().to_string();
     let headers: Vec<_> = whole.lines().filter(|line| line.starts_with('[')).collect();
     assert!(headers.len() >= 10, "{headers:?}");
     let misspelt = headers.iter().map(|header| whole.replacen(header, &format!("{header}\ntimeuot = 1"), 1));
@@ -55,7 +55,7 @@ fn systemd_accepts_the_unit_and_finds_it_hardened() {
     let unit = project_file("docs/examples/keyward.service");
     let path = folder.path().join("keyward.service");
     std::fs::write(&path, unit.replace("/usr/local/bin/keyward", env!("CARGO_BIN_EXE_keyward"))).unwrap();
-    // A misspelt setting is only a warning.
+    // systemd only warns about a misspelt setting, so check standard error too.
     let verified = tool("systemd-analyze").args(["verify", "--man=no"]).arg(&path).run();
     assert!(verified.status.success() && !verified.stderr.contains("keyward"), "{verified:?}");
     tool("systemd-analyze").args(["security", "--offline=true", "--threshold=20"]).arg(&path).succeeds();

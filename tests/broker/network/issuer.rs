@@ -22,10 +22,10 @@ pub struct Issuer {
 pub struct State {
     pub keys: Vec<Value>,
     pub is_down: bool,
-    /// In place of its own `/keys`.
+    /// If set, discovery returns this instead of the issuer's own `/keys`.
     pub jwks_uri: Option<String>,
-    /// The head of each request.
-    pub asked: Vec<String>,
+    /// The request line and headers of each request received.
+    pub requests: Vec<String>,
 }
 
 impl Issuer {
@@ -36,7 +36,8 @@ impl Issuer {
         let state = Arc::new(Mutex::new(State { keys, ..State::default() }));
         let acceptor = tls.map(|pair| {
             let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server()).unwrap();
-            builder.set_certificate(&pair.certificate).and(builder.set_private_key(&pair.key)).unwrap();
+            builder.set_certificate(&pair.certificate).unwrap();
+            builder.set_private_key(&pair.key).unwrap();
             builder.build()
         });
         let serving = Self { url: url.clone(), state: state.clone() };
@@ -44,7 +45,9 @@ impl Issuer {
             for stream in listener.incoming().flatten() {
                 match &acceptor {
                     Some(acceptor) => {
-                        acceptor.accept(stream).into_iter().for_each(|stream| serving.answer(stream))
+                        if let Ok(stream) = acceptor.accept(stream) {
+                            serving.answer(stream);
+                        }
                     }
                     None => serving.answer(stream),
                 }
@@ -54,7 +57,7 @@ impl Issuer {
     }
 
     pub fn fetches(&self) -> usize {
-        self.state.lock().asked.iter().filter(|head| head.starts_with("GET /keys ")).count()
+        self.state.lock().requests.iter().filter(|head| head.starts_with("GET /keys ")).count()
     }
 
     fn answer(&self, mut stream: impl Read + Write) {
@@ -70,7 +73,7 @@ impl Issuer {
             Some("/keys") => (200, json!({"keys": state.keys})),
             _ => (404, json!({})),
         };
-        state.asked.push(head);
+        state.requests.push(head);
         let body = body.to_string();
         let reply = format!(
             "HTTP/1.1 {status} X\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}",

@@ -1,4 +1,4 @@
-//! Callers that show an outside issuer's JWT.
+//! Authentication by an external issuer's JWT.
 
 use std::time::Instant;
 
@@ -15,7 +15,7 @@ fn table(issuer: &str, more: &str) -> String {
     format!("[[auth.jwt]]\nissuer = {issuer:?}\naudience = \"keyward\"\n{more}\n")
 }
 
-/// Good ones, with these changes. Null removes a claim.
+/// Valid claims with `changes` applied. A null value removes a claim.
 fn claims(issuer: &str, changes: Value) -> Value {
     let mut claims =
         json!({"iss": issuer, "aud": ["other", "keyward"], "sub": SUBJECT, "exp": in_seconds(600)});
@@ -25,7 +25,7 @@ fn claims(issuer: &str, changes: Value) -> Value {
     claims
 }
 
-/// Returns the binding's id.
+/// Creates a user and binds the subject to it. Returns the binding's id.
 fn bind(broker: &Broker, name: &str, issuer: &str, subject: &str) -> String {
     broker.root.post("/v1/principals", json!({"name": name, "roles": ["user"]})).is(201);
     broker.cli(&["principal", "bind", name, subject, "--issuer", issuer]).json().text("id")
@@ -36,7 +36,7 @@ fn who_is(broker: &Broker, token: &str) -> Reply {
 }
 
 #[test]
-fn pyjwts_tokens_stand_for_their_principal_at_both_doors_until_the_binding_is_revoked() {
+fn pyjwt_tokens_authenticate_over_rest_and_grpc_until_the_binding_is_revoked() {
     let issuer = Issuer::start(Vec::new(), None);
     let good = claims(&issuer.url, json!({}));
     let made: Value =
@@ -45,7 +45,9 @@ fn pyjwts_tokens_stand_for_their_principal_at_both_doors_until_the_binding_is_re
     let broker = with_grpc("", &table(&issuer.url, ""));
     let binding = bind(&broker, "shop", &issuer.url, SUBJECT);
     let tokens: Vec<String> = serde_json::from_value(made["tokens"].clone()).unwrap();
-    tokens.iter().for_each(|token| assert_eq!(who_is(&broker, token).is(200)["name"], "shop"));
+    for token in &tokens {
+        assert_eq!(who_is(&broker, token).is(200)["name"], "shop");
+    }
     assert_eq!((tokens.len(), issuer.fetches()), (8, 1));
     assert_eq!(grpc(&broker, json!({"token": tokens[0]}))["status"], "OK");
 
@@ -92,9 +94,9 @@ fn a_flawed_jwt_is_refused() {
         let message = who_is(&broker, &token).refused(401, UNAUTHENTICATED);
         assert!(message.contains(words), "{words}: {message}");
     }
-    let brief = with(json!({"exp": in_seconds(4)}));
-    who_is(&broker, &brief).is(200);
-    wait_until("a remembered JWT to expire", || who_is(&broker, &brief).status == 401);
+    let short_lived = with(json!({"exp": in_seconds(4)}));
+    who_is(&broker, &short_lived).is(200);
+    wait_until("a remembered JWT to expire", || who_is(&broker, &short_lived).status == 401);
     broker.cli(&["principal", "bind", "shop", SUBJECT, "--issuer", "third"]).fails("[[auth.jwt]]");
 }
 
@@ -118,7 +120,7 @@ fn keys_come_from_a_file_or_over_https_with_a_private_ca_and_a_token() {
     let who = |issuer: &str, changes| who_is(&broker, &key.sign(&claims(issuer, changes)));
 
     assert_eq!(who(&issuer.url, json!({})).is(200)["name"], "shop");
-    assert!(issuer.state.lock().asked.iter().all(|head| head.contains("Bearer service-account-token")));
+    assert!(issuer.state.lock().requests.iter().all(|head| head.contains("Bearer service-account-token")));
     let mailed =
         |is_verified| who("on-file", json!({"email": "alice@example.com", "email_verified": is_verified}));
     assert_eq!(mailed(true).is(200)["name"], "alice");
@@ -130,7 +132,7 @@ fn keys_come_from_a_file_or_over_https_with_a_private_ca_and_a_token() {
 }
 
 #[test]
-fn a_rotation_is_followed_and_unknown_keys_do_not_each_cause_a_fetch() {
+fn issuer_key_rotation_is_followed_and_refetching_is_rate_limited() {
     let old = IssuerKey::new("old");
     let new = IssuerKey::new("new");
     let issuer = Issuer::start(vec![old.public()], None);

@@ -5,12 +5,14 @@ use super::*;
 const TOO_LARGE: &str = "REQUEST::TOO_LARGE";
 
 #[test]
-fn a_principal_past_its_rate_is_told_when_to_return_and_others_are_served() {
+fn a_rate_limited_principal_gets_retry_after_and_others_are_still_served() {
     let broker = with_grpc("", "[limits]\ncalls_per_second = 1\nburst = 10");
     let alice = broker.user("alice");
     let bob = broker.user("bob");
     let second_token = alice.post("/v1/principals/alice/tokens", json!({})).is(201).text("token");
-    (1..10).for_each(|_| drop(alice.get(WHO_AM_I).is(200)));
+    for _ in 1..10 {
+        alice.get(WHO_AM_I).is(200);
+    }
     let refusal = (0..9)
         .map(|_| broker.bearing(&second_token).get(WHO_AM_I))
         .find(|reply| reply.status != 200)
@@ -34,16 +36,16 @@ fn json_may_nest_64_deep() {
 }
 
 #[test]
-fn a_body_may_reach_its_limit_and_no_more_whether_or_not_it_is_announced() {
+fn the_body_size_limit_is_exact_with_content_length_and_with_chunks() {
     let broker = Broker::start();
     let path = "/v1/principals/root/tokens";
     let padded = |length: usize| [&b"{}"[..], &vec![b' '; length - 2]].concat();
     let chunked = |length| {
-        let mut wire = Wire::begin(&broker.root, path, "Transfer-Encoding: chunked");
+        let mut connection = RawHttp::begin(&broker.root, path, "Transfer-Encoding: chunked");
         for chunk in padded(length).chunks(50_000) {
-            wire.chunk(chunk);
+            connection.chunk(chunk);
         }
-        wire.chunk(b"").reply()
+        connection.chunk(b"").reply()
     };
     broker.root.send("POST", path, padded(MIB)).is(201);
     chunked(MIB).is(201);
@@ -51,6 +53,6 @@ fn a_body_may_reach_its_limit_and_no_more_whether_or_not_it_is_announced() {
         broker.root.send("POST", path, padded(length)).refused(413, TOO_LARGE);
         chunked(length).refused(413, TOO_LARGE);
     }
-    let unsent = Wire::begin(&broker.root, ENCRYPT, &format!("Content-Length: {}", 32 * MIB + 1)).reply();
+    let unsent = RawHttp::begin(&broker.root, ENCRYPT, &format!("Content-Length: {}", 32 * MIB + 1)).reply();
     assert!(unsent.is(413).to_string().contains("32 MiB"));
 }

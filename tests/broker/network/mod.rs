@@ -10,9 +10,9 @@ mod monitoring;
 mod overload;
 mod process;
 mod proxies;
+mod raw_http;
 mod timeouts;
 mod tls;
-mod wire;
 
 use std::process::Command;
 
@@ -20,7 +20,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::*;
 use authority::{Authority, SERVER_NAMES, TLS, TlsBroker};
-use wire::Wire;
+use raw_http::RawHttp;
 
 const GRPC: &str = "grpc_listen = \"127.0.0.1:0\"\n";
 const WHO_AM_I: &str = "/v1/auth/whoami";
@@ -28,7 +28,7 @@ const ENCRYPT: &str = "/v1/transit/encrypt/k";
 const UNAUTHENTICATED: &str = "AUTH::UNAUTHENTICATED";
 const MIB: usize = 1 << 20;
 
-/// With the mount that the gRPC client calls.
+/// Starts a broker with gRPC enabled, and creates the mount that the gRPC client calls.
 fn with_grpc(top_level: &str, tables: &str) -> Broker {
     let site = Site::new();
     site.configure_with(&format!("{GRPC}{top_level}"), tables);

@@ -6,7 +6,7 @@ use super::*;
 
 const JSON_LOG: &str = "[log]\nformat = \"json\"\ncalls = true";
 
-/// A histogram counts as one.
+/// The metric names in `text`. A histogram's series count as one name.
 fn metrics_in(text: &str) -> BTreeSet<&str> {
     let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
     let family = |name| {
@@ -16,7 +16,7 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 }
 
 #[test]
-fn the_manual_names_exactly_the_metrics_that_exist_and_the_alerts_no_others() {
+fn the_manual_lists_every_metric_and_the_alerts_use_only_real_ones() {
     let broker = Broker::start();
     assert_eq!(
         (broker.anonymous().get("/metrics").status, broker.user("u").get("/metrics").status),
@@ -63,7 +63,7 @@ fn metrics_follow_calls_the_cache_and_certificates() {
 }
 
 #[test]
-fn json_log_lines_share_a_request_id_with_the_reply_and_the_event_and_hold_no_secret() {
+fn json_log_lines_carry_the_request_id_and_no_secret() {
     let mut broker = with_grpc("", JSON_LOG);
     let alice = broker.user("alice");
     let plaintext = base64("a secret of some length");
@@ -76,7 +76,9 @@ fn json_log_lines_share_a_request_id_with_the_reply_and_the_event_and_hold_no_se
         ("principal.show", "AUTH::FORBIDDEN", id_of(alice.get(&format!("/v1/principals/{token}")))),
         ("user.list", "ok", grpc(&broker, json!({"token": token})).text("id")),
     ];
-    calls.iter().for_each(|(action, _, id)| assert_eq!(broker.events(action)[0].text("request_id"), *id));
+    for (action, _, id) in &calls {
+        assert_eq!(broker.events(action)[0].text("request_id"), *id);
+    }
     broker.stop();
     assert!(broker.try_resume(|command| _ = command.args(["--listen", "nowhere"])).is_err());
 

@@ -1,8 +1,8 @@
-//! More than the broker has room for.
+//! Requests that exceed the broker's memory limit.
 
 use super::*;
 
-const LEAST_MEMORY: &str = "[limits]\nmemory_mib = 128\nread_timeout = \"2m\"";
+const MIN_MEMORY_CONFIG: &str = "[limits]\nmemory_mib = 128\nread_timeout = \"2m\"";
 
 fn peak_mib(broker: &Broker) -> usize {
     let status = std::fs::read_to_string(format!("/proc/{}/status", broker.pid())).unwrap();
@@ -10,11 +10,11 @@ fn peak_mib(broker: &Broker) -> usize {
 }
 
 #[test]
-fn without_room_large_bodies_and_batches_get_503_and_small_calls_are_served() {
-    let broker = Broker::with_config(LEAST_MEMORY);
-    let mut hog = Wire::begin(&broker.root, ENCRYPT, &format!("Content-Length: {}", 32 * MIB));
-    // More than the kernel buffers, so the broker is reading it and has made room.
-    hog.send(vec![b' '; 31 * MIB]);
+fn at_the_memory_limit_large_requests_get_503_and_small_ones_are_served() {
+    let broker = Broker::with_config(MIN_MEMORY_CONFIG);
+    let mut large_upload = RawHttp::begin(&broker.root, ENCRYPT, &format!("Content-Length: {}", 32 * MIB));
+    // This is more than the kernel buffers, so once it is sent the broker has reserved memory for the body.
+    large_upload.send(vec![b' '; 31 * MIB]);
     let batch = json!({"batch_input": vec![json!({"plaintext": ""}); 500]});
     std::thread::scope(|scope| {
         for body in [plaintext_of(8 * MIB), batch.clone()] {
@@ -29,14 +29,14 @@ fn without_room_large_bodies_and_batches_get_503_and_small_calls_are_served() {
         broker.root.post(ENCRYPT, plaintext_of(1000)).is(200);
         assert!(broker.is_healthy());
     });
-    drop(hog);
+    drop(large_upload);
     broker.root.post(ENCRYPT, batch).is(200);
 }
 
-/// docs/network.md has the figures for the full size.
+/// A scaled-down run. The manual has the figures for the full size.
 #[test]
 fn a_small_overload_is_answered_in_bounded_memory() {
-    let broker = Broker::with_config(LEAST_MEMORY);
+    let broker = Broker::with_config(MIN_MEMORY_CONFIG);
     let at_rest = peak_mib(&broker);
     let mut load = python("network_overload.py");
     load.args(["--parallel", "12", "--mib", "1", "--huge-mib", "200", "--stalled", "200"]);

@@ -9,7 +9,7 @@ use std::process::Stdio;
 use super::*;
 
 #[test]
-fn sigterm_finishes_the_calls_in_flight_at_both_doors_and_sighup_ends_nothing() {
+fn sigterm_lets_rest_and_grpc_calls_finish_and_sighup_does_not_stop_the_broker() {
     let mut broker = with_grpc("", "");
     signal(&broker, Signal::HUP);
     let mut client = grpc_client(&broker, json!({"token": broker.site.root_token, "pause": true}));
@@ -17,8 +17,8 @@ fn sigterm_finishes_the_calls_in_flight_at_both_doors_and_sighup_ends_nothing() 
     let mut printed = BufReader::new(client.stdout.take().unwrap()).lines().map(Result::unwrap);
     assert_eq!(printed.next().unwrap(), "begun");
     let body = plaintext_of(3).to_string();
-    let mut idle = Wire::kept_alive(&broker.root.url);
-    let mut call = Wire::begin(
+    let mut idle = RawHttp::kept_alive(&broker.root.url);
+    let mut call = RawHttp::begin(
         &broker.root,
         ENCRYPT,
         &format!("Expect: 100-continue\r\nContent-Length: {}", body.len()),
@@ -26,7 +26,7 @@ fn sigterm_finishes_the_calls_in_flight_at_both_doors_and_sighup_ends_nothing() 
     assert_eq!(call.head().status, 100);
 
     signal(&broker, Signal::TERM);
-    assert_eq!(idle.rest(), b"");
+    assert_eq!(idle.read_until_closed(), b"");
     let sealed = call.send(body).reply().is(200)["data"].text("ciphertext");
     assert!(client.wait().unwrap().success());
     assert!(printed.next().unwrap().contains("\"OK\""));
@@ -44,7 +44,8 @@ fn the_broker_cannot_dump_core_or_be_read_by_a_debugger_unless_that_is_allowed()
         broker.stop();
         broker.resume_with(|command| {
             command.env("KEYWARD_ALLOW_DEBUGGER", if is_allowed { "1" } else { "" });
-            // The kernel shows that a process cannot be dumped by giving its files to root:root.
+            // The kernel makes root:root the owner of a non-dumpable process's `/proc` files. Under root,
+            // use another group so that the two cases differ.
             if rustix::process::getuid().is_root() {
                 command.gid(65_534);
             }

@@ -9,7 +9,7 @@ fn address_seen(broker: &Broker, lines: &[&str]) -> String {
 }
 
 #[test]
-fn a_forwarded_address_is_believed_only_as_far_as_trusted_proxies_vouch_for_it() {
+fn x_forwarded_for_is_believed_only_through_trusted_proxies() {
     let mut broker = with_grpc("trusted_proxies = [\"127.0.0.1\", \"10.0.0.0/8\"]", "");
     for (lines, expected) in [
         (&[][..], "127.0.0.1"),

@@ -8,37 +8,39 @@ use openssl::x509::X509;
 
 use super::*;
 
-/// The certificate that is served, or OpenSSL's reason why not.
+/// Returns the server's certificate, or OpenSSL's error.
 fn handshake(broker: &Broker, address: &str, version: SslVersion) -> Result<X509, String> {
     let mut connector = SslConnector::builder(SslMethod::tls_client()).unwrap();
     connector.set_ca_file(broker.site.path("ca.pem")).unwrap();
     connector.set_security_level(0);
-    connector
-        .set_min_proto_version(Some(version))
-        .and(connector.set_max_proto_version(Some(version)))
-        .unwrap();
+    connector.set_min_proto_version(Some(version)).unwrap();
+    connector.set_max_proto_version(Some(version)).unwrap();
     let stream = connector.build().connect("127.0.0.1", TcpStream::connect(address).unwrap());
     stream.map(|stream| stream.ssl().peer_certificate().unwrap()).map_err(|cause| cause.to_string())
 }
 
-fn doors(broker: &Broker) -> [String; 2] {
+fn listener_addresses(broker: &Broker) -> [String; 2] {
     [broker.root.url.replace("https://", ""), grpc_address(broker)]
 }
 
 #[test]
-fn both_doors_speak_tls_1_2_and_later_and_nothing_else() {
+fn rest_and_grpc_accept_only_tls_1_2_and_later() {
     let broker = TlsBroker::start("", "");
     assert_eq!(broker.as_root(WHO_AM_I, &[]).is(200)["name"], "root");
     let token = &broker.site.root_token;
     assert_eq!(grpc(&broker, json!({"ca": "ca.pem", "token": token}))["status"], "OK");
     assert_eq!(grpc(&broker, json!({"token": token}))["status"], "UNAVAILABLE");
-    for door in doors(&broker) {
-        handshake(&broker, &door, SslVersion::TLS1_3)
-            .and(handshake(&broker, &door, SslVersion::TLS1_2))
-            .unwrap();
-        let refusal = handshake(&broker, &door, SslVersion::TLS1_1).unwrap_err();
+    for address in listener_addresses(&broker) {
+        handshake(&broker, &address, SslVersion::TLS1_3).unwrap();
+        handshake(&broker, &address, SslVersion::TLS1_2).unwrap();
+        let refusal = handshake(&broker, &address, SslVersion::TLS1_1).unwrap_err();
         assert!(refusal.contains("alert protocol version"), "{refusal}");
-        assert!(!Wire::to(&door).send("GET /livez HTTP/1.1\r\n\r\n").rest().starts_with(b"HTTP"));
+        assert!(
+            !RawHttp::to(&address)
+                .send("GET /livez HTTP/1.1\r\n\r\n")
+                .read_until_closed()
+                .starts_with(b"HTTP")
+        );
     }
 }
 
@@ -61,10 +63,12 @@ fn commands_and_the_device_agent_trust_only_the_ca_that_they_are_given() {
 }
 
 #[test]
-fn a_renewal_is_served_once_both_files_are_in_place() {
+fn a_renewed_certificate_is_served_once_both_files_are_in_place() {
     let broker = TlsBroker::start("", "");
     let site = &broker.site;
-    let served = || doors(&broker).map(|door| handshake(&broker, &door, SslVersion::TLS1_3).unwrap());
+    let served = || {
+        listener_addresses(&broker).map(|address| handshake(&broker, &address, SslVersion::TLS1_3).unwrap())
+    };
     let old = served();
     let expiry = in_seconds(7200);
     let next = broker.clients.issue_until(site, "next", SERVER_NAMES, expiry).certificate;
@@ -83,11 +87,11 @@ fn a_renewal_is_served_once_both_files_are_in_place() {
 }
 
 #[test]
-fn off_loopback_it_needs_tls_or_word_of_a_proxy() {
+fn a_non_loopback_address_needs_tls_or_behind_tls_proxy() {
     let site = Site::new();
     let ca = Authority::root(&site, "ca");
     ca.issue(&site, "server", SERVER_NAMES);
-    // There is no store, so a broker that gets past its sockets stops before it serves.
+    // There is no store, so a config that passes the listener checks fails next with "keyward init".
     let serve = |top_level: &str, tables: &str, listen: &str| {
         site.configure_with(top_level, tables);
         site.offline(&["serve", "--listen", listen])

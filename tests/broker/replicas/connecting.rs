@@ -1,4 +1,4 @@
-//! The way to PostgreSQL: TLS, the password, and URLs that are wrong.
+//! Connecting to PostgreSQL: TLS, passwords and malformed URLs.
 
 use std::fs;
 use std::net::TcpListener;
@@ -36,7 +36,9 @@ fn make_certificate(folder: &Path, name: &str) {
 fn tls_is_verified_and_the_password_comes_from_a_file() {
     let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let cluster = Cluster::start_with(port, |folder| {
-        ["server", "stranger"].iter().for_each(|name| make_certificate(folder, name));
+        for name in ["server", "untrusted"] {
+            make_certificate(folder, name);
+        }
         let settings = "listen_addresses = '127.0.0.1'\nssl = on\nssl_cert_file = '../server.pem'\nssl_key_file = '../server.key'";
         fs::write(folder.join("more.conf"), settings).unwrap();
     });
@@ -52,7 +54,7 @@ fn tls_is_verified_and_the_password_comes_from_a_file() {
         site.reach_database_at(&format!("{url}&sslmode=verify-full&sslrootcert={}{more}", ca.display()));
     };
     for (user, ca, more, words) in [
-        ("plain:Zq7Zq7@127.0.0.1", "stranger.pem", "", "certificate verify failed"),
+        ("plain:Zq7Zq7@127.0.0.1", "untrusted.pem", "", "certificate verify failed"),
         ("plain:Zq7Zq7@another.example", "server.pem", "&hostaddr=127.0.0.1", "does not match host name"),
         ("plain:Zq7wrong@127.0.0.1", "server.pem", "", "password authentication failed"),
     ] {
@@ -86,7 +88,8 @@ fn no_mistake_in_a_url_shows_its_password() {
     let cluster = Cluster::start();
     let schema = cluster.schema();
     let site = Site::on(Some(schema.clone()));
-    // It overrides whatever libpq takes for the host, so that no mistake leads anywhere else.
+    // These parameters override whatever libpq parses as the host, so a malformed URL reaches only the
+    // test's cluster.
     let here = schema.url().split_once('&').unwrap().1.to_owned();
     for mistake in [
         "postgres://nobody:Zq7@/db?",

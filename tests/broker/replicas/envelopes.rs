@@ -22,13 +22,13 @@ fn holds(node: &Broker, role: &str, version: u32) -> bool {
 }
 
 #[test]
-fn on_a_shared_token_it_waits_only_for_a_sealed_node() {
+fn rotation_on_a_shared_token_waits_only_for_a_sealed_node() {
     let cluster = Cluster::start();
     let [a, mut b] = replicas(&cluster, UNLIMITED_EXPORT);
-    let mut vault = Vault::with_keys(&a, 2);
+    let mut stored_keys = StoredKeys::with_keys(&a, 2);
     a.cli(&["envelope", "rotate"]).succeeds();
     wait_until("the new key", || active(&b) == 2);
-    vault.add(&b);
+    stored_keys.add(&b);
     b.wait_for_rewrap();
     b.cli(&["master", "destroy", "1", "--yes"]).succeeds();
     b.cli(&["envelope", "destroy", "1", "--yes"]).succeeds();
@@ -40,38 +40,40 @@ fn on_a_shared_token_it_waits_only_for_a_sealed_node() {
     assert_eq!(active(&a), 2);
     b.unseals_by(json!({"passphrase": PASSPHRASE}));
     wait_until("the rotation to finish by itself", || active(&a) == 3);
-    [&a, &b].into_iter().for_each(|node| vault.assert_whole(node));
+    for node in [&a, &b] {
+        stored_keys.assert_whole(node);
+    }
 }
 
-fn separate_tokens_follow(kind: &str, no_session_objects: bool) {
+fn assert_separate_tokens_rotate(kind: &str, no_session_objects: bool) {
     let cluster = Cluster::start();
     let mut first = named(Site::behind_proxy_on(Some(cluster.schema())), 'a', UNLIMITED_EXPORT);
     first.inject(|faults| faults.no_session_objects = no_session_objects);
-    let bring = ["envelope", "import", "--kind", kind];
+    let import_offline = ["envelope", "import", "--kind", kind];
     first.take_secrets(
         &with_key(first.offline(&["init", "--import-envelope-key", "--envelope", kind]), 1).json(),
     );
     let a = first.serve();
-    let mut vault = Vault::with_keys(&a, 2);
+    let mut stored_keys = StoredKeys::with_keys(&a, 2);
     let second = named(a.site.replica_with_own_token(), 'b', UNLIMITED_EXPORT);
     second.inject(|faults| faults.no_session_objects = no_session_objects);
     second.offline(&["serve"]).fails("the wrong token or an empty one");
-    with_key(second.offline(&bring), 9).fails("none of this broker's imported envelope keys");
+    with_key(second.offline(&import_offline), 9).fails("none of this broker's imported envelope keys");
     a.site.sql("UPDATE envelope_keys SET kind = 'rewrappable'");
     with_key(second.offline(&["envelope", "import"]), 1).fails("of the kind locked");
     a.site.sql(&format!("UPDATE envelope_keys SET kind = '{kind}'"));
     assert_eq!(second.token_labels(), [""; 0]);
-    with_key(second.offline(&bring), 1).succeeds();
+    with_key(second.offline(&import_offline), 1).succeeds();
     let mut b = second.serve();
     b.cli(&["master", "rotate"]).succeeds();
-    vault.add(&a);
-    vault.assert_whole(&b);
+    stored_keys.add(&a);
+    stored_keys.assert_whole(&b);
 
-    // A key that one token made can never reach the other, so that rotation is given up.
+    // A key generated inside one token can never reach the other, so this rotation has to be abandoned.
     assert_eq!(a.root.post(ROTATE, json!({})).is(202), json!({"version": 2, "waiting_for": ["b"]}));
     assert!(b.cli(&["status"]).succeeds().contains("envelope key 2 is not active yet"));
     b.stop();
-    // Longer than the job that finishes rotations takes to come round.
+    // Wait longer than the interval of the job that finishes rotations.
     std::thread::sleep(3 * SECOND);
     b.resume();
     assert_eq!(active(&a), 1);
@@ -79,14 +81,16 @@ fn separate_tokens_follow(kind: &str, no_session_objects: bool) {
     b.cli(&["envelope", "destroy", "2", "--yes"]).succeeds();
     wait_until("the key to go", || !holds(&a, "envelope", 2));
 
-    [&a, &b].iter().for_each(|node| node.site.write("shares", node.site.shares.join("\n")));
+    for node in [&a, &b] {
+        node.site.write("shares", node.site.shares.join("\n"));
+    }
     let import = ["envelope", "rotate", "--import-envelope-key", "--shares-file", "shares"];
     assert_eq!(with_key(a.cli(&import), 3).json()["waiting_for"], json!(["b"]));
     with_key(b.cli(&import), 9).fails("another envelope key");
     assert!(active(&a) == 1 && !holds(&b, "envelope", 3));
-    let said = with_key(a.cli(&import), 3).args(["--replica", &b.root.url]).succeeds();
-    assert!(said.contains("Envelope key 3 is active"), "{said}");
-    vault.add(&b);
+    let output = with_key(a.cli(&import), 3).args(["--replica", &b.root.url]).succeeds();
+    assert!(output.contains("Envelope key 3 is active"), "{output}");
+    stored_keys.add(&b);
     a.wait_for_rewrap();
     for version in ["1", "2"] {
         a.cli(&["master", "destroy", version, "--yes"]).succeeds();
@@ -96,29 +100,31 @@ fn separate_tokens_follow(kind: &str, no_session_objects: bool) {
         [&a, &b].iter().all(|node| !holds(node, "envelope", 1) && !holds(node, "master", 2))
     });
     b.restart();
-    [&a, &b].into_iter().for_each(|node| vault.assert_whole(node));
+    for node in [&a, &b] {
+        stored_keys.assert_whole(node);
+    }
 
-    // A node that was down for a rotation is given the key before it starts.
+    // A node that was down during a rotation must import the key before it can start.
     b.stop();
     with_key(a.cli(&import), 4).succeeds();
     wait_until("the rotation", || active(&a) == 4);
     b.site.offline(&["serve"]).fails("does not hold the key");
-    with_key(b.site.offline(&bring), 4).succeeds();
+    with_key(b.site.offline(&import_offline), 4).succeeds();
     b.resume();
-    vault.assert_whole(&b);
+    stored_keys.assert_whole(&b);
 }
 
 #[test]
-fn separate_tokens_follow_a_locked_key() {
-    separate_tokens_follow("locked", false);
+fn nodes_with_separate_tokens_rotate_a_locked_key() {
+    assert_separate_tokens_rotate("locked", false);
 }
 
 #[test]
-fn separate_tokens_follow_a_rewrappable_key() {
-    separate_tokens_follow("rewrappable", false);
+fn nodes_with_separate_tokens_rotate_a_rewrappable_key() {
+    assert_separate_tokens_rotate("rewrappable", false);
 }
 
 #[test]
-fn separate_tokens_without_protected_session_objects_follow() {
-    separate_tokens_follow("locked", true);
+fn nodes_with_separate_tokens_rotate_without_protected_session_objects() {
+    assert_separate_tokens_rotate("locked", true);
 }

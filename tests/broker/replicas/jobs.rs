@@ -1,4 +1,4 @@
-//! Work that one node does for all.
+//! Migrations and background jobs that must run on only one node.
 
 use std::collections::BTreeSet;
 use std::thread;
@@ -11,7 +11,7 @@ fn brokers_that_start_together_migrate_once() {
     let first = Site::on(Some(cluster.schema())).init(&[]);
     let migrations = "SELECT count(*) FROM __diesel_schema_migrations";
     let all = first.sql(migrations);
-    // As a release from before the engines would have left it.
+    // Revert to the schema from before the engines were added.
     first.sql(
         "DROP TABLE signing_sets, signing_keys, mounts, user_keys, transit_keys, transit_versions;
          DELETE FROM __diesel_schema_migrations WHERE version = '0002'",
@@ -20,16 +20,18 @@ fn brokers_that_start_together_migrate_once() {
     let sites = [first.replica(), first.replica(), first.replica(), first];
     let nodes = sites.map(|site| thread::spawn(|| site.serve())).map(|node| node.join().unwrap());
     assert_eq!(nodes[0].site.sql(migrations), all);
-    nodes.iter().for_each(|node| drop(encrypt(&node.root, "x").is(200)));
+    for node in &nodes {
+        encrypt(&node.root, "x").is(200);
+    }
     assert_eq!(nodes[0].cli(&["audit", "verify"]).json()["chains"], 4);
 }
 
 #[test]
-fn scheduled_rotations_happen_once_and_outlive_each_node() {
+fn scheduled_rotations_run_once_and_continue_when_a_node_is_killed() {
     let cluster = Cluster::start();
     let mut nodes: [_; 2] = replicas(&cluster, "[rotation]\nmaster_every = 2\n[signing]\njwks_max_age = 1");
     nodes[0].root.post("/v1/signing/s", json!({"alg": "EdDSA", "rotate_every": 2})).is(201);
-    let see_more = |node: &Broker, more: usize| {
+    let wait_for_rotations = |node: &Broker, more: usize| {
         let counts = || ["master.rotate", "signing.rotate"].map(|action| node.events(action).len());
         let before = counts();
         wait_until("rotations", || {
@@ -37,15 +39,15 @@ fn scheduled_rotations_happen_once_and_outlive_each_node() {
             counts().iter().zip(before).all(|(now, before)| *now >= before + more)
         });
     };
-    see_more(&nodes[0], 2);
+    wait_for_rotations(&nodes[0], 2);
     for (dead, alive) in [(0, 1), (1, 0)] {
         nodes[dead].kill();
-        see_more(&nodes[alive], 1);
+        wait_for_rotations(&nodes[alive], 1);
         nodes[dead].resume();
     }
     for query in [
         "SELECT created_at FROM master_keys ORDER BY version",
-        // A set is made with two keys.
+        // A new set starts with two keys, so skip one.
         "SELECT created_at FROM signing_keys ORDER BY 1 OFFSET 1",
     ] {
         let times: Vec<i64> = nodes[0].site.sql(query).lines().map(|time| time.parse().unwrap()).collect();
@@ -59,14 +61,16 @@ fn scheduled_rotations_happen_once_and_outlive_each_node() {
 }
 
 #[test]
-fn the_rewrap_runs_once_and_passes_on_when_its_node_is_killed() {
+fn the_rewrap_runs_on_one_node_and_fails_over_when_it_is_killed() {
     let cluster = Cluster::start();
     let mut nodes: [_; 2] = replicas(&cluster, UNLIMITED_EXPORT);
-    let vault = Vault::with_keys(&nodes[0], 40);
-    nodes.iter().for_each(|node| node.site.inject(|faults| faults.log = true));
+    let stored_keys = StoredKeys::with_keys(&nodes[0], 40);
+    for node in &nodes {
+        node.site.inject(|faults| faults.log = true);
+    }
     nodes[1].cli(&["master", "rotate"]).succeeds();
     wait_until("its event", || nodes[0].events("master.rewrap").len() == 1);
-    // A node that did nothing has no log.
+    // A node that made no token calls has no log file.
     let log = |node: &Broker| std::fs::read_to_string(node.site.path("proxy/calls.log")).unwrap_or_default();
     let wraps = nodes.iter().map(|node| log(node).matches("C_EncryptInit").count());
     assert!((41..82).contains(&wraps.sum::<usize>()), "each record is wrapped once");
@@ -75,5 +79,5 @@ fn the_rewrap_runs_once_and_passes_on_when_its_node_is_killed() {
     let survivor = &nodes[survivor];
     survivor.wait_for_rewrap();
     survivor.root.delete("/v1/sys/master-keys/2").is(200);
-    vault.assert_whole(survivor);
+    stored_keys.assert_whole(survivor);
 }

@@ -11,7 +11,7 @@ use super::*;
 #[derive(Default)]
 struct Acknowledged {
     certificates: Vec<(String, Pair)>,
-    /// With the plaintext.
+    /// Each ciphertext with its plaintext.
     ciphertexts: Vec<(Value, String)>,
     tokens: Vec<Value>,
     request_ids: Vec<String>,
@@ -19,14 +19,14 @@ struct Acknowledged {
 
 struct Load {
     owner_token: String,
-    /// Each node's root, which is new after a restart.
+    /// Each node's root client. A restart changes the port, so the entry is replaced.
     roots: Mutex<Vec<Api>>,
     done: AtomicBool,
     acknowledged: Mutex<Acknowledged>,
 }
 
 impl Load {
-    /// `None` from a node that is dead, or says that it cannot serve now.
+    /// Returns `None` if the node is down or answers 503.
     fn post(&self, api: &Api, path: &str, body: Value) -> Option<Value> {
         let reply = api.try_send("POST", path, body.to_string()).ok().filter(|reply| reply.status != 503)?;
         assert!(reply.status < 300, "{path}: {reply:?}");
@@ -56,17 +56,17 @@ impl Load {
         }
     }
 
-    fn goes_on(&self) {
+    fn wait_for_progress(&self) {
         let count = || self.acknowledged.lock().certificates.len();
         let before = count();
         wait_until("more writes", || count() >= before + 12);
     }
 }
 
-/// Ends the load after a failed assertion too.
-struct Ending<'a>(&'a Load);
+/// Stops the load when dropped, so that a failed assertion does not leave the threads running.
+struct StopOnDrop<'a>(&'a Load);
 
-impl Drop for Ending<'_> {
+impl Drop for StopOnDrop<'_> {
     fn drop(&mut self) {
         self.0.done.store(true, SeqCst);
     }
@@ -76,27 +76,29 @@ impl Drop for Ending<'_> {
 fn three_replicas_lose_nothing_when_a_node_the_database_and_the_token_fail_in_turn() {
     let cluster = Cluster::start();
     let mut nodes: [_; 3] = replicas(&cluster, UNLIMITED_EXPORT);
-    let mut vault = Vault::with_keys(&nodes[0], 30);
+    let mut stored_keys = StoredKeys::with_keys(&nodes[0], 30);
     nodes[1].root.post("/v1/transit/keys/k", json!({})).is(200);
     nodes[2].root.post("/v1/signing/s", json!({"alg": "EdDSA"})).is(201);
     let load = Load {
-        owner_token: vault.owner(&nodes[0]).token.unwrap(),
+        owner_token: stored_keys.owner(&nodes[0]).token.unwrap(),
         roots: Mutex::new(nodes.iter().map(|node| node.root.clone()).collect()),
         done: AtomicBool::new(false),
         acknowledged: Mutex::default(),
     };
     let all_recover = |nodes: &[Broker]| {
         wait_until("every node", || nodes.iter().all(Broker::is_healthy));
-        load.goes_on();
+        load.wait_for_progress();
     };
     thread::scope(|scope| {
-        let _ending = Ending(&load);
+        let _stop_on_drop = StopOnDrop(&load);
         let load = &load;
-        (0..3).for_each(|node| drop(scope.spawn(move || load.work_on(node))));
-        load.goes_on();
+        for node in 0..3 {
+            scope.spawn(move || load.work_on(node));
+        }
+        load.wait_for_progress();
 
         let victim = kill_mid_rewrap(&mut nodes);
-        load.goes_on();
+        load.wait_for_progress();
         nodes[(victim + 1) % 3].wait_for_rewrap();
         nodes[victim].resume();
         load.roots.lock()[victim] = nodes[victim].root.clone();
@@ -105,11 +107,16 @@ fn three_replicas_lose_nothing_when_a_node_the_database_and_the_token_fail_in_tu
         cluster.crash_and_restart();
         all_recover(&nodes);
 
-        nodes.iter().for_each(|node| {
-            node.site.inject(|faults| (faults.only, faults.fail) = (Vec::new(), Some(CKR_DEVICE_REMOVED)))
-        });
+        for node in &nodes {
+            node.site.inject(|faults| {
+                faults.only = Vec::new();
+                faults.fail = Some(CKR_DEVICE_REMOVED);
+            });
+        }
         assert!(!nodes.iter().any(Broker::is_healthy));
-        nodes.iter().for_each(|node| node.site.inject(|faults| faults.fail = None));
+        for node in &nodes {
+            node.site.inject(|faults| faults.fail = None);
+        }
         all_recover(&nodes);
     });
 
@@ -119,11 +126,11 @@ fn three_replicas_lose_nothing_when_a_node_the_database_and_the_token_fail_in_tu
     }
     thread::sleep(SECOND);
     let all = load.acknowledged.into_inner();
-    vault.keys.extend(all.certificates);
+    stored_keys.keys.extend(all.certificates);
     let batch: Vec<_> =
         all.ciphertexts.iter().map(|(ciphertext, _)| json!({"ciphertext": ciphertext})).collect();
     for node in &nodes {
-        vault.assert_whole(node);
+        stored_keys.assert_whole(node);
         let opened = node.root.post("/v1/transit/decrypt/k", json!({"batch_input": batch})).is(200);
         let opened = opened["data"].list("batch_results").into_iter().map(|item| item.text("plaintext"));
         assert!(opened.eq(all.ciphertexts.iter().map(|(_, plaintext)| plaintext.clone())));
@@ -136,7 +143,9 @@ fn three_replicas_lose_nothing_when_a_node_the_database_and_the_token_fail_in_tu
     }
     nodes[1].cli(&["verify"]).succeeds();
     let trail = nodes[2].cli(&["audit", "export"]).succeeds();
-    all.request_ids.iter().for_each(|id| assert!(trail.contains(id), "no event for {id}"));
+    for id in &all.request_ids {
+        assert!(trail.contains(id), "no event for {id}");
+    }
     nodes[0].site.write("trail", trail);
     let chains = nodes[0].cli(&["audit", "verify", "trail"]).json()["chains"].to_string();
     assert_eq!(chains, nodes[0].site.sql("SELECT count(*) FROM audit_chains HAVING count(*) >= 3"));

@@ -1,15 +1,15 @@
 //! Several brokers on one PostgreSQL database. Each test starts its own cluster.
 
+mod audit;
 mod connecting;
-mod cut_off;
 mod envelopes;
 mod jobs;
 mod limits;
 mod mixed_load;
-mod moving;
-mod news;
+mod offline_commands;
+mod partitions;
+mod propagation;
 mod relay;
-mod trail;
 
 use std::time::{Duration, Instant};
 
@@ -31,19 +31,19 @@ fn named(site: Site, name: char, config: &str) -> Site {
     site
 }
 
-/// Asks without pause, from when a change was acknowledged until well after its second is over. Only
-/// a call that began within that second may be served as before it.
+/// Call this just after a change is acknowledged. It polls for over a second, and asserts that every call
+/// that starts a second or more after the change either sees it or gets 503.
 #[track_caller]
-fn assert_heard(what: &str, ask: impl Fn() -> Reply, is_news: impl Fn(&Reply) -> bool) {
+fn assert_propagates(what: &str, ask: impl Fn() -> Reply, reflects_change: impl Fn(&Reply) -> bool) {
     let acknowledged = Instant::now();
     wait_until(what, || {
         let began = acknowledged.elapsed();
         let reply = ask();
         assert!(
-            is_news(&reply) || reply.status == 503 || began < SECOND,
+            reflects_change(&reply) || reply.status == 503 || began < SECOND,
             "{what}, after {began:?}: {reply:?}"
         );
-        is_news(&reply) && began > SECOND * 6 / 5
+        reflects_change(&reply) && began > SECOND * 6 / 5
     });
 }
 
@@ -51,7 +51,7 @@ fn encrypt(api: &Api, plaintext: &str) -> Reply {
     api.post("/v1/transit/encrypt/k", json!({"plaintext": base64(plaintext)}))
 }
 
-/// The name of the node that has this advisory lock, or nothing.
+/// The name of the node that holds this advisory lock, or an empty string.
 fn holder_of(site: &Site, lock: &str) -> String {
     site.sql(&format!(
         "SELECT substr(application_name, 9) FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -59,12 +59,14 @@ fn holder_of(site: &Site, lock: &str) -> String {
     ))
 }
 
-/// Starts a rewrap on slow tokens, and kills the node that takes it on. Returns that node's index.
+/// Starts a rewrap on slowed tokens, and kills the node that runs it. Returns that node's index.
 fn kill_mid_rewrap(nodes: &mut [Broker]) -> usize {
     let slow_down = |nodes: &[Broker], latency_ms| {
         for node in nodes {
-            node.site
-                .inject(|faults| (faults.only, faults.latency_ms) = (vec!["C_Encrypt".into()], latency_ms));
+            node.site.inject(|faults| {
+                faults.only = vec!["C_Encrypt".into()];
+                faults.latency_ms = latency_ms;
+            });
         }
     };
     nodes[0].wait_for_rewrap();

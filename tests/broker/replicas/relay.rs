@@ -17,10 +17,10 @@ pub enum Network {
     Working,
     /// Closes every connection, new ones too.
     Closing,
-    /// Passes nothing on, and closes nothing.
+    /// Forwards nothing, but keeps connections open.
     BlackHole,
-    /// The same for the node's listening connection alone, so that its queries still work.
-    Deaf,
+    /// Like `BlackHole`, but only for the `LISTEN` connection, so that queries still work.
+    NoNotifications,
 }
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ struct Shared {
 pub struct Relay(Arc<Shared>);
 
 impl Relay {
-    /// Points the site's config at itself.
+    /// Starts a relay, and points the site's config at it.
     pub fn between(site: &Site, cluster: &Cluster) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let socket = cluster.socket();
@@ -45,7 +45,9 @@ impl Relay {
         thread::spawn(move || {
             for node in listener.incoming().flatten() {
                 let network = shared.network.lock();
-                if let (false, Ok(server)) = (*network == Network::Closing, UnixStream::connect(&socket)) {
+                if *network != Network::Closing
+                    && let Ok(server) = UnixStream::connect(&socket)
+                {
                     join(&shared, node, server);
                 }
             }
@@ -56,7 +58,9 @@ impl Relay {
     pub fn set(&self, network: Network) {
         *self.0.network.lock() = network;
         if network == Network::Closing {
-            self.0.nodes.lock().drain(..).for_each(|node| drop(node.shutdown(Shutdown::Both)));
+            for node in self.0.nodes.lock().drain(..) {
+                let _ = node.shutdown(Shutdown::Both);
+            }
         }
         self.0.changed.notify_all();
     }
@@ -84,7 +88,8 @@ fn join(shared: &Arc<Shared>, node: TcpStream, server: UnixStream) {
             } else {
                 pump(&shared, &listens, server, node)
             }
-            drop((node.shutdown(Shutdown::Both), server.shutdown(Shutdown::Both)));
+            let _ = node.shutdown(Shutdown::Both);
+            let _ = server.shutdown(Shutdown::Both);
         });
     }
 }
@@ -96,7 +101,7 @@ fn pump(shared: &Shared, listens: &AtomicBool, mut from: impl Read, mut to: impl
         let bytes = &buffer[..length];
         listens.fetch_or(bytes.windows(7).any(|word| word == b"LISTEN "), SeqCst);
         shared.changed.wait_while(&mut shared.network.lock(), |network| {
-            *network == Network::BlackHole || (*network == Network::Deaf && listens.load(SeqCst))
+            *network == Network::BlackHole || (*network == Network::NoNotifications && listens.load(SeqCst))
         });
         if bytes.is_empty() || to.write_all(bytes).is_err() {
             return;

@@ -17,7 +17,7 @@ fn the_manuals_commands_run_in_order() {
 }
 
 #[test]
-fn files_are_read_as_people_save_them_and_never_misread() {
+fn input_files_may_be_utf16_and_ambiguous_input_is_refused() {
     let broker = Broker::start();
     let set = Set::create(&broker, "api", json!({"alg": "ES256"}));
     let signing = |verb| broker.cli(&["signing", verb, "api"]);

@@ -1,4 +1,4 @@
-//! The private keys as records: never shown, opened lazily, and carried through every upheaval.
+//! The private signing keys: never exposed, decrypted on demand, and kept through restarts and recovery.
 
 use super::*;
 
@@ -37,7 +37,9 @@ fn the_cache_shows_in_metrics_and_events_and_a_ttl_of_zero_turns_it_off() {
         || ["hits", "misses"].map(|name| broker.metric(&format!("keyward_key_cache_{name}_total")));
     let cost_of = |signatures: usize| {
         let before = counters();
-        (0..signatures).for_each(|_| drop(set.sign()));
+        for _ in 0..signatures {
+            set.sign();
+        }
         let after = counters();
         [after[0] - before[0], after[1] - before[1]]
     };
@@ -59,7 +61,7 @@ fn the_cache_shows_in_metrics_and_events_and_a_ttl_of_zero_turns_it_off() {
 }
 
 #[test]
-fn a_key_moved_or_planted_in_the_database_is_refused_and_a_forced_rotation_mends_the_set() {
+fn a_key_swapped_in_the_database_is_refused_and_a_forced_rotation_repairs_the_set() {
     let mut broker = Broker::start();
     let [moved, planted] =
         ["moved", "planted"].map(|name| Set::create(&broker, name, json!({"alg": "ES256"})).kid_of("active"));
@@ -103,7 +105,7 @@ fn keys_survive_a_restart_a_new_master_a_seal_and_a_recovery() {
     let set = Set::create(&broker, "api", json!({"alg": "ES256", "cache_ttl": 0}));
     let token = set.sign();
     let jwks = set.jwks();
-    let assert_whole = |broker: &Broker| {
+    let assert_keys_work = |broker: &Broker| {
         let set = Set::named(broker, "api");
         let new = set.sign();
         assert_eq!((set.jwks(), kid_in(&new)), (jwks.clone(), kid_in(&token)));
@@ -111,12 +113,12 @@ fn keys_survive_a_restart_a_new_master_a_seal_and_a_recovery() {
     };
     broker.kill();
     broker.resume();
-    assert_whole(&broker);
+    assert_keys_work(&broker);
 
     broker.rotate("master-keys");
     broker.wait_for_rewrap();
     assert!(broker.root.delete("/v1/sys/master-keys/1").status < 300);
-    assert_whole(&broker);
+    assert_keys_work(&broker);
     broker.cli(&["backup", "b"]).succeeds();
 
     let proof = json!({"passphrase": "a long passphrase"});
@@ -127,10 +129,10 @@ fn keys_survive_a_restart_a_new_master_a_seal_and_a_recovery() {
     set.post("/verify", json!({"token": token})).refused(503, "SYS::SEALED");
     broker.anonymous().get("/v1/signing/api/jwks.json").refused(503, "SYS::SEALED");
     broker.unseals_by(proof);
-    assert_whole(&broker);
+    assert_keys_work(&broker);
 
     broker.recover_from("b");
-    assert_whole(&broker);
+    assert_keys_work(&broker);
     let set = Set::named(&broker, "api");
     set.post("/rotate", json!({})).is(200);
     assert_eq!(set.verdict(&set.sign()), "valid");

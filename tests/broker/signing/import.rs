@@ -12,7 +12,7 @@ fn counts(reply: Reply) -> [u64; 2] {
 }
 
 #[test]
-fn records_from_web_crypto_import_sign_and_verify_the_tokens_already_out() {
+fn keys_exported_by_web_crypto_import_sign_and_verify_existing_jwts() {
     let broker = Broker::start();
     let wanted = [
         json!({"kid": "key-1", "alg": "RS256", "password": PASSWORD, "rounds": 100_000, "aad": "key-1"}),
@@ -22,7 +22,7 @@ fn records_from_web_crypto_import_sign_and_verify_the_tokens_already_out() {
         json!({"kid": "plain", "alg": "ES512"}),
         json!({"kid": "pss", "alg": "PS256"}),
     ];
-    let mut made = through(node("signing_export.cjs"), &wanted);
+    let mut made = run_script(node("signing_export.cjs"), &wanted);
     let mut cases = Vec::new();
     made[3]["record"]["encryptedPrivateKey"]["aad"] = "".into();
     for (wanted, made) in wanted.iter().zip(&made) {
@@ -38,7 +38,7 @@ fn records_from_web_crypto_import_sign_and_verify_the_tokens_already_out() {
             json!({"jwks": {"keys": [made["record"]["publicJWK"]]}, "alg": wanted["alg"], "token": token}),
         );
     }
-    assert_eq!(through(node("signing_verify.cjs"), &cases).len(), 6);
+    assert_eq!(run_script(node("signing_verify.cjs"), &cases).len(), 6);
 
     broker.site.write("keys.json", json!({"keys": [made[1]["record"], made[2]["record"]]}).to_string());
     let import = || broker.cli(&["signing", "import", "by-command", "keys.json"]);
@@ -50,7 +50,7 @@ fn records_from_web_crypto_import_sign_and_verify_the_tokens_already_out() {
 fn one_bad_key_is_named_and_nothing_is_stored() {
     let broker = Broker::start();
     let wanted = json!({"kid": "bad", "alg": "ES256", "password": "right", "rounds": 10, "aad": "bad"});
-    let sound = through(node("signing_export.cjs"), &[wanted]).remove(0)["record"].take();
+    let valid = run_script(node("signing_export.cjs"), &[wanted]).remove(0)["record"].take();
     let set = Set::named(&broker, "api");
     let good = OutsideKey::new().record("good", "active");
     let import = |bad: &Value, password: Value| {
@@ -60,10 +60,10 @@ fn one_bad_key_is_named_and_nothing_is_stored() {
         let message = reply.refused(400, BAD_IMPORT);
         assert!(message.contains("key bad") && message.contains(words), "{words}: {message}");
     };
-    refused(import(&sound, json!("wrong")), "password is wrong");
+    refused(import(&valid, json!("wrong")), "password is wrong");
     assert_eq!(broker.metric("keyward_decryption_failures_total{of=\"import\"}"), 1);
     assert_eq!(broker.events("signing.import")[0]["details"]["kid"], "bad");
-    refused(import(&sound, Value::Null), "give master_password");
+    refused(import(&valid, Value::Null), "give master_password");
     for (place, value, words) in [
         ("/encryptedPrivateKey/aad", json!(base64("good")), "aad is not its kid"),
         ("/encryptedPrivateKey/aad", Value::Null, "does not decrypt"),
@@ -81,12 +81,12 @@ fn one_bad_key_is_named_and_nothing_is_stored() {
         ("/kid", json!("bad\n"), "control character"),
         ("/kid", json!("bad\u{fffd}"), "UTF-8"),
     ] {
-        let mut bad = sound.clone();
+        let mut bad = valid.clone();
         *bad.pointer_mut(place).unwrap() = value;
         refused(import(&bad, json!("right")), words);
     }
     for (member, value) in [("use", json!("enc")), ("key_ops", json!(["encrypt"]))] {
-        let mut bad = sound.clone();
+        let mut bad = valid.clone();
         bad["publicJWK"][member] = value;
         refused(import(&bad, json!("right")), "not for signatures");
     }
@@ -97,19 +97,19 @@ fn one_bad_key_is_named_and_nothing_is_stored() {
             "key",
         );
     }
-    refused(set.post("/import", json!({"keys": [sound, sound]})), "twice");
+    refused(set.post("/import", json!({"keys": [valid, valid]})), "twice");
     set.post("/import", json!({"keys": []})).refused(400, BAD_IMPORT);
     set.api.get(&set.path).refused(404, "SIGNING::NOT_FOUND");
     assert_eq!(private_keys_stored(&broker), 0);
 
-    assert_eq!(counts(import(&sound, json!("right"))), [2, 0]);
+    assert_eq!(counts(import(&valid, json!("right"))), [2, 0]);
     let clash = [OutsideKey::new().record("new", "overlap"), OutsideKey::new().record("bad", "overlap")];
     refused(set.post("/import", json!({"keys": clash})), "a different key");
     assert_eq!(set.published().len(), 3);
 }
 
 #[test]
-fn an_import_keeps_each_keys_standing_and_can_be_tried_and_repeated() {
+fn an_import_keeps_key_states_supports_dry_run_and_is_idempotent() {
     let broker = Broker::start();
     let set = Set::named(&broker, "api");
     let [active, overlap, inactive, revoked] = [(); 4].map(|()| OutsideKey::new());

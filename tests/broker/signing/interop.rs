@@ -1,16 +1,16 @@
-//! Other people's verifiers.
+//! Verification by PyJWT and jose.
 
 use super::*;
 
 #[track_caller]
 fn assert_others_accept(cases: &[Value]) {
     let claims: Vec<_> = cases.iter().map(|case| claims_in(&case.text("token"))).collect();
-    assert_eq!(through(python("signing_verify.py"), cases), claims);
-    assert_eq!(through(node("signing_verify.cjs"), cases), claims);
+    assert_eq!(run_script(python("signing_verify.py"), cases), claims);
+    assert_eq!(run_script(node("signing_verify.cjs"), cases), claims);
 }
 
 #[test]
-fn pyjwt_and_jose_verify_every_algorithm_and_an_earlier_jwks_serves_after_a_rotation() {
+fn pyjwt_and_jose_verify_every_algorithm_and_a_cached_jwks_survives_a_rotation() {
     let broker = Broker::start();
     let mut cases = Vec::new();
     let mut from_cache = Vec::new();
@@ -37,7 +37,7 @@ fn pyjwt_and_jose_verify_every_algorithm_and_an_earlier_jwks_serves_after_a_rota
         }
     }
     assert_others_accept(&cases);
-    assert_eq!(through(node("signing_verify.cjs"), &from_cache).len(), 6);
+    assert_eq!(run_script(node("signing_verify.cjs"), &from_cache).len(), 6);
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn coordinates_and_signatures_keep_their_leading_zeros() {
             let jwk = &set.jwks()["keys"][0];
             assert_eq!(decode(&jwk.text("x")), key.x.to_vec_padded(size).unwrap());
             assert_eq!(decode(&jwk.text("y")), key.y.to_vec_padded(size).unwrap());
-            // One key is tried until r starts with a zero, and the other until s does.
+            // Sign until r (for the first key) or s (for the second) starts with a zero byte.
             let starts_with_zero = |token: &String| {
                 let signature = part(token, 2);
                 assert_eq!(signature.len(), 2 * size as usize);

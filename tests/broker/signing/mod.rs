@@ -19,7 +19,7 @@ use crate::support::*;
 
 const INVALID: &str = "REQUEST::INVALID";
 
-/// A key set, as one caller reaches it.
+/// A client for one key set.
 struct Set {
     api: Api,
     path: String,
@@ -61,7 +61,7 @@ impl Set {
         self.post("/sign", json!({"claims": {"sub": "alice"}})).is(200).text("token")
     }
 
-    /// `valid`, or the reason why not.
+    /// Verifies a JWT, and returns `valid` or the reason for rejecting it.
     #[track_caller]
     fn verdict(&self, token: &str) -> String {
         self.verdict_on(json!({"token": token}))
@@ -121,13 +121,13 @@ impl OutsideKey {
         String::from_utf8(pem.unwrap()).unwrap()
     }
 
-    /// Its coordinates lack their leading zeros, as some writers' do.
+    /// An import record. Its coordinates omit leading zeros, as some JWK libraries do.
     fn record(&self, kid: &str, status: &str) -> Value {
         let jwk = json!({"kty": "EC", "crv": self.curve, "x": encode(self.x.to_vec()), "y": encode(self.y.to_vec())});
         json!({"kid": kid, "publicJWK": jwk, "privatePEM": self.pem(), "createdAt": 1_700_000_000_123_u64, "status": status})
     }
 
-    /// With ES256, whatever the header says.
+    /// Always signs with ES256, whatever the header says.
     fn sign(&self, header: &Value, claims: &Value) -> String {
         let signed = format!("{}.{}", encode(header.to_string()), encode(claims.to_string()));
         let signature = EcdsaSig::sign(&openssl::sha::sha256(signed.as_bytes()), &self.key).unwrap();
@@ -164,9 +164,9 @@ fn now() -> i64 {
     jiff::Timestamp::now().as_second()
 }
 
-/// For the scripts, which read one JSON list and print another.
+/// Runs a script that reads one JSON list and prints another.
 #[track_caller]
-fn through(mut script: std::process::Command, cases: &[Value]) -> Vec<Value> {
+fn run_script(mut script: std::process::Command, cases: &[Value]) -> Vec<Value> {
     serde_json::from_str(&script.feed(json!(cases).to_string()).succeeds()).unwrap()
 }
 

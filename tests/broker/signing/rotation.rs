@@ -80,7 +80,7 @@ fn time(object: &Value, field: &str) -> i64 {
 }
 
 #[test]
-fn an_old_key_leaves_only_after_its_last_token_even_if_the_limit_is_lowered() {
+fn a_retired_key_is_published_until_its_last_jwt_expires_even_if_the_ttl_is_lowered() {
     let broker = Broker::start();
     let lowered = Set::create(&broker, "lowered", json!({"alg": "EdDSA", "max_token_ttl": "1h"}));
     let lasting = lowered.sign();
@@ -102,7 +102,7 @@ fn an_old_key_leaves_only_after_its_last_token_even_if_the_limit_is_lowered() {
 }
 
 #[test]
-fn a_key_in_any_state_is_revoked_at_once_while_signing_goes_on() {
+fn a_key_in_any_state_is_revoked_at_once_without_interrupting_signing() {
     let broker = Broker::start();
     for (name, cache_ttl) in [("cached", 300), ("uncached", 0)] {
         let set = Set::create(&broker, name, json!({"alg": "ES256", "cache_ttl": cache_ttl}));

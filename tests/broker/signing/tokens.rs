@@ -12,7 +12,7 @@ fn set_with(broker: &Broker, key: &OutsideKey) -> Set {
 }
 
 #[test]
-fn the_key_decides_the_algorithm_and_a_bad_token_gets_its_reason() {
+fn the_key_decides_the_algorithm_and_an_invalid_jwt_gets_a_reason() {
     let broker = Broker::start();
     let key = OutsideKey::new();
     let set = set_with(&broker, &key);
@@ -92,7 +92,7 @@ fn times_are_always_checked_and_issuer_and_audience_when_asked() {
 }
 
 #[test]
-fn no_token_outlives_the_sets_limit() {
+fn no_jwt_outlives_max_token_ttl() {
     let broker = Broker::start();
     let set = Set::create(&broker, "api", json!({"alg": "EdDSA", "max_token_ttl": "10m"}));
     let signed = |request| claims_in(&set.post("/sign", request).is(200).text("token"));

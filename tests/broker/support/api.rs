@@ -26,7 +26,7 @@ impl Api {
         let config = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
-            .timeout_global(Some(super::PATIENCE))
+            .timeout_global(Some(super::TEST_TIMEOUT))
             .build();
         Self { http: config.into(), url: url.into(), token: token.map(Into::into), headers: Vec::new() }
     }
@@ -59,7 +59,7 @@ impl Api {
         self.try_send(method, path, body).unwrap_or_else(|cause| panic!("{method} {path}: {cause}"))
     }
 
-    /// For a broker that may be dead.
+    /// Returns connection errors instead of panicking, for a broker that may have been killed.
     pub fn try_send(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> Result<Reply, ureq::Error> {
         let authorization =
             self.token.iter().map(|token| ("authorization".into(), format!("Bearer {token}")));
@@ -82,7 +82,7 @@ impl Api {
         })
     }
 
-    /// Stores a certificate with these further fields, and returns its id.
+    /// Stores a certificate with the extra `fields`, and returns its id.
     #[track_caller]
     pub fn store(&self, pair: &Pair, fields: Value) -> String {
         self.post("/v1/certificates", pair.upload(fields)).is(201).text("id")
@@ -99,14 +99,14 @@ impl Api {
 }
 
 impl Reply {
-    /// Its JSON, or null if it has no body.
+    /// Asserts the status, and returns the JSON body, or null if the body is empty.
     #[track_caller]
     pub fn is(&self, status: u16) -> Value {
         assert_eq!(self.status, status, "{}", self.body);
         if self.body.is_empty() { Value::Null } else { serde_json::from_str(&self.body).unwrap() }
     }
 
-    /// Its message.
+    /// Asserts the status and the error code, and returns the error message.
     #[track_caller]
     pub fn refused(&self, status: u16, code: &str) -> String {
         let error = &self.is(status)["error"];
@@ -119,7 +119,7 @@ impl Reply {
     }
 }
 
-/// Calls with its API token.
+/// A principal with a password. It dereferences to a client that sends its API token.
 pub struct User {
     pub api: Api,
     pub name: String,
@@ -128,6 +128,7 @@ pub struct User {
 }
 
 impl User {
+    /// Logs in with the password, for the calls that need a recent login.
     #[track_caller]
     pub fn fresh(&self) -> Api {
         let login = Api::new(&self.url, None)
@@ -136,7 +137,7 @@ impl User {
         Api::new(&self.url, Some(&login.text("token")))
     }
 
-    /// After a restart, which changes the port.
+    /// Points this client at `broker`. Needed after a restart, which changes the port.
     pub fn follow(&mut self, broker: &super::Broker) {
         self.api = broker.bearing(self.token.as_ref().unwrap());
     }

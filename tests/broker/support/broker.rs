@@ -1,4 +1,4 @@
-//! `keyward serve` on a site.
+//! A `keyward serve` process running in a [`Site`].
 
 use std::fs::File;
 use std::process::{Child, Command, ExitStatus};
@@ -9,7 +9,7 @@ use super::{Api, Field, Run, Site, User, Value, json, search_path, shell_blocks,
 
 pub struct Broker {
     pub site: Site,
-    /// Has every role. After a restart it is new, since the port is.
+    /// A client with every role. A restart changes the port, so it replaces this client.
     pub root: Api,
     process: Option<Child>,
 }
@@ -19,7 +19,7 @@ impl Broker {
         Self::with_config("")
     }
 
-    /// `more` is as for [`Site::configure`].
+    /// `more` is appended to the config, as in [`Site::configure`].
     pub fn with_config(more: &str) -> Self {
         let site = Site::new();
         site.configure(more);
@@ -32,6 +32,7 @@ impl Broker {
         broker
     }
 
+    /// Starts the broker again after `stop` or `kill`.
     pub fn resume(&mut self) {
         self.resume_with(|_| {});
     }
@@ -55,11 +56,12 @@ impl Broker {
             };
             process.try_wait().unwrap().map(Err).or_else(|| listening().map(Ok))
         })?;
-        (self.process, self.root) = (Some(process), Api::new(&url, Some(&self.site.root_token)));
+        self.process = Some(process);
+        self.root = Api::new(&url, Some(&self.site.root_token));
         Ok(())
     }
 
-    /// By SIGTERM, on which it must exit 0.
+    /// Sends SIGTERM, and asserts that the broker exits with status 0.
     #[track_caller]
     pub fn stop(&mut self) {
         kill_process(Pid::from_child(self.process.as_ref().unwrap()), Signal::TERM).unwrap();
@@ -69,7 +71,8 @@ impl Broker {
 
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
-            process.kill().and_then(|()| process.wait()).unwrap();
+            process.kill().unwrap();
+            process.wait().unwrap();
         }
     }
 
@@ -88,7 +91,7 @@ impl Broker {
         self.process.as_ref().unwrap().id()
     }
 
-    /// Of every run so far.
+    /// The combined log of every run in this site.
     pub fn log(&self) -> String {
         self.site.read("broker.log")
     }
@@ -97,11 +100,12 @@ impl Broker {
         Api::new(&self.root.url, None)
     }
 
+    /// A client that sends `token` as its bearer token.
     pub fn bearing(&self, token: &str) -> Api {
         Api::new(&self.root.url, Some(token))
     }
 
-    /// A new principal with a password.
+    /// Creates a principal with a password.
     pub fn principal(&self, name: &str, roles: &[&str]) -> User {
         let password = format!("password {:x}", fastrand::u64(..));
         let created = self
@@ -120,7 +124,7 @@ impl Broker {
         self.principal(name, &["user"])
     }
 
-    /// A client command as root.
+    /// A CLI command that calls this broker as root.
     pub fn cli(&self, arguments: &[&str]) -> Command {
         self.cli_as(&self.root, arguments)
     }
@@ -141,7 +145,7 @@ impl Broker {
         shell.env("KEYWARD_ADDR", &self.root.url).env("KEYWARD_TOKEN", &self.site.root_token).succeeds()
     }
 
-    /// Loses the token and the database, and comes back from a backup and the shares.
+    /// Deletes the token and the database, then recovers from a backup and the recovery shares.
     #[track_caller]
     pub fn recover_from(&mut self, backup: &str) {
         self.stop();
@@ -151,7 +155,7 @@ impl Broker {
         self.resume();
     }
 
-    /// Those whose action starts so, newest first.
+    /// The audit events whose action starts with `action`, newest first.
     pub fn events(&self, action: &str) -> Vec<Value> {
         self.root.get(&format!("/v1/audit/events?limit=1000&action={action}")).is(200).list("events")
     }

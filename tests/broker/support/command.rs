@@ -6,12 +6,12 @@ use std::process::{Command, ExitStatus, Stdio};
 
 use super::{Value, project_path};
 
-/// `KEYWARD_TEST_BINARY` names another build, to show that a test fails on it.
+/// The binary under test. `KEYWARD_TEST_BINARY` selects another build, to show that a test fails on it.
 pub fn binary() -> PathBuf {
     std::env::var_os("KEYWARD_TEST_BINARY").map_or(env!("CARGO_BIN_EXE_keyward").into(), Into::into)
 }
 
-/// The binary, with none of the caller's keyward settings.
+/// A command for the binary under test that inherits no keyward settings from the environment.
 pub fn keyward() -> Command {
     keyward_at(&binary())
 }
@@ -23,7 +23,7 @@ pub fn keyward_at(program: &Path) -> Command {
     {
         command.env_remove(name);
     }
-    // Some tests search its memory, or trace it.
+    // Some tests read the broker's memory or run it under strace.
     command.env("KEYWARD_ALLOW_DEBUGGER", "1");
     command
 }
@@ -31,7 +31,7 @@ pub fn keyward_at(program: &Path) -> Command {
 pub fn tool(program: impl AsRef<Path>) -> Command {
     let mut command = Command::new(program.as_ref());
     command.stdin(Stdio::null());
-    // No setting of the caller's may lead a test to another PostgreSQL server.
+    // Inherited `PG*` variables could point a test at someone's real PostgreSQL server.
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("PG")) {
         command.env_remove(name);
     }
@@ -51,7 +51,7 @@ pub fn node(script: &str) -> Command {
     command
 }
 
-/// With the binary under test at its front.
+/// `PATH` with the folder of the binary under test first.
 pub fn search_path() -> String {
     format!("{}:{}", binary().parent().unwrap().display(), std::env::var("PATH").unwrap())
 }
@@ -67,11 +67,11 @@ pub fn target_dir() -> PathBuf {
 pub trait Run {
     fn feed(&mut self, input: impl AsRef<[u8]>) -> &mut Self;
     fn run(&mut self) -> Ran;
-    /// Its standard output.
+    /// Asserts success, and returns standard output.
     fn succeeds(&mut self) -> String;
-    /// With `--json`.
+    /// Adds `--json`, asserts success, and parses standard output.
     fn json(&mut self) -> Value;
-    /// Exits 1, with these words on standard error.
+    /// Asserts exit status 1, and that standard error contains `words`.
     fn fails(&mut self, words: &str) -> Ran;
 }
 
@@ -85,7 +85,8 @@ pub struct Ran {
 impl Run for Command {
     fn feed(&mut self, input: impl AsRef<[u8]>) -> &mut Self {
         let mut file = tempfile::tempfile().unwrap();
-        file.write_all(input.as_ref()).and_then(|()| file.rewind()).unwrap();
+        file.write_all(input.as_ref()).unwrap();
+        file.rewind().unwrap();
         self.stdin(file)
     }
 

@@ -1,4 +1,4 @@
-//! A site's database from outside, in the same words for either kind.
+//! Direct access to a site's database, with one interface for SQLite and PostgreSQL.
 
 use std::fs;
 
@@ -12,7 +12,7 @@ impl Site {
         self.schema.is_some()
     }
 
-    /// As the config names it.
+    /// The value of the config's `database` setting.
     pub fn database(&self) -> String {
         self.schema.as_ref().map_or("keyward.db".into(), Schema::url)
     }
@@ -23,15 +23,15 @@ impl Site {
         self.reach_database_at(&self.database());
     }
 
-    /// Changes only the broker's way to it.
+    /// Sets the URL in the config. The test's own queries still use the direct connection.
     pub fn reach_database_at(&self, url: &str) {
         let config = self.read("keyward.toml");
         let line = config.lines().find(|line| line.starts_with("database = ")).unwrap();
         self.write("keyward.toml", config.replace(line, &format!("database = {url:?}")));
     }
 
-    /// What someone with write access to the database can do. On PostgreSQL, SQLite's `x'00'` and the
-    /// functions in `shims.sql` work too.
+    /// Runs SQL directly, bypassing the broker. SQLite's `x'00'` literals and the functions in `shims.sql`
+    /// also work on PostgreSQL.
     #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
         match &self.schema {
@@ -57,7 +57,11 @@ impl Site {
             Some(schema) => {
                 drop(schema.sql(&format!("DROP SCHEMA {0} CASCADE; CREATE SCHEMA {0}", schema.name)))
             }
-            None => SQLITE_FILES.iter().for_each(|name| drop(fs::remove_file(self.path(name)))),
+            None => {
+                for name in SQLITE_FILES {
+                    let _ = fs::remove_file(self.path(name));
+                }
+            }
         }
     }
 
@@ -70,7 +74,7 @@ impl Site {
         }
     }
 
-    /// What a thief of the database gets: SQLite's files, or PostgreSQL's rows.
+    /// What a stolen copy of the database contains: SQLite's files, or a dump of PostgreSQL's rows.
     pub fn stored_bytes(&self) -> Vec<u8> {
         match self.schema {
             Some(_) => self.dump().into(),
@@ -107,7 +111,8 @@ impl Site {
         );
     }
 
-    /// `moment` is such as `AFTER INSERT`. Before an insert, PostgreSQL's also drops the row.
+    /// `moment` is, for example, `AFTER INSERT`. On PostgreSQL, a `BEFORE INSERT` trigger also discards the
+    /// row.
     pub fn add_trigger(&self, moment: &str, table: &str, statement: &str) {
         let trigger = format!("CREATE TRIGGER refuse_{table} {moment} ON {table} FOR EACH ROW");
         self.sql(&match self.schema {

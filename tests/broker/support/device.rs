@@ -1,4 +1,4 @@
-//! A device that speaks the API itself, without the agent.
+//! A device that calls the API directly, without the agent.
 
 use crypto_box::SecretKey;
 use crypto_box::aead::OsRng;
@@ -9,7 +9,7 @@ use super::{Api, Field, Reply, Value, base64, json};
 pub struct Device {
     pub id: String,
     pub key: SecretKey,
-    /// Calls with its JWT.
+    /// A client that sends the device's JWT.
     pub api: Api,
 }
 
@@ -40,7 +40,7 @@ impl Device {
         self.key.unseal(&bundle.bytes("enc_data_key")).unwrap()
     }
 
-    /// The private key, as PKCS#8 DER.
+    /// Fetches and decrypts a bundle, and returns the private key as PKCS#8 DER.
     #[track_caller]
     pub fn fetch(&self, certificate_id: &str) -> Vec<u8> {
         let bundle = self.bundle(certificate_id).is(200);

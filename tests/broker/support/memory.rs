@@ -10,7 +10,7 @@ const PAGE: usize = 4096;
 pub struct Memory(Vec<u8>);
 
 impl Broker {
-    /// Every writable page that is in use.
+    /// Copies the process's writable memory, leaving out pages that are all zeros.
     pub fn memory(&self) -> Memory {
         let maps = fs::read_to_string(format!("/proc/{}/maps", self.pid())).unwrap();
         let memory = File::open(format!("/proc/{}/mem", self.pid())).unwrap();
@@ -19,15 +19,15 @@ impl Broker {
             let start = u64::from_str_radix(start, 16).ok()?;
             let end = u64::from_str_radix(end, 16).ok()?;
             let mut bytes = vec![0; (end - start) as usize];
-            memory.read_exact_at(&mut bytes, start).ok().map(|()| bytes)
+            memory.read_exact_at(&mut bytes, start).ok()?;
+            Some(bytes)
         };
         let mut used = Vec::new();
         for mapping in maps.lines().filter(|line| line.contains(" rw")).filter_map(read) {
-            // Most of it is stack that was never touched.
-            mapping
-                .chunks(PAGE)
-                .filter(|page| *page != [0; PAGE])
-                .for_each(|page| used.extend_from_slice(page));
+            // Most of the memory is untouched stack, which would slow the search.
+            for page in mapping.chunks(PAGE).filter(|page| *page != [0; PAGE]) {
+                used.extend_from_slice(page);
+            }
         }
         Memory(used)
     }

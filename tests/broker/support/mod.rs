@@ -11,7 +11,7 @@ mod memory;
 mod pair;
 mod postgres;
 mod site;
-mod vault;
+mod stored_keys;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -27,26 +27,26 @@ pub use pair::Pair;
 pub use postgres::{Cluster, Schema};
 pub use serde_json::{Value, json};
 pub use site::{Site, softhsm_module};
-pub use vault::{UNLIMITED_EXPORT, Vault};
+pub use stored_keys::{StoredKeys, UNLIMITED_EXPORT};
 
 /// Far longer than anything should take, so that a busy machine fails no test.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
-        if let Some(found) = look() {
+        if let Some(found) = poll() {
             return found;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < TEST_TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
 
 #[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    wait_for(what, || holds().then_some(()));
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
 }
 
 pub fn project_path(name: &str) -> PathBuf {

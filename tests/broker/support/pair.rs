@@ -46,7 +46,7 @@ impl Pair {
         })
     }
 
-    /// The body that stores it, with `fields` added or replaced.
+    /// The request body that uploads this pair, with `fields` added or replaced.
     pub fn upload(&self, fields: Value) -> Value {
         let mut body =
             json!({"name": self.name, "certificate": self.certificate_pem, "private_key": self.key_pem});

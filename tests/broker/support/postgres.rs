@@ -8,19 +8,20 @@ use tempfile::TempDir;
 
 use super::{Run, project_path, tool};
 
-const USUAL_PORT: u16 = 6543;
+const DEFAULT_PORT: u16 = 6543;
 
-/// For a test that needs PostgreSQL whatever the suite is being run on.
+/// A cluster for one test that needs PostgreSQL even when the suite runs on SQLite.
 pub struct Cluster {
     pub folder: PathBuf,
     port: u16,
-    /// Removes the cluster when its standard input closes, so also if the tests are killed.
-    keeper: Child,
+    /// A shell that removes the cluster when its standard input closes, which also happens if the tests are
+    /// killed.
+    supervisor: Child,
 }
 
 impl Cluster {
     pub fn start() -> Self {
-        Self::start_with(USUAL_PORT, |_| {})
+        Self::start_with(DEFAULT_PORT, |_| {})
     }
 
     /// `prepare` may put files into the cluster's folder, and settings into `more.conf` there.
@@ -28,12 +29,12 @@ impl Cluster {
         let folder = TempDir::new().unwrap().keep();
         prepare(&folder);
         let commands = r#"trap 'remove_postgres "$1"' EXIT; start_postgres "$@" >&2; echo up; read -r _"#;
-        let mut keeper = script(commands, &folder);
-        let mut keeper =
-            keeper.arg(port.to_string()).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let said = BufReader::new(keeper.stdout.take().unwrap()).lines().next();
-        let cluster = Self { folder, port, keeper };
-        assert!(said.is_some(), "PostgreSQL did not start");
+        let mut supervisor = script(commands, &folder);
+        let mut supervisor =
+            supervisor.arg(port.to_string()).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let first_line = BufReader::new(supervisor.stdout.take().unwrap()).lines().next();
+        let cluster = Self { folder, port, supervisor };
+        assert!(first_line.is_some(), "PostgreSQL did not start");
         cluster
     }
 
@@ -45,7 +46,7 @@ impl Cluster {
         self.folder.join(format!(".s.PGSQL.{}", self.port))
     }
 
-    /// With `--mode=immediate`, so that it comes back through crash recovery.
+    /// Restarts with `--mode=immediate`, so that PostgreSQL goes through crash recovery.
     pub fn crash_and_restart(&self) {
         script(r#"control_postgres "$1" restart"#, &self.folder).succeeds();
     }
@@ -53,8 +54,8 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        // This closes its standard input first.
-        drop(self.keeper.wait());
+        // `wait` closes the shell's standard input first, which triggers the cleanup.
+        drop(self.supervisor.wait());
     }
 }
 
@@ -65,7 +66,7 @@ fn script(commands: &str, folder: &Path) -> Command {
     shell
 }
 
-/// One broker's part of a cluster.
+/// The schema that holds one store within a cluster.
 #[derive(Clone)]
 pub struct Schema {
     cluster: PathBuf,
@@ -74,9 +75,9 @@ pub struct Schema {
 }
 
 impl Schema {
-    /// `None` while the suite is being run on SQLite.
+    /// A new schema in the suite's shared cluster, or `None` if the suite runs on SQLite.
     pub(super) fn of_suite() -> Option<Self> {
-        std::env::var_os("KEYWARD_TEST_POSTGRES").map(|cluster| Self::create(cluster.into(), USUAL_PORT))
+        std::env::var_os("KEYWARD_TEST_POSTGRES").map(|cluster| Self::create(cluster.into(), DEFAULT_PORT))
     }
 
     fn create(cluster: PathBuf, port: u16) -> Self {
@@ -89,12 +90,12 @@ impl Schema {
         format!("{}&host={}&port={}", self.url_at("keyward@"), self.cluster.display(), self.port)
     }
 
-    /// Further parameters can follow, each after an `&`.
+    /// A URL with the given `user:password@host` part. More parameters can be appended with `&`.
     pub fn url_at(&self, authority: &str) -> String {
         format!("postgres://{authority}/postgres?options=-csearch_path%3D{}", self.name)
     }
 
-    /// Prints as `sqlite3` does.
+    /// Runs SQL, and returns the rows in the same format as `sqlite3`.
     #[track_caller]
     pub fn sql(&self, statements: &str) -> String {
         let mut psql = tool(self.cluster.join("bin/psql"));

@@ -21,14 +21,14 @@ pub fn softhsm_module() -> PathBuf {
 
 pub struct Site {
     folder: TempDir,
-    /// The next `configure` names it.
+    /// The PKCS#11 module that the next call of `configure` writes into the config.
     pub module: PathBuf,
-    /// The command line that stands for `keyward`: the binary under test, unless a test sets another.
+    /// The command line that runs keyward: the binary under test, unless a test sets another.
     pub launcher: Vec<PathBuf>,
     faults: Mutex<Faults>,
     /// `None` on SQLite.
     pub(super) schema: Option<Schema>,
-    /// What commands get as `KEYWARD_PIN`.
+    /// Passed to commands as `KEYWARD_PIN`.
     pub pin: String,
     pub so_pin: String,
     /// Set by `init`.
@@ -39,17 +39,17 @@ pub struct Site {
 impl Site {
     pub const LABEL: &str = "test token";
 
-    /// With a token, and no store yet. That will be on the database that the suite is being run on.
+    /// A site with a token but no store yet, configured for the database that the suite runs on.
     pub fn new() -> Self {
         Self::on(Schema::of_suite())
     }
 
-    /// The same, reached through the fault proxy.
+    /// Like `new`, but the token is reached through the fault proxy.
     pub fn behind_proxy() -> Self {
         Self::behind_proxy_on(Schema::of_suite())
     }
 
-    /// For a test that is about the file itself.
+    /// For tests of the SQLite file itself, whichever database the suite runs on.
     pub fn on_sqlite() -> Self {
         Self::on(None)
     }
@@ -73,11 +73,13 @@ impl Site {
             shares: self.shares.clone(),
             ..Self::without_token(self.module.clone(), self.schema.clone())
         };
-        ["softhsm2.conf", "keyward.toml"].iter().for_each(|name| site.write(name, self.read(name)));
+        for name in ["softhsm2.conf", "keyward.toml"] {
+            site.write(name, self.read(name));
+        }
         site
     }
 
-    /// The same with an empty token of its own.
+    /// Like `replica`, but with an empty token of its own.
     pub fn replica_with_own_token(&self) -> Self {
         let site = self.replica();
         site.make_token();
@@ -114,7 +116,7 @@ impl Site {
         self.replace_token();
     }
 
-    /// `more` follows the `[token]` table's lines, and may open other tables.
+    /// Writes the config. `more` is appended to the `[token]` table, and may start other tables.
     pub fn configure(&self, more: &str) {
         self.configure_with("", more);
     }
@@ -156,7 +158,7 @@ impl Site {
         Broker::on(self)
     }
 
-    /// Runs in the site's folder, with its PINs.
+    /// A keyward command that runs in the site's folder, with its PINs in the environment.
     pub fn keyward(&self, arguments: &[&str]) -> Command {
         let mut command = self.within(keyward_at(&self.launcher[0]));
         command.args(&self.launcher[1..]);
@@ -164,7 +166,7 @@ impl Site {
         command
     }
 
-    /// With `--config`.
+    /// A command with `--config`, which opens the store itself instead of calling a broker.
     pub fn offline(&self, arguments: &[&str]) -> Command {
         self.keyward(&[arguments, &["--config", "keyward.toml"]].concat())
     }
@@ -173,7 +175,7 @@ impl Site {
         self.within(tool(program))
     }
 
-    /// Logged in to the token.
+    /// A `pkcs11-tool` command that logs in to the token.
     pub fn pkcs11_tool(&self, arguments: &[&str]) -> Command {
         let mut command = self.tool("pkcs11-tool");
         command
@@ -184,7 +186,7 @@ impl Site {
         command
     }
 
-    /// As another program sees them, sorted.
+    /// The sorted labels of the token's objects, as listed by `pkcs11-tool`.
     pub fn token_labels(&self) -> Vec<String> {
         let listing = self.pkcs11_tool(&["--list-objects"]).succeeds();
         let mut labels: Vec<_> = listing
@@ -201,7 +203,8 @@ impl Site {
         command
     }
 
-    /// Edits the faults that are in force.
+    /// Changes the faults that the proxy injects. The file is renamed into place so that the proxy never
+    /// reads half of it.
     pub fn inject(&self, edit: impl FnOnce(&mut Faults)) {
         let mut faults = self.faults.lock();
         edit(&mut faults);

@@ -25,13 +25,13 @@ fn the_manuals_recipes_run_in_order() {
 }
 
 #[test]
-fn hvac_does_it_all() {
+fn the_hvac_client_works_with_every_operation() {
     let broker = Broker::start();
     assert_eq!(script(&broker, "transit_hvac.py").succeeds(), "system\nkeys\noperations\nrefusals\n");
 }
 
 #[test]
-fn bao_does_it_all() {
+fn the_bao_cli_works_with_every_operation() {
     let broker = Broker::start();
     let run = |line: &str| client(&broker, "bao").args(line.split(' ')).env("BAO_FORMAT", "json").run();
     let bao = |line: &str| {

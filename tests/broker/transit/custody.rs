@@ -1,19 +1,19 @@
-//! Where a key's bytes are, and where they never are.
+//! Where transit keys are cached, and that they never appear in rows or logs.
 
 use memchr::memmem::find;
 use openssl::symm::{Cipher, decrypt_aead};
 
-use super::moving_in::{known_material, restore_known};
+use super::key_restore::{known_material, restore_known};
 use super::*;
 
 #[test]
-fn with_a_ttl_of_zero_every_call_reaches_the_token_and_otherwise_only_the_first() {
+fn every_call_reaches_the_token_only_if_cache_ttl_is_zero() {
     let site = Site::behind_proxy();
     site.inject(|faults| faults.log = true);
     let broker = site.init(&[]).serve();
     let key = Key::create(&broker.root, "a", json!({}));
     let ciphertext = key.encrypt();
-    // Probes of the token's health add to its calls, but not to the misses.
+    // Health probes add to the token's call count, but not to the cache misses.
     let counters = || {
         let calls = broker.site.read("proxy/calls.log").matches("C_DecryptInit").count();
         [broker.metric("keyward_key_cache_misses_total"), calls as u64]
@@ -35,7 +35,7 @@ fn with_a_ttl_of_zero_every_call_reaches_the_token_and_otherwise_only_the_first(
     let cached = Key::named(&broker.root, "cached");
     let from_cache = cached.encrypt();
     broker.site.inject(|faults| faults.fail = Some(cryptoki_sys::CKR_DEVICE_REMOVED));
-    key.decrypt(&ciphertext).says(503, "TOKEN::UNAVAILABLE");
+    key.decrypt(&ciphertext).assert_error(503, "TOKEN::UNAVAILABLE");
     cached.assert_opens(&from_cache);
 }
 
@@ -71,14 +71,18 @@ fn no_row_or_log_holds_a_key_or_a_plaintext_and_a_ciphertext_is_as_documented() 
 }
 
 #[test]
-fn settings_or_a_count_changed_in_the_database_are_refused() {
+fn key_settings_or_nonce_counts_changed_in_the_database_are_refused() {
     let mut broker = Broker::start();
-    ["a", "b"].iter().for_each(|name| drop(Key::named(&broker.root, name).encrypt()));
+    for name in ["a", "b"] {
+        Key::named(&broker.root, name).encrypt();
+    }
     broker.kill();
     broker.site.sql("UPDATE transit_keys SET deletion_allowed = true WHERE name = 'a'; UPDATE transit_versions SET nonces_reserved = 0");
     broker.resume();
-    Key::named(&broker.root, "a").delete().says(400, "STORE::INTEGRITY");
-    Key::named(&broker.root, "b").call("encrypt", json!({"plaintext": TEXT})).says(400, "STORE::INTEGRITY");
+    Key::named(&broker.root, "a").delete().assert_error(400, "STORE::INTEGRITY");
+    Key::named(&broker.root, "b")
+        .call("encrypt", json!({"plaintext": TEXT}))
+        .assert_error(400, "STORE::INTEGRITY");
     let key = Key::named(&broker.root, "b");
     key.rotate();
     key.assert_opens(&key.encrypt());
@@ -105,6 +109,6 @@ fn sealing_wipes_the_keys_from_the_heap_and_from_every_stack() {
     };
     assert_eq!(found(), [true; 2]);
     broker.seal();
-    key.call("encrypt", json!({"plaintext": TEXT})).says(503, "SYS::SEALED");
+    key.call("encrypt", json!({"plaintext": TEXT})).assert_error(503, "SYS::SEALED");
     wait_until("the workers to wipe their stacks", || found() == [false; 2]);
 }

@@ -14,7 +14,7 @@ fn random_bytes(size: usize) -> Vec<u8> {
 }
 
 #[test]
-fn a_second_implementation_reads_our_files_and_we_read_its() {
+fn keyward_and_python_decrypt_each_others_files() {
     let broker = Broker::start();
     Key::create(&broker.root, "a", json!({"derived": true}));
     let read = |name: &str| fs::read(broker.site.path(name)).unwrap();

@@ -1,10 +1,10 @@
 //! The transit engine.
 
-mod budget;
+mod auto_rotation;
 mod clients;
 mod custody;
 mod files;
-mod moving_in;
+mod key_restore;
 pub mod openbao;
 mod rules;
 
@@ -15,7 +15,7 @@ use crate::support::*;
 const MANUAL: &str = include_str!("../../../docs/transit.md");
 const TEXT: &str = "YXR0YWNrIGF0IGRhd24=";
 
-/// A key, at keyward or at OpenBao, as one caller sees it.
+/// A client for one transit key, on keyward or on OpenBao.
 #[derive(Clone)]
 struct Key {
     api: Api,
@@ -72,8 +72,8 @@ impl Key {
 
 trait TransitReply {
     fn data(&self) -> Value;
-    /// Its one error has these words.
-    fn says(&self, status: u16, words: &str);
+    /// Asserts the status, and that there is exactly one error and it contains `words`.
+    fn assert_error(&self, status: u16, words: &str);
 }
 
 impl TransitReply for Reply {
@@ -83,7 +83,7 @@ impl TransitReply for Reply {
     }
 
     #[track_caller]
-    fn says(&self, status: u16, words: &str) {
+    fn assert_error(&self, status: u16, words: &str) {
         let errors = self.is(status).list("errors");
         assert!(errors.len() == 1 && errors[0].as_str().unwrap().contains(words), "{words}: {errors:?}");
     }
@@ -93,7 +93,7 @@ fn version_of(ciphertext: &str) -> i64 {
     ciphertext.split(':').nth(1).unwrap()[1..].parse().unwrap()
 }
 
-/// It finds the real clients and keyward, and takes no settings from whoever runs the tests.
+/// A command with a clean environment, and with keyward and the third-party clients on `PATH`.
 fn isolated(site: &Site, program: &str) -> Command {
     let binary = std::path::Path::new(env!("CARGO_BIN_EXE_keyward"));
     let clients = target_dir().join("venv/bin");
@@ -108,7 +108,7 @@ fn isolated(site: &Site, program: &str) -> Command {
     command
 }
 
-/// The same, pointed at the broker.
+/// An `isolated` command that calls the broker as root.
 fn client(broker: &Broker, program: &str) -> Command {
     let mut command = isolated(&broker.site, program);
     command.env("VAULT_ADDR", &broker.root.url).env("VAULT_TOKEN", &broker.site.root_token);

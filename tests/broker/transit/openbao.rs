@@ -13,7 +13,7 @@ pub struct OpenBao {
 }
 
 impl OpenBao {
-    /// In memory, with transit mounted.
+    /// Starts an in-memory dev server with transit mounted.
     pub fn reference(site: &Site) -> Self {
         let mut server = Self::start(site, "disable_clustering = true", |command, address| {
             command.args(["-dev", "-dev-no-store-token", "-dev-root-token-id=root"]);
@@ -45,12 +45,14 @@ impl OpenBao {
 
 impl Drop for OpenBao {
     fn drop(&mut self) {
-        let _ = self.process.kill().and_then(|()| self.process.wait());
+        if self.process.kill().is_ok() {
+            let _ = self.process.wait();
+        }
     }
 }
 
 #[test]
-fn it_differs_from_openbao_exactly_as_the_manual_says() {
+fn keyward_differs_from_openbao_exactly_as_the_manual_says() {
     let broker = Broker::start();
     let reference = OpenBao::reference(&broker.site);
     let mut compare = script(&broker, "transit_differential.py");

@@ -65,21 +65,21 @@ fn minimums_trimming_and_deleting_reach_a_cached_key_at_once() {
     let records = || broker.site.sql("SELECT count(*) FROM records WHERE kind = 'transit-key'");
     key.assert_opens(&first);
     configure(json!({"min_decryption_version": 2}));
-    key.decrypt(&first).says(400, "too old");
+    key.decrypt(&first).assert_error(400, "too old");
     configure(json!({"min_decryption_version": 1, "min_encryption_version": 3}));
     key.assert_opens(&first);
-    key.call("encrypt", json!({"plaintext": TEXT, "key_version": 2})).says(400, "minimum of 3");
+    key.call("encrypt", json!({"plaintext": TEXT, "key_version": 2})).assert_error(400, "minimum of 3");
 
     configure(json!({"min_decryption_version": 2, "deletion_allowed": true}));
     key.manage("/trim", json!({"min_available_version": 2})).is(200);
-    key.manage("/config", json!({"min_decryption_version": 1})).says(400, "give 2 to 3");
+    key.manage("/config", json!({"min_decryption_version": 1})).assert_error(400, "give 2 to 3");
     key.assert_opens(&second);
     assert_eq!(records(), "2");
 
     key.delete().is(204);
-    key.decrypt(&second).says(400, "TRANSIT::UNKNOWN_KEY");
+    key.decrypt(&second).assert_error(400, "TRANSIT::UNKNOWN_KEY");
     assert_eq!((records(), version_of(&key.encrypt())), ("0".into(), 1));
-    key.decrypt(&first).says(400, "authentication failed");
+    key.decrypt(&first).assert_error(400, "authentication failed");
 }
 
 #[test]
@@ -89,7 +89,9 @@ fn racing_first_encryptions_make_one_key() {
     let sealed = thread::scope(|scope| {
         [(); 12].map(|()| scope.spawn(|| key.encrypt())).map(|call| call.join().unwrap())
     });
-    sealed.iter().for_each(|ciphertext| key.assert_opens(ciphertext));
+    for ciphertext in &sealed {
+        key.assert_opens(ciphertext);
+    }
     assert_eq!(broker.site.sql("SELECT count(*) FROM records WHERE kind = 'transit-key'"), "1");
     let events =
         wait_for("the events", || Some(broker.events("transit.encrypt")).filter(|all| all.len() == 12));
@@ -97,7 +99,7 @@ fn racing_first_encryptions_make_one_key() {
 }
 
 #[test]
-fn a_batch_fails_item_by_item_and_holds_ten_thousand() {
+fn a_batch_reports_errors_per_item_and_is_limited_to_ten_thousand() {
     let broker = Broker::start();
     let key = Key::create(&broker.root, "a", json!({}));
     let items = json!([
@@ -116,7 +118,8 @@ fn a_batch_fails_item_by_item_and_holds_ten_thousand() {
         }
     }
     assert_eq!(broker.events("transit.encrypt")[0]["details"]["failed"], 3);
-    key.call("encrypt", json!({"batch_input": items, "partial_failure_response_code": 204})).says(400, "207");
+    key.call("encrypt", json!({"batch_input": items, "partial_failure_response_code": 204}))
+        .assert_error(400, "207");
 
     let numbered = |count| {
         (0..count)
@@ -132,12 +135,12 @@ fn a_batch_fails_item_by_item_and_holds_ten_thousand() {
 #[test]
 fn sixteen_mebibytes_encrypt_and_decrypt_and_one_byte_more_does_not() {
     let mut broker = Broker::start();
-    // Unoptimised, the other back end takes seconds over this.
+    // In a debug build, the `aes-gcm` backend takes seconds at this size.
     broker.kill();
     broker.resume_with(|command| {
         command.env("KEYWARD_AES", "openssl");
     });
-    // Built and read as text, which an unoptimised JSON library is slow at.
+    // Build and search the bodies as text, since parsing this much JSON is slow in a debug build.
     let send = |operation: &str, field: &str, value: &str| {
         broker.root.send("POST", &format!("/v1/transit/{operation}/a"), format!(r#"{{"{field}":"{value}"}}"#))
     };
@@ -146,5 +149,5 @@ fn sixteen_mebibytes_encrypt_and_decrypt_and_one_byte_more_does_not() {
     let ciphertext = sealed.split_once(r#""ciphertext":""#).unwrap().1.split_once('"').unwrap().0;
     let opened = send("decrypt", "ciphertext", ciphertext).body;
     assert!(opened.split_once(r#""plaintext":""#).unwrap().1.split_once('"').unwrap().0 == largest);
-    send("encrypt", "plaintext", &base64(vec![7; (16 << 20) + 1])).says(413, "16 MiB");
+    send("encrypt", "plaintext", &base64(vec![7; (16 << 20) + 1])).assert_error(413, "16 MiB");
 }

@@ -19,10 +19,10 @@ fn the_manuals_commands_run_in_order() {
 }
 
 #[test]
-fn a_file_is_private_and_is_neither_overwritten_nor_left_behind_by_a_failure() {
+fn an_output_file_is_private_never_overwritten_and_removed_on_failure() {
     let broker = start();
     let site = &broker.site;
-    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let [alice, bob] = create_users(&broker, ["alice", "bob"]);
     let encrypt = ["user", "encrypt", "--to", "bob", "--metadata", "\x1b[2J", "--out", "sealed"];
     broker.cli_as(&alice, &encrypt).feed(MESSAGE).succeeds();
     let envelope = site.read("sealed");
@@ -42,17 +42,20 @@ fn a_file_is_private_and_is_neither_overwritten_nor_left_behind_by_a_failure() {
 
     broker.cli_as(&alice, &["user", "encrypt", "--to", "bob"]).feed(vec![0; (16 << 20) + 1]).fails("16 MiB");
     mount_curve(&broker, "x25519");
-    let unsure = broker.cli(&["user", "list"]).run();
-    assert!(unsure.status.code() == Some(2) && unsure.stderr.contains("--mount"), "{unsure:?}");
+    let usage_error = broker.cli(&["user", "list"]).run();
+    assert!(
+        usage_error.status.code() == Some(2) && usage_error.stderr.contains("--mount"),
+        "{usage_error:?}"
+    );
     assert_eq!(broker.cli(&["user", "list", "--mount", "people"]).json().list("users"), ["alice", "bob"]);
 }
 
 #[test]
-fn an_envelope_is_read_as_people_save_and_send_it_and_never_misread() {
+fn an_envelope_is_found_in_pasted_text_and_two_envelopes_are_refused() {
     let broker = start();
-    let root = Person::from(&broker.root);
+    let root = MountClient::from(&broker.root);
     let decrypt = |saved: &[u8]| broker.cli(&["user", "decrypt", "--json"]).feed(saved).run();
-    // Base64 ends in each of its three ways.
+    // These three lengths give each kind of base64 padding.
     for metadata in ["a", "ab", "abc"] {
         let message = json!({"recipients": ["root"], "plaintext": base64(MESSAGE), "metadata": metadata});
         let reply = root.post("/encrypt", message).is(200);
@@ -86,13 +89,16 @@ fn an_envelope_is_read_as_people_save_and_send_it_and_never_misread() {
 }
 
 #[test]
-fn rotating_warns_and_changes_nothing_until_it_is_told_how() {
+fn rotate_warns_and_changes_nothing_without_confirm_or_retain() {
     let broker = start();
-    let root = Person::from(&broker.root);
+    let root = MountClient::from(&broker.root);
     let envelope = root.encrypt(&["root"]);
-    let unsure = broker.cli(&["user", "rotate"]).run();
-    assert!(unsure.status.code() == Some(2) && unsure.stderr.contains("warning:"), "{unsure:?}");
-    root.reads(&envelope, "root");
+    let usage_error = broker.cli(&["user", "rotate"]).run();
+    assert!(
+        usage_error.status.code() == Some(2) && usage_error.stderr.contains("warning:"),
+        "{usage_error:?}"
+    );
+    root.assert_decrypts(&envelope, "root");
     let confirmed = broker.cli(&["user", "rotate", "--confirm"]).run();
     assert!(confirmed.status.success() && confirmed.stderr.contains("warning:"), "{confirmed:?}");
     root.decrypt(&envelope).refused(400, BAD_ENVELOPE);

@@ -1,4 +1,4 @@
-//! The private keys as records: never shown, wiped on seal, and carried through every upheaval.
+//! The users' private keys: never exposed, wiped on seal, and kept through restarts and recovery.
 
 use memchr::memmem;
 use openssl::pkey::PKey;
@@ -8,7 +8,7 @@ use super::*;
 
 const TAMPERED: &str = "STORE::INTEGRITY";
 
-/// The secret number in each private key.
+/// The secret scalar of each private key.
 fn scalars(broker: &Broker) -> Vec<Vec<u8>> {
     let scalar = |der: &Vec<u8>| {
         let key = PKey::private_key_from_pkcs8(der).unwrap();
@@ -23,7 +23,7 @@ fn no_reply_row_or_log_shows_a_private_key() {
     let mut seen = Vec::new();
     for curve in CURVES {
         mount_curve(&broker, curve);
-        let root = Person::from(&broker.root).on(&broker, curve);
+        let root = MountClient::from(&broker.root).on(&broker, curve);
         let replies = [
             root.post("/register", json!({})),
             root.post("/provision", json!({"username": "root"})),
@@ -54,7 +54,7 @@ fn no_reply_row_or_log_shows_a_private_key() {
 fn in_memory(broker: &Broker, secrets: &[Vec<u8>]) -> usize {
     let memory = broker.memory();
     let is_there = |secret: &&Vec<u8>| {
-        // X25519 changes the first and last byte of its copy.
+        // X25519 clamping changes the first and last byte, so search for the bytes between.
         let middle = &secret[1..secret.len() - 1];
         let reversed: Vec<_> = middle.iter().rev().copied().collect();
         memory.holds(middle) || memory.holds(&reversed)
@@ -63,9 +63,9 @@ fn in_memory(broker: &Broker, secrets: &[Vec<u8>]) -> usize {
 }
 
 #[test]
-fn sealing_wipes_private_keys_and_the_messages_that_passed() {
+fn sealing_wipes_private_keys_and_plaintexts_from_memory() {
     let broker = start();
-    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let [alice, bob] = create_users(&broker, ["alice", "bob"]);
     let mut grpc = Grpc::connect(&broker);
     broker.add_passphrase("a long passphrase");
     let plaintext = openssl::sha::sha512(broker.site.pin.as_bytes()).to_vec();
@@ -80,16 +80,16 @@ fn sealing_wipes_private_keys_and_the_messages_that_passed() {
     assert_eq!(in_memory(&broker, &secrets), 6);
     broker.seal();
     assert_eq!(in_memory(&broker, &secrets), 0);
-    // A connection's buffers last as long as it does.
+    // A connection's buffers are freed only when it closes.
     drop(grpc);
     wait_until("the message to be wiped", || in_memory(&broker, std::slice::from_ref(&plaintext)) == 0);
 }
 
 #[test]
-fn nothing_is_encrypted_to_a_public_key_swapped_in_the_database_and_an_admin_can_clear_it() {
+fn a_public_key_swapped_in_the_database_is_refused_and_an_admin_can_delete_it() {
     let broker = start();
-    let [alice, bob, mallory] = people(&broker, ["alice", "bob", "mallory"]);
-    let root = Person::from(&broker.root);
+    let [alice, bob, mallory] = create_users(&broker, ["alice", "bob", "mallory"]);
+    let root = MountClient::from(&broker.root);
     let envelope = alice.encrypt(&["bob", "mallory"]);
     broker.site.sql("UPDATE user_keys SET public_key = (SELECT public_key FROM user_keys WHERE name = 'mallory') WHERE name = 'bob'");
     alice.try_encrypt(&["bob"]).refused(409, TAMPERED);
@@ -97,26 +97,26 @@ fn nothing_is_encrypted_to_a_public_key_swapped_in_the_database_and_an_admin_can
     bob.post("/register", json!({})).refused(409, TAMPERED);
     alice.get("/keys/bob").refused(404, NO_KEY);
     wait_until("the event", || !broker.events("store.integrity").is_empty());
-    mallory.reads(&envelope, "alice");
+    mallory.assert_decrypts(&envelope, "alice");
 
     assert_eq!(root.delete("/keys/bob").is(200), json!({"destroyed": 1}));
     assert_eq!(private_keys_stored(&broker), 2);
-    bob.reads(&alice.encrypt(&["bob"]), "alice");
+    bob.assert_decrypts(&alice.encrypt(&["bob"]), "alice");
 }
 
 #[test]
-fn a_key_given_to_another_in_the_database_opens_nothing_and_a_forged_mount_goes_by_force() {
+fn a_reassigned_key_row_decrypts_nothing_and_deleting_a_forged_mount_needs_force() {
     let broker = start();
-    let [alice, _] = people(&broker, ["alice", "bob"]);
+    let [alice, _] = create_users(&broker, ["alice", "bob"]);
     let envelope = alice.encrypt(&["bob"]);
     delete_principal(&broker, "bob");
-    let [namesake] = people(&broker, ["bob"]);
+    let [recreated] = create_users(&broker, ["bob"]);
     broker.site.sql(
         "UPDATE user_keys SET state = 'current', principal_id = (SELECT id FROM principals WHERE name = 'bob') WHERE name = 'bob'",
     );
-    namesake.decrypt(&envelope).refused(400, BAD_ENVELOPE);
+    recreated.decrypt(&envelope).refused(400, BAD_ENVELOPE);
 
-    Person::from(&broker.root).delete("/keys/alice").is(200);
+    MountClient::from(&broker.root).delete("/keys/alice").is(200);
     broker.root.delete("/v1/engine/mounts/people").refused(409, "CUSTODY::LAST_HOLDER");
     broker.site.sql("UPDATE mounts SET key_algorithm = 'ecdh-p256'");
     alice.try_encrypt(&["alice"]).refused(409, TAMPERED);
@@ -128,19 +128,19 @@ fn a_key_given_to_another_in_the_database_opens_nothing_and_a_forged_mount_goes_
 #[test]
 fn keys_survive_a_crash_a_new_master_a_seal_and_a_recovery() {
     let mut broker = start();
-    let [alice, bob] = people(&broker, ["alice", "bob"]);
+    let [alice, bob] = create_users(&broker, ["alice", "bob"]);
     let old = alice.encrypt(&["bob"]);
     alice.rotate("confirm");
     let key = bob.rotate("retain");
-    let assert_whole = |broker: &Broker| {
-        let [alice, bob] = [&alice, &bob].map(|person| person.on(broker, "people"));
-        bob.reads(&old, "alice");
-        bob.reads(&alice.encrypt(&["bob"]), "alice");
+    let assert_keys_work = |broker: &Broker| {
+        let [alice, bob] = [&alice, &bob].map(|client| client.on(broker, "people"));
+        bob.assert_decrypts(&old, "alice");
+        bob.assert_decrypts(&alice.encrypt(&["bob"]), "alice");
         assert_eq!(alice.key_of("bob"), key);
     };
     broker.kill();
     broker.resume();
-    assert_whole(&broker);
+    assert_keys_work(&broker);
 
     broker.rotate("master-keys");
     broker.wait_for_rewrap();
@@ -149,8 +149,8 @@ fn keys_survive_a_crash_a_new_master_a_seal_and_a_recovery() {
     broker.add_passphrase("a long passphrase");
     broker.seal();
     broker.unseals_by(json!({"passphrase": "a long passphrase"}));
-    assert_whole(&broker);
+    assert_keys_work(&broker);
 
     broker.recover_from("b");
-    assert_whole(&broker);
+    assert_keys_work(&broker);
 }

@@ -1,13 +1,13 @@
-//! The envelope: another implementation of it, and what a change to it does.
+//! The envelope format: compatibility with a Python implementation, and tamper detection.
 
 use std::collections::BTreeSet;
 
 use super::*;
 
 #[test]
-fn python_opens_ours_and_we_open_pythons_on_every_curve() {
+fn keyward_and_python_decrypt_each_others_envelopes_on_every_curve() {
     let broker = start();
-    let [alice, bob, carol] = people(&broker, ["Alice", "bob+x@example.org", "carol"]);
+    let [alice, bob, carol] = create_users(&broker, ["Alice", "bob+x@example.org", "carol"]);
     let names = ["bob+x@example.org", "carol"];
     let messages = [(MESSAGE, Some("Zoë \"\n\0")), (b"", None)];
     for curve in CURVES {
@@ -17,7 +17,7 @@ fn python_opens_ours_and_we_open_pythons_on_every_curve() {
     let private_keys: Vec<_> = private_keys(&broker).iter().map(base64).collect();
 
     for (curve, spki_length) in CURVES.into_iter().zip([44, 91, 120]) {
-        let [alice, bob, carol] = [&alice, &bob, &carol].map(|person| person.on(&broker, curve));
+        let [alice, bob, carol] = [&alice, &bob, &carol].map(|client| client.on(&broker, curve));
         assert_eq!(alice.key_of("carol").bytes("public_key").len(), spki_length);
         let mut open = Vec::new();
         let mut seal = Vec::new();
@@ -51,10 +51,10 @@ fn python_opens_ours_and_we_open_pythons_on_every_curve() {
 }
 
 #[test]
-fn every_changed_byte_gives_one_and_the_same_400() {
+fn any_change_to_an_envelope_gives_the_same_400() {
     let broker = start();
-    // One changed bit makes the sender another user, who has a key.
-    let [alice, bob, alicd] = people(&broker, ["alice", "bob", "alicd"]);
+    // `alicd` differs from `alice` by one bit, so a bit flip can name another sender who has a key.
+    let [alice, bob, alicd] = create_users(&broker, ["alice", "bob", "alicd"]);
     let envelope = alice.encrypt(&["bob", "alicd"]);
     let other = alice.encrypt(&["bob"]);
     let mut changed = Vec::new();
@@ -71,12 +71,13 @@ fn every_changed_byte_gives_one_and_the_same_400() {
     for field in ["/ciphertext", "/recipients/bob/salt", "/recipients/bob/wrapped_dek"] {
         let text = fields.pointer(field).unwrap().as_str().unwrap();
         let bytes = decode_block(text).unwrap();
-        (0..bytes.len())
-            .for_each(|index| set(field, base64(flipped(&bytes, index, 1 << (index % 8))).into()));
-        // Also as text, where a last character has bits that a lax decoder ignores.
-        (0..text.len()).for_each(|index| {
-            set(field, String::from_utf8(flipped(text.as_bytes(), index, 1)).unwrap().into())
-        });
+        for index in 0..bytes.len() {
+            set(field, base64(flipped(&bytes, index, 1 << (index % 8))).into());
+        }
+        // Also flip bits in the base64 text, whose last character has bits that a lax decoder ignores.
+        for index in 0..text.len() {
+            set(field, String::from_utf8(flipped(text.as_bytes(), index, 1)).unwrap().into());
+        }
         for resized in [&[], &bytes[..12], &bytes[..bytes.len() - 1], &[&bytes[..], &[0]].concat()] {
             set(field, base64(resized).into());
         }
@@ -104,17 +105,17 @@ fn every_changed_byte_gives_one_and_the_same_400() {
     answers.insert(bob.re_encrypt(&changed[0]).refused(400, BAD_ENVELOPE));
     assert_eq!(answers.len(), 1, "{answers:?}");
     for recipient in [&bob, &alicd] {
-        recipient.reads(&edited(&envelope, |_| {}), "alice");
+        recipient.assert_decrypts(&edited(&envelope, |_| {}), "alice");
     }
     let later = edited(&envelope, |fields| fields["version"] = 2.into());
     assert!(bob.decrypt(&later).refused(400, BAD_ENVELOPE).contains("newer release"));
 }
 
 #[test]
-fn only_an_addressee_decrypts_not_the_sender_and_not_an_admin() {
+fn only_a_recipient_decrypts_not_the_sender_or_an_admin() {
     let broker = start();
-    let [alice, bob] = people(&broker, ["alice", "bob"]);
-    let root = Person::from(&broker.root);
+    let [alice, bob] = create_users(&broker, ["alice", "bob"]);
+    let root = MountClient::from(&broker.root);
     root.post("/register", json!({})).is(200);
     let envelope = alice.encrypt(&["bob"]);
     for (name, outsider) in [("alice", &alice), ("root", &root)] {
@@ -126,11 +127,11 @@ fn only_an_addressee_decrypts_not_the_sender_and_not_an_admin() {
     }
     root.post("/decrypt", json!({"envelope": envelope, "username": "bob"})).refused(400, INVALID);
 
-    // Both directions share one ECDH secret.
+    // Both directions share one ECDH secret, so swapping sender and recipient must not work.
     let reflected = edited(&envelope, |fields| {
         fields["sender"] = "bob".into();
         fields["recipients"] = json!({"alice": fields["recipients"]["bob"]});
     });
     alice.decrypt(&reflected).refused(400, BAD_ENVELOPE);
-    bob.reads(&envelope, "alice");
+    bob.assert_decrypts(&envelope, "alice");
 }

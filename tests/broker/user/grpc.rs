@@ -1,4 +1,4 @@
-//! What only the gRPC door has, and the client through which tests reach it.
+//! Features specific to gRPC, and the tests' gRPC client.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Stdio};
@@ -18,7 +18,7 @@ pub const METHODS: [&str; 10] = [
     "DeleteUser",
 ];
 
-/// Python's grpcio.
+/// A gRPC client: a Python process that uses grpcio.
 pub struct Grpc {
     process: Child,
     answers: BufReader<ChildStdout>,
@@ -57,7 +57,8 @@ impl Grpc {
 
 impl Drop for Grpc {
     fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).unwrap();
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
     }
 }
 
@@ -65,8 +66,8 @@ impl Drop for Grpc {
 fn reflection_and_health_are_open_and_health_follows_the_seal() {
     let mut broker = start();
     let mut grpc = Grpc::connect(&broker);
-    let stranger = broker.anonymous();
-    let reflected = grpc.ok(&stranger, "reflect", json!({}));
+    let anonymous = broker.anonymous();
+    let reflected = grpc.ok(&anonymous, "reflect", json!({}));
     assert_eq!(reflected.list("methods"), METHODS);
     for service in ["metacrypt.v2.UserService", "grpc.health.v1.Health"] {
         assert!(reflected.list("services").contains(&service.into()), "{reflected}");
@@ -74,7 +75,7 @@ fn reflection_and_health_are_open_and_health_follows_the_seal() {
 
     let mut health = || {
         ["", "metacrypt.v2.UserService"]
-            .map(|service| grpc.ok(&stranger, "health", json!({"service": service})))
+            .map(|service| grpc.ok(&anonymous, "health", json!({"service": service})))
     };
     assert_eq!(health(), ["SERVING"; 2]);
     broker.add_passphrase("a long passphrase");
@@ -83,20 +84,20 @@ fn reflection_and_health_are_open_and_health_follows_the_seal() {
     broker.unseals_by(json!({"passphrase": "a long passphrase"}));
     assert_eq!(health(), ["SERVING"; 2]);
 
-    assert_eq!(grpc.ok(&stranger, "health", json!({"service": "", "watch": true})), "SERVING");
+    assert_eq!(grpc.ok(&anonymous, "health", json!({"service": "", "watch": true})), "SERVING");
     // A watch never ends by itself, and must not keep the broker from stopping.
     broker.stop();
 }
 
 #[test]
-fn replies_are_those_of_rest_and_malformed_messages_are_refused() {
+fn grpc_replies_match_rest_and_malformed_messages_are_refused() {
     let broker = start();
-    let [alice, bob, _] = people(&broker, ["alice", "bob", "carol"]);
+    let [alice, bob, _] = create_users(&broker, ["alice", "bob", "carol"]);
     let mut grpc = Grpc::connect(&broker);
     let message = json!({"mount": "people", "recipients": ["Bob", "carol"], "plaintext": base64(MESSAGE), "metadata": "memo"});
     let sealed = grpc.ok(&alice, "Encrypt", message);
     assert_eq!(sealed.list("recipients"), ["bob", "carol"]);
-    bob.reads(&sealed.text("envelope"), "alice");
+    bob.assert_decrypts(&sealed.text("envelope"), "alice");
     let envelope = json!({"mount": "people", "envelope": alice.encrypt(&["bob", "carol"])});
     assert_eq!(grpc.ok(&bob, "Decrypt", envelope.clone()), bob.decrypt(&envelope.text("envelope")).is(200));
 
@@ -112,7 +113,7 @@ fn replies_are_those_of_rest_and_malformed_messages_are_refused() {
     delete_principal(&broker, "carol");
     let again = grpc.ok(&bob, "ReEncrypt", envelope);
     assert_eq!((&again["recipients"], &again["dropped"]), (&json!(["bob"]), &json!(["carol"])));
-    bob.reads(&again.text("envelope"), "bob");
+    bob.assert_decrypts(&again.text("envelope"), "bob");
 
     let raw = |name, unit, times| json!({"name": name, "unit": unit, "times": times});
     for (method, message) in [

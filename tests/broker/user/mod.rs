@@ -2,8 +2,8 @@
 
 mod commands;
 mod custody;
-mod doors;
 mod envelopes;
+mod front_ends;
 mod grpc;
 mod limits;
 mod provisioning;
@@ -26,7 +26,7 @@ const BAD_ENVELOPE: &str = "USER::BAD_ENVELOPE";
 const NOT_A_RECIPIENT: &str = "USER::NOT_A_RECIPIENT";
 const NO_KEY: &str = "USER::NO_KEY";
 
-/// A broker with gRPC, and the mount `people`.
+/// A broker with gRPC, and the mount `create_users`.
 fn start() -> Broker {
     let site = Site::new();
     site.configure_with("grpc_listen = \"127.0.0.1:0\"", "");
@@ -41,14 +41,14 @@ fn mount_curve(broker: &Broker, curve: &str) {
     broker.root.post("/v1/engine/mount", mount).is(201);
 }
 
-/// Without a password, which takes long to hash.
+/// Creates a principal without a password, since hashing one is slow.
 fn with_roles(broker: &Broker, name: &str, roles: &[&str]) -> Api {
     let created = broker.root.post("/v1/principals", json!({"name": name, "roles": roles})).is(201);
     broker.bearing(&created.text("token"))
 }
 
-fn people<const N: usize>(broker: &Broker, names: [&str; N]) -> [Person; N] {
-    names.map(|name| Person::from(&with_roles(broker, name, &["user"])))
+fn create_users<const N: usize>(broker: &Broker, names: [&str; N]) -> [MountClient; N] {
+    names.map(|name| MountClient::from(&with_roles(broker, name, &["user"])))
 }
 
 fn delete_principal(broker: &Broker, name: &str) {
@@ -63,16 +63,16 @@ fn deny(broker: &Broker, sender: &str, recipient: &str) {
     assert!(reply.status < 300, "{}", reply.body);
 }
 
-/// A mount, as one caller reaches it.
-struct Person(Api);
+/// A client for one mount, as one caller.
+struct MountClient(Api);
 
-impl From<&Api> for Person {
+impl From<&Api> for MountClient {
     fn from(api: &Api) -> Self {
         Self(Api::new(&format!("{}/v1/user/people", api.url), api.token.as_deref()))
     }
 }
 
-impl Deref for Person {
+impl Deref for MountClient {
     type Target = Api;
 
     fn deref(&self) -> &Api {
@@ -80,7 +80,7 @@ impl Deref for Person {
     }
 }
 
-impl Person {
+impl MountClient {
     fn on(&self, broker: &Broker, mount: &str) -> Self {
         Self(Api::new(&format!("{}/v1/user/{mount}", broker.root.url), self.token.as_deref()))
     }
@@ -102,7 +102,7 @@ impl Person {
     }
 
     #[track_caller]
-    fn reads(&self, envelope: &str, sender: &str) {
+    fn assert_decrypts(&self, envelope: &str, sender: &str) {
         let expected = json!({"plaintext": base64(MESSAGE), "sender": sender, "metadata": "memo"});
         assert_eq!(self.decrypt(envelope).is(200), expected);
     }
@@ -142,7 +142,7 @@ fn private_keys_stored(broker: &Broker) -> usize {
     broker.site.sql("SELECT count(*) FROM records WHERE kind = 'user-key'").parse().unwrap()
 }
 
-/// As PKCS#8 DER, by the one way to them: a backup and the recovery shares.
+/// The users' private keys as PKCS#8 DER. A backup and the recovery shares are the only way to get them.
 fn private_keys(broker: &Broker) -> Vec<Vec<u8>> {
     broker.cli(&["backup", "every-row"]).succeeds();
     let mut script = python("open_backup.py");

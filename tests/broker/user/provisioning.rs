@@ -6,7 +6,7 @@ use std::thread;
 use super::*;
 
 #[test]
-fn admins_keep_the_mounts_and_one_with_keys_goes_only_by_force() {
+fn only_admins_manage_mounts_and_deleting_one_with_keys_needs_force() {
     let broker = start();
     let root = &broker.root;
     let user = with_roles(&broker, "alice", &["user"]);
@@ -24,11 +24,11 @@ fn admins_keep_the_mounts_and_one_with_keys_goes_only_by_force() {
         root.post("/v1/engine/mount", mount).refused(400, INVALID);
     }
 
-    let alice = Person::from(&user);
+    let alice = MountClient::from(&user);
     let envelope = alice.encrypt(&["alice"]);
     user.delete("/v1/engine/mounts/people?force=true").refused(403, FORBIDDEN);
     root.delete("/v1/engine/mounts/people").refused(409, "CUSTODY::LAST_HOLDER");
-    alice.reads(&envelope, "alice");
+    alice.assert_decrypts(&envelope, "alice");
     root.delete("/v1/engine/mounts/people?force=true").is(204);
     alice.decrypt(&envelope).refused(404, "MOUNTS::NOT_FOUND");
     assert_eq!(private_keys_stored(&broker), 0);
@@ -36,30 +36,32 @@ fn admins_keep_the_mounts_and_one_with_keys_goes_only_by_force() {
     root.post("/v1/engine/mount", again).is(201);
     alice.decrypt(&envelope).refused(400, BAD_ENVELOPE);
     alice.encrypt(&["alice"]);
-    Person::from(root).delete("/keys/alice").is(200);
+    MountClient::from(root).delete("/keys/alice").is(200);
     root.delete("/v1/engine/mounts/people").is(204);
     assert_eq!(broker.site.sql("SELECT count(*) FROM user_keys"), "0");
 }
 
 #[test]
-fn a_key_pair_comes_by_registering_from_an_admin_or_with_an_envelope_and_only_once() {
+fn a_key_pair_is_created_once_by_register_provision_or_first_use() {
     let broker = start();
-    let [alice, bob, carol, dave] = people(&broker, ["alice", "Bob", "carol", "dave"]);
-    let root = Person::from(&broker.root);
+    let [alice, bob, carol, dave] = create_users(&broker, ["alice", "Bob", "carol", "dave"]);
+    let root = MountClient::from(&broker.root);
     alice.get("/keys/alice").refused(404, NO_KEY);
     let registered = alice.post("/register", json!({})).is(200);
     let provisioned = root.post("/provision", json!({"username": "bob"})).is(200);
     let sealed = carol.try_encrypt(&["dave", " BOB ", "bob", "alice"]).is(200);
     assert_eq!(sealed.list("recipients"), ["alice", "Bob", "dave"]);
-    [&alice, &bob, &dave].iter().for_each(|recipient| recipient.reads(&sealed.text("envelope"), "carol"));
+    for recipient in [&alice, &bob, &dave] {
+        recipient.assert_decrypts(&sealed.text("envelope"), "carol");
+    }
 
     assert_eq!([alice.key_of("alice"), alice.key_of("bob")], [registered, provisioned]);
-    for (name, person, is_automatic) in
+    for (name, client, is_automatic) in
         [("alice", &alice, false), ("bob", &bob, false), ("carol", &carol, true), ("dave", &dave, true)]
     {
         let key = alice.key_of(name);
         assert_eq!(key["auto_provisioned"], is_automatic);
-        assert_eq!(person.post("/register", json!({})).is(200), key);
+        assert_eq!(client.post("/register", json!({})).is(200), key);
         assert_eq!(root.post("/provision", json!({"username": name})).is(200), key);
     }
     root.post("/provision", json!({"username": "nobody"})).refused(404, "PRINCIPALS::NOT_FOUND");
@@ -80,9 +82,9 @@ fn a_key_pair_comes_by_registering_from_an_admin_or_with_an_envelope_and_only_on
 #[test]
 fn a_denied_or_unknown_recipient_provisions_nobody() {
     let broker = start();
-    let [alice, bob, _] = people(&broker, ["alice", "bob", "zed"]);
+    let [alice, bob, _] = create_users(&broker, ["alice", "bob", "zed"]);
     deny(&broker, "alice", "Z*");
-    // One who is denied is not told who exists.
+    // A denied caller must not learn which recipients exist.
     for recipients in [["bob", "zed"], ["bob", " ZED\n"], ["nobody", "zed"], ["bob", "zero"]] {
         alice.try_encrypt(&recipients).refused(403, FORBIDDEN);
     }
@@ -99,13 +101,13 @@ fn a_denied_or_unknown_recipient_provisions_nobody() {
 }
 
 #[test]
-fn first_calls_at_once_make_one_key_pair() {
+fn concurrent_first_calls_create_one_key_pair() {
     let broker = start();
-    let root = Person::from(&broker.root);
+    let root = MountClient::from(&broker.root);
     for round in 1..=5 {
         let from = format!("from{round}");
         let to = format!("to{round}");
-        let [sender, recipient] = people(&broker, [&from, &to]);
+        let [sender, recipient] = create_users(&broker, [&from, &to]);
         let barrier = Barrier::new(9);
         let call = |kind| {
             barrier.wait();
@@ -121,7 +123,7 @@ fn first_calls_at_once_make_one_key_pair() {
         });
         for reply in replies {
             match reply["envelope"].as_str() {
-                Some(envelope) => recipient.reads(envelope, &from),
+                Some(envelope) => recipient.assert_decrypts(envelope, &from),
                 None => assert_eq!(reply, root.key_of(&to)),
             }
         }

@@ -3,24 +3,24 @@
 use super::*;
 
 #[test]
-fn the_caller_becomes_the_sender_and_everyone_gets_it_under_their_current_key() {
+fn the_caller_becomes_the_sender_and_recipients_current_keys_are_used() {
     let broker = start();
-    let [alice, bob, carol] = people(&broker, ["alice", "bob", "carol"]);
+    let [alice, bob, carol] = create_users(&broker, ["alice", "bob", "carol"]);
     let old = alice.encrypt(&["bob", "carol"]);
     carol.rotate("confirm");
     let sealed = bob.re_encrypt(&old).is(200);
     let new = sealed.text("envelope");
     assert_eq!(sealed.list("recipients"), ["bob", "carol"]);
     assert_ne!(unpacked(&new)["ciphertext"], unpacked(&old)["ciphertext"]);
-    bob.reads(&new, "bob");
-    carol.reads(&new, "bob");
+    bob.assert_decrypts(&new, "bob");
+    carol.assert_decrypts(&new, "bob");
     alice.decrypt(&new).refused(403, NOT_A_RECIPIENT);
 }
 
 #[test]
-fn each_recipient_meets_policy_shows_in_the_reply_and_can_be_left_out() {
+fn each_recipient_is_checked_against_policy_listed_and_can_be_left_out() {
     let broker = start();
-    let [alice, bob, mallory] = people(&broker, ["alice", "bob", "mallory"]);
+    let [alice, bob, mallory] = create_users(&broker, ["alice", "bob", "mallory"]);
     let envelope = alice.encrypt(&["bob", "mallory"]);
     deny(&broker, "bob", "mallory");
     bob.re_encrypt(&envelope).refused(403, FORBIDDEN);
@@ -34,9 +34,9 @@ fn each_recipient_meets_policy_shows_in_the_reply_and_can_be_left_out() {
 }
 
 #[test]
-fn a_deleted_recipient_is_dropped_and_its_namesake_is_not_let_in() {
+fn a_deleted_recipient_is_dropped_even_if_the_name_is_reused() {
     let broker = start();
-    let [alice, bob, _] = people(&broker, ["alice", "bob", "carol"]);
+    let [alice, bob, _] = create_users(&broker, ["alice", "bob", "carol"]);
     let old = alice.encrypt(&["bob", "carol"]);
     let assert_dropped = || {
         let sealed = bob.re_encrypt(&old).is(200);
@@ -45,10 +45,10 @@ fn a_deleted_recipient_is_dropped_and_its_namesake_is_not_let_in() {
     };
     delete_principal(&broker, "carol");
     assert_dropped();
-    let [namesake] = people(&broker, ["carol"]);
+    let [recreated] = create_users(&broker, ["carol"]);
     assert_dropped();
-    Person::from(&broker.root).delete("/keys/carol").is(200);
+    MountClient::from(&broker.root).delete("/keys/carol").is(200);
     let new = alice.encrypt(&["bob", "carol"]);
     assert_dropped();
-    namesake.reads(&bob.re_encrypt(&new).is(200).text("envelope"), "bob");
+    recreated.assert_decrypts(&bob.re_encrypt(&new).is(200).text("envelope"), "bob");
 }

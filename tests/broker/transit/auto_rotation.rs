@@ -1,4 +1,4 @@
-//! Rotations that the broker makes by itself.
+//! Automatic rotation, by nonce budget and by schedule.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::thread;
@@ -29,21 +29,24 @@ fn no_version_encrypts_more_than_its_budget_under_parallel_callers_and_kills() {
             }
         };
         thread::scope(|scope| {
-            calls.iter().for_each(|call| drop(scope.spawn(|| keep_calling(call))));
+            for call in &calls {
+                scope.spawn(|| keep_calling(call));
+            }
             wait_until("encryptions", || made.lock().len() > round * 110);
             broker.kill();
         });
         broker.resume();
     }
-    let (key, mut by_version) = (Key::named(&broker.root, "a"), BTreeMap::<_, Vec<_>>::new());
-    made.into_inner()
-        .into_iter()
-        .for_each(|text| by_version.entry(version_of(&text)).or_default().push(text));
+    let key = Key::named(&broker.root, "a");
+    let mut by_version = BTreeMap::<_, Vec<_>>::new();
+    for text in made.into_inner() {
+        by_version.entry(version_of(&text)).or_default().push(text);
+    }
     for texts in by_version.values() {
         assert!(texts.len() <= 25, "{} of {}", texts.len(), texts[0]);
         key.decrypt(&texts[0]).is(200);
     }
-    key.call("encrypt", json!({"plaintext": TEXT, "key_version": 1})).says(400, "nonce budget");
+    key.call("encrypt", json!({"plaintext": TEXT, "key_version": 1})).assert_error(400, "nonce budget");
     let rotations = broker.events("transit.rotate");
     assert!(
         rotations.len() > 12 && rotations.iter().all(|event| event["details"]["reason"] == "nonce budget")
@@ -51,7 +54,7 @@ fn no_version_encrypts_more_than_its_budget_under_parallel_callers_and_kills() {
 }
 
 #[test]
-fn restoring_a_broker_twice_from_one_backup_uses_no_version_or_budget_again() {
+fn restoring_twice_from_one_backup_reuses_no_version_or_nonce_budget() {
     let mut broker = Broker::start();
     let kept = Key::named(&broker.root, "a").encrypt();
     broker.cli(&["backup", "b"]).succeeds();
@@ -66,12 +69,17 @@ fn restoring_a_broker_twice_from_one_backup_uses_no_version_or_budget_again() {
         }
         let key = Key::named(&broker.root, "a");
         if restores > 0 {
-            key.call("encrypt", json!({"plaintext": TEXT, "key_version": 1})).says(400, "from a backup");
+            key.call("encrypt", json!({"plaintext": TEXT, "key_version": 1}))
+                .assert_error(400, "from a backup");
             assert!(used.insert(version_of(&key.encrypt())));
         }
-        (0..20).for_each(|_| assert!(used.insert(key.rotate()), "{used:?}"));
+        for _ in 0..20 {
+            assert!(used.insert(key.rotate()), "{used:?}");
+        }
         key.assert_opens(&kept);
-        lost.iter().for_each(|ciphertext| key.decrypt(ciphertext).says(400, "has no version"));
+        for ciphertext in &lost {
+            key.decrypt(ciphertext).assert_error(400, "has no version");
+        }
         lost.push(key.encrypt());
         key.assert_opens(lost.last().unwrap());
     }
@@ -82,11 +90,12 @@ fn restoring_a_broker_twice_from_one_backup_uses_no_version_or_budget_again() {
 fn a_key_rotates_once_when_its_period_is_over() {
     let broker = Broker::start();
     let young = Key::create(&broker.root, "young", json!({"auto_rotate_period": "1h"}));
-    let old = moving_in::restore_known(&broker, "old", json!({"auto_rotate_period": 3_600_000_000_000_i64}));
+    let old =
+        key_restore::restore_known(&broker, "old", json!({"auto_rotate_period": 3_600_000_000_000_i64}));
     let event = wait_for("the rotation", || broker.events("transit.rotate").pop());
     assert_eq!([&event["target"], &event["details"]["reason"]], ["old", "schedule"]);
-    // The next round of the job shows in another key.
-    moving_in::restore_known(&broker, "later", json!({"auto_rotate_period": 3_600_000_000_000_i64}));
+    // Use another overdue key to detect that the job has run again.
+    key_restore::restore_known(&broker, "later", json!({"auto_rotate_period": 3_600_000_000_000_i64}));
     wait_until("the next round", || broker.events("transit.rotate").len() > 1);
     assert_eq!([young, old].map(|key| version_of(&key.encrypt())), [1, 2]);
 }

@@ -1,4 +1,5 @@
-//! A browser without script: it keeps cookies, sends forms, and follows no redirect.
+//! An HTTP client for the console. It keeps cookies and submits forms, but runs no scripts and follows no
+//! redirects.
 
 use std::collections::BTreeMap;
 
@@ -7,13 +8,13 @@ use ureq::http::Request;
 use crate::support::*;
 
 #[derive(Clone)]
-pub struct Visitor {
+pub struct ConsoleClient {
     pub url: String,
     pub cookies: BTreeMap<String, String>,
     pub headers: BTreeMap<&'static str, String>,
 }
 
-impl Visitor {
+impl ConsoleClient {
     pub fn new(broker: &Broker) -> Self {
         let url = broker.root.url.clone();
         Self { headers: [("origin", url.clone())].into(), url, cookies: BTreeMap::new() }
@@ -21,10 +22,10 @@ impl Visitor {
 
     #[track_caller]
     pub fn with_token_of(broker: &Broker, caller: &Api) -> Self {
-        let mut visitor = Self::new(broker);
-        let reply = visitor.submit("/sign-in", "auth.whoami", &[("token", caller.token.as_ref().unwrap())]);
-        assert_eq!(reply.leads_to(), "/dashboard");
-        visitor
+        let mut client = Self::new(broker);
+        let reply = client.submit("/sign-in", "auth.whoami", &[("token", caller.token.as_ref().unwrap())]);
+        assert_eq!(reply.redirect_target(), "/dashboard");
+        client
     }
 
     pub fn sign_in(&mut self, page: &str, user: &User) -> Reply {
@@ -47,8 +48,12 @@ impl Visitor {
     }
 
     pub fn post(&mut self, page: &str, action: &str, fields: &[(&str, &str)]) -> Reply {
-        let joint = if page.contains('?') { '&' } else { '?' };
-        self.send("POST", &format!("{page}{joint}do={action}"), serde_urlencoded::to_string(fields).unwrap())
+        let separator = if page.contains('?') { '&' } else { '?' };
+        self.send(
+            "POST",
+            &format!("{page}{separator}do={action}"),
+            serde_urlencoded::to_string(fields).unwrap(),
+        )
     }
 
     fn send(&mut self, method: &str, path: &str, body: String) -> Reply {
@@ -71,7 +76,7 @@ impl Visitor {
 
 pub trait Html {
     fn page(&self, status: u16) -> &str;
-    fn leads_to(&self) -> &str;
+    fn redirect_target(&self) -> &str;
     fn session_cookie(&self) -> &str;
 }
 
@@ -83,7 +88,7 @@ impl Html for Reply {
     }
 
     #[track_caller]
-    fn leads_to(&self) -> &str {
+    fn redirect_target(&self) -> &str {
         self.page(303);
         self.header("location").unwrap()
     }

@@ -1,9 +1,10 @@
-//! `restore`, of what a real OpenBao backed up.
+//! Restoring transit keys from backups made by a real OpenBao.
 
 use super::openbao::OpenBao;
 use super::*;
 
-/// A backup of one version, made in 2001, with `policy`'s fields added or replaced.
+/// Restores a key with one version of known value, created in 2001. `policy` adds or replaces fields of the
+/// backup.
 pub fn restore_known(broker: &Broker, name: &str, policy: Value) -> Key {
     let version = policy["latest_version"].as_i64().unwrap_or(1);
     let [key, hmac_key] = known_material(broker).map(base64);
@@ -34,7 +35,7 @@ fn backup_of(key: &Key) -> Value {
 }
 
 #[test]
-fn what_openbao_made_keeps_working_here_and_the_other_way_round() {
+fn a_key_restored_from_openbao_interoperates_in_both_directions() {
     let broker = Broker::start();
     let old = OpenBao::reference(&broker.site);
     let plain = json!({"plaintext": TEXT, "context": "b25l", "associated_data": "dHdv"});
@@ -57,7 +58,11 @@ fn what_openbao_made_keeps_working_here_and_the_other_way_round() {
     {
         let theirs = Key::create(&old.api, name, json!({"derived": derived}));
         let ours = Key::named(&broker.root, name);
-        let made = [(); 4].map(|()| (make(&theirs), theirs.rotate()).0);
+        let made = [(); 4].map(|()| {
+            let made = make(&theirs);
+            theirs.rotate();
+            made
+        });
         let settings =
             json!({"min_decryption_version": 3, "min_encryption_version": 4, "auto_rotate_period": "30d"});
         theirs.manage("/config", settings).is(200);
@@ -73,10 +78,12 @@ fn what_openbao_made_keeps_working_here_and_the_other_way_round() {
             assert_eq!(value, &expected[field], "{field}");
         }
 
-        ours.call("decrypt", made[1].clone()).says(400, "too old");
+        ours.call("decrypt", made[1].clone()).assert_error(400, "too old");
         let oldest = trimmed.max(1);
         ours.manage("/config", json!({"min_decryption_version": oldest})).is(200);
-        made[oldest - 1..].iter().for_each(|made| assert_works(&ours, made));
+        for made in &made[oldest - 1..] {
+            assert_works(&ours, made);
+        }
         assert_works(&theirs, &make(&ours));
     }
 }
@@ -90,10 +97,10 @@ fn a_backup_that_is_damaged_or_of_another_kind_stores_nothing() {
         ["aes128-gcm96", "chacha20-poly1305", "ed25519", "ecdsa-p256", "ecdsa-p384", "ecdsa-p521", "rsa-2048"]
     {
         ours.call("restore", backup_field(&Key::create(&old.api, kind, json!({"type": kind}))))
-            .says(400, kind);
+            .assert_error(400, kind);
     }
     let convergent = Key::create(&old.api, "c", json!({"derived": true, "convergent_encryption": true}));
-    restore(&ours, &backup_of(&convergent)).says(400, "convergent_encryption");
+    restore(&ours, &backup_of(&convergent)).assert_error(400, "convergent_encryption");
 
     let theirs = Key::create(&old.api, "a", json!({}));
     let ciphertext = theirs.encrypt();
@@ -110,11 +117,11 @@ fn a_backup_that_is_damaged_or_of_another_kind_stores_nothing() {
     ] {
         let mut damaged = whole.clone();
         *damaged.pointer_mut(place).unwrap() = value;
-        restore(&ours, &damaged).says(400, words);
+        restore(&ours, &damaged).assert_error(400, words);
     }
     let mut short = json!({"policy": whole["policy"]});
     short["policy"]["keys"]["2"]["key"] = base64([1; 16]).into();
-    restore(&ours, &short).says(400, "not 32 bytes");
+    restore(&ours, &short).assert_error(400, "not 32 bytes");
     let printed = old.api.get("/v1/transit/backup/a");
     let field = printed.data().text("backup");
     broker
@@ -129,7 +136,7 @@ fn a_backup_that_is_damaged_or_of_another_kind_stores_nothing() {
     );
 
     let replaced = ours.encrypt();
-    restore(&ours, &whole).says(400, "TRANSIT::EXISTS");
+    restore(&ours, &whole).assert_error(400, "TRANSIT::EXISTS");
     ours.assert_opens(&replaced);
     let wrapped: Vec<_> = field.as_bytes().chunks(76).collect();
     let table = format!("\u{feff}Key       Value\r\n---       -----\r\nbackup    {field}\r\n");
@@ -141,7 +148,7 @@ fn a_backup_that_is_damaged_or_of_another_kind_stores_nothing() {
         broker.cli(&["transit", "restore", "--force"]).feed(saved).succeeds();
         ours.assert_opens(&ciphertext);
     }
-    ours.decrypt(&replaced).says(400, "authentication failed");
+    ours.decrypt(&replaced).assert_error(400, "authentication failed");
     assert_eq!(count("records WHERE kind = 'transit-key'"), "2");
 }
 

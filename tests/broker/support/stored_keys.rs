@@ -1,29 +1,32 @@
-//! Keys that the broker has acknowledged, and so must be able to give back.
+//! Tracks the keys that the broker has acknowledged, to check later that none was lost.
 
 use super::{Api, Broker, Field, Pair, json};
 
-/// For the config, so that a test can export all its keys in a row.
+/// Config that raises the export rate limit, so that a test can export all its keys in a row.
 pub const UNLIMITED_EXPORT: &str = "[export]\nburst = 60000";
 
-pub struct Vault {
+pub struct StoredKeys {
     password: String,
     token: String,
     pub keys: Vec<(String, Pair)>,
 }
 
-impl Vault {
+impl StoredKeys {
     pub fn with_keys(broker: &Broker, count: usize) -> Self {
         let owner = broker.user("owner");
-        let mut vault =
+        let mut stored_keys =
             Self { password: owner.password.clone(), token: owner.token.clone().unwrap(), keys: Vec::new() };
-        (0..count).for_each(|_| vault.add(broker));
-        vault
+        for _ in 0..count {
+            stored_keys.add(broker);
+        }
+        stored_keys
     }
 
     pub fn owner(&self, broker: &Broker) -> Api {
         broker.bearing(&self.token)
     }
 
+    /// Logs in as the owner, since an export needs a recent login.
     #[track_caller]
     pub fn fresh(&self, broker: &Broker) -> Api {
         let login = broker
@@ -38,6 +41,7 @@ impl Vault {
         self.keys.push((self.owner(broker).store(&pair, json!({"server_decrypt_export": true})), pair));
     }
 
+    /// Asserts that every stored key can be exported and is unchanged.
     #[track_caller]
     pub fn assert_whole(&self, broker: &Broker) {
         let fresh = self.fresh(broker);
@@ -48,7 +52,7 @@ impl Vault {
 }
 
 impl Broker {
-    /// The token holds the keys that the broker lists as live, and nothing else.
+    /// Asserts that the token holds exactly the master and envelope keys that the broker lists as live.
     #[track_caller]
     pub fn assert_no_orphans(&self) {
         let keys = [self.masters(), self.root.get("/v1/sys/envelope-key").is(200)]

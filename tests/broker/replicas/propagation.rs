@@ -1,4 +1,4 @@
-//! What one node acknowledges, the others act on within a second.
+//! A change acknowledged by one node takes effect on the others within a second.
 
 use std::thread;
 
@@ -21,14 +21,14 @@ fn revocations_and_policy_changes_reach_the_other_node() {
     for (effect, status) in [("allow", 200), ("deny", 403)] {
         let rule = json!({"effect": effect, "resources": ["transit/k"], "actions": ["encrypt"], "principals": ["alice"]});
         assert!(a.root.put("/v1/policies/p", rule).status < 300);
-        assert_heard(effect, || encrypt(&alice, "x"), |reply| reply.status == status);
+        assert_propagates(effect, || encrypt(&alice, "x"), |reply| reply.status == status);
     }
     device.fetch(&id);
     a.root.delete(&format!("/v1/devices/{}?force=true", device.id)).is(204);
-    assert_heard("a revoked device", || device.bundle(&id), |reply| reply.status == 403);
+    assert_propagates("a revoked device", || device.bundle(&id), |reply| reply.status == 403);
     alice.get(WHO_AM_I).is(200);
     a.root.delete("/v1/principals/alice?force=true").is(204);
-    assert_heard("a deleted principal", || alice.get(WHO_AM_I), |reply| reply.status == 401);
+    assert_propagates("a deleted principal", || alice.get(WHO_AM_I), |reply| reply.status == 401);
 }
 
 #[test]
@@ -38,21 +38,25 @@ fn rotations_reach_the_other_node() {
     a.root.post("/v1/transit/keys/k", json!({})).is(200);
     let old = encrypt(&b.root, "x").is(200)["data"].clone();
     a.root.post("/v1/transit/keys/k/rotate", json!({})).is(200);
-    assert_heard("a transit rotation", || encrypt(&b.root, "x"), |reply| reply.body.contains("vault:v2:"));
+    assert_propagates(
+        "a transit rotation",
+        || encrypt(&b.root, "x"),
+        |reply| reply.body.contains("vault:v2:"),
+    );
     let decrypt = || b.root.post("/v1/transit/decrypt/k", json!({"ciphertext": old["ciphertext"]}));
     decrypt().is(200);
     a.root.post("/v1/transit/keys/k/config", json!({"min_decryption_version": 2})).is(200);
-    assert_heard("a retired version", decrypt, |reply| reply.status == 400);
+    assert_propagates("a retired version", decrypt, |reply| reply.status == 400);
 
     let first = a.root.post("/v1/signing/s", json!({"alg": "EdDSA"})).is(201).text("kid");
     let sign = || b.root.post("/v1/signing/s/sign", json!({"claims": {}}));
     let jwks = || b.anonymous().get("/v1/signing/s/jwks.json");
     assert_eq!(sign().is(200)["kid"], first);
     let second = a.root.post("/v1/signing/s/rotate", json!({})).is(200).text("kid");
-    assert_heard("a signing rotation", sign, |reply| reply.body.contains(&second));
+    assert_propagates("a signing rotation", sign, |reply| reply.body.contains(&second));
     assert!(jwks().body.contains(&first));
     assert!(a.root.post("/v1/signing/s/revoke", json!({"kid": first, "reason": "lost"})).status < 300);
-    assert_heard("a revoked key", jwks, |reply| reply.status == 200 && !reply.body.contains(&first));
+    assert_propagates("a revoked key", jwks, |reply| reply.status == 200 && !reply.body.contains(&first));
 
     a.rotate("master-keys");
     a.wait_for_rewrap();
@@ -69,7 +73,7 @@ fn a_device_that_waits_on_one_node_is_woken_by_another() {
     device.log_in(&b.root.url);
     let pair = Pair::new();
     thread::scope(|scope| {
-        // A poll that is not woken ends empty.
+        // A poll that is never woken returns no signals.
         let poll = scope.spawn(|| device.api.get("/v1/devices/self/updates?cursor=0&wait=30").is(200));
         thread::sleep(SECOND / 2);
         let id = a.root.store(&pair, json!({}));
@@ -103,7 +107,7 @@ fn a_seal_reaches_every_node_and_each_is_unsealed_by_itself() {
 }
 
 #[test]
-fn a_schema_that_is_made_ahead_of_the_brokers_hides_no_news() {
+fn a_schema_created_earlier_on_the_search_path_does_not_stop_notifications() {
     let cluster = Cluster::start();
     let first = Site::on(Some(cluster.schema()));
     first.reach_database_at(&first.database().replace("search_path%3D", "search_path%3Dahead,"));
@@ -115,11 +119,11 @@ fn a_schema_that_is_made_ahead_of_the_brokers_hides_no_news() {
     alice.get(WHO_AM_I).is(200);
     a.site.sql("CREATE SCHEMA ahead");
     a.root.delete("/v1/principals/alice").is(204);
-    assert_heard("a deleted principal", || alice.get(WHO_AM_I), |reply| reply.status == 401);
+    assert_propagates("a deleted principal", || alice.get(WHO_AM_I), |reply| reply.status == 401);
 }
 
 #[test]
-fn a_node_with_the_old_pin_keeps_the_new_one_under_the_unlock_slots() {
+fn a_node_with_the_old_pin_does_not_overwrite_the_new_one_in_the_unlock_slots() {
     let cluster = Cluster::start();
     let [mut a, b] = replicas(&cluster, "");
     a.add_passphrase(PASSPHRASE);

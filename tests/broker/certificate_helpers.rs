@@ -18,18 +18,18 @@ pub fn device_required() -> Value {
     json!({"key_dist_policy": "DEVICE_REQUIRED"})
 }
 
-pub trait Owning {
+pub trait OwnerCalls {
     fn set_policy(&self, id: &str, policy: &str) -> Reply;
     fn renew(&self, id: &str, pair: &Pair, fields: Value) -> Reply;
     fn assign(&self, id: &str, device: &str) -> Reply;
     fn unassign(&self, id: &str, device: &str) -> Reply;
     fn revoke(&self, device: &str) -> Reply;
     fn master_holds(&self, id: &str) -> bool;
-    /// `sure`, `unproven`, `pending` or `none`.
+    /// The state of the device's wrap: `sure`, `unproven`, `pending` or `none`.
     fn wrap_of(&self, id: &str, device: &str) -> &'static str;
 }
 
-impl Owning for Api {
+impl OwnerCalls for Api {
     fn set_policy(&self, id: &str, policy: &str) -> Reply {
         self.patch(&format!("/v1/certificates/{id}"), json!({"key_dist_policy": policy}))
     }
@@ -96,7 +96,7 @@ impl Device {
         self.api.post(&format!("/v1/devices/self/certificates/{id}/proof"), body)
     }
 
-    /// The body that moves this device to `next`, with these certificates resealed.
+    /// The request body that rotates this device's key to `next`, with the data keys of `ids` resealed.
     #[track_caller]
     pub fn rotation(&self, next: &crypto_box::SecretKey, ids: &[&str]) -> Value {
         let public_key = base64(next.public_key());
@@ -173,7 +173,7 @@ impl<'a> Agent<'a> {
         Self { broker, name, id: enrolled.text("id"), fingerprint: enrolled.text("fingerprint") }
     }
 
-    /// With no token and no address: the folder must do.
+    /// An agent command with no API token or address, so it must use what is saved in its folder.
     pub fn command(&self, verb: &str, more: &[&str]) -> Command {
         self.broker.site.keyward(&[&["device", verb, "--dir", self.name], more].concat())
     }
@@ -186,8 +186,8 @@ impl<'a> Agent<'a> {
         self.broker.site.path(&format!("{}-out/{path}", self.name))
     }
 
-    /// The file in which `sync` notes what it has written.
-    pub fn ledger(&self) -> String {
+    /// The state file in which `sync` records what it has written.
+    pub fn state_file(&self) -> String {
         let names = entries(&self.broker.site.path(self.name));
         format!("{}/{}", self.name, names.iter().find(|name| name.starts_with("synced-")).unwrap())
     }

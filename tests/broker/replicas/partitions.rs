@@ -1,4 +1,4 @@
-//! A node that cannot hear the database.
+//! A node that is partitioned from the database.
 
 use std::thread;
 
@@ -6,7 +6,7 @@ use super::relay::{Network, Relay};
 use super::*;
 use crate::sealing::PASSPHRASE;
 
-/// The second one is behind the relay.
+/// Two nodes. The second reaches the database through the relay.
 fn pair_with_relay(cluster: &Cluster, config: &str) -> (Broker, Broker, Relay) {
     let [a] = replicas(cluster, config);
     let site = named(a.site.replica(), 'b', config);
@@ -14,7 +14,7 @@ fn pair_with_relay(cluster: &Cluster, config: &str) -> (Broker, Broker, Relay) {
     (a, site.serve(), relay)
 }
 
-fn serves_nothing_and_then_catches_up(outage: Network) {
+fn assert_refuses_then_catches_up(outage: Network) {
     let cluster = Cluster::start();
     let (a, b, relay) = pair_with_relay(&cluster, "");
     a.add_passphrase(PASSPHRASE);
@@ -30,7 +30,8 @@ fn serves_nothing_and_then_catches_up(outage: Network) {
     a.root.post("/v1/transit/keys/k/rotate", json!({})).is(200);
     thread::sleep(SECOND);
     thread::scope(|scope| {
-        // In a black hole its refusal cannot be audited, so the answer waits for the outage to end.
+        // While packets are dropped the refusal cannot be audited, so the reply waits for the outage to
+        // end.
         let during = scope.spawn(|| encrypt(&leaver, "x"));
         let keys = scope.spawn(jwks);
         assert!(!b.is_healthy() && a.is_healthy());
@@ -39,20 +40,22 @@ fn serves_nothing_and_then_catches_up(outage: Network) {
         relay.set(Network::Working);
         assert_ne!(during.join().unwrap().status, 200);
     });
-    let once_back =
+    let after_reconnect =
         |api: &Api| wait_for("the node", || Some(encrypt(api, "x")).filter(|reply| reply.status != 503));
-    assert!(matches!(once_back(&leaver).status, 401 | 403));
-    assert!(once_back(&b.root).body.contains("vault:v2:"));
+    assert!(matches!(after_reconnect(&leaver).status, 401 | 403));
+    assert!(after_reconnect(&b.root).body.contains("vault:v2:"));
 
     relay.set(outage);
     a.seal();
     thread::sleep(SECOND);
     thread::scope(|scope| {
-        // These are waiting at the moment when it returns.
+        // These calls are in flight when the network recovers.
         let calls = [(); 8].map(|()| scope.spawn(|| encrypt(&b.root, "x")));
         thread::sleep(SECOND / 4);
         relay.set(Network::Working);
-        calls.into_iter().for_each(|call| drop(call.join().unwrap().is(503)));
+        for call in calls {
+            call.join().unwrap().is(503);
+        }
     });
     wait_until("the seal", || b.is_sealed());
     b.unseals_by(json!({"passphrase": PASSPHRASE}));
@@ -60,31 +63,34 @@ fn serves_nothing_and_then_catches_up(outage: Network) {
 }
 
 #[test]
-fn with_its_connections_closed_it_serves_nothing_and_then_catches_up() {
-    serves_nothing_and_then_catches_up(Network::Closing);
+fn a_node_whose_connections_are_closed_refuses_calls_and_then_catches_up() {
+    assert_refuses_then_catches_up(Network::Closing);
 }
 
 #[test]
-fn in_a_black_hole_it_serves_nothing_and_then_catches_up() {
-    serves_nothing_and_then_catches_up(Network::BlackHole);
+fn a_node_whose_packets_are_dropped_refuses_calls_and_then_catches_up() {
+    assert_refuses_then_catches_up(Network::BlackHole);
 }
 
 #[test]
-fn able_to_write_but_not_to_listen_it_serves_nothing_and_then_catches_up() {
-    serves_nothing_and_then_catches_up(Network::Deaf);
+fn a_node_that_gets_no_notifications_refuses_calls_and_then_catches_up() {
+    assert_refuses_then_catches_up(Network::NoNotifications);
 }
 
 #[test]
-fn a_node_that_has_lost_its_lock_unawares_cannot_bring_back_an_old_master() {
+fn a_node_that_lost_its_lock_unnoticed_cannot_reactivate_an_old_master() {
     let cluster = Cluster::start();
     let (a, b, relay) = pair_with_relay(&cluster, &format!("timeout = 60\n{UNLIMITED_EXPORT}"));
-    let vault = Vault::with_keys(&a, 2);
-    b.site.inject(|faults| (faults.only, faults.hang) = (vec!["C_Encrypt".into()], true));
+    let stored_keys = StoredKeys::with_keys(&a, 2);
+    b.site.inject(|faults| {
+        faults.only = vec!["C_Encrypt".into()];
+        faults.hang = true;
+    });
     thread::scope(|scope| {
         let late = scope.spawn(|| b.root.post("/v1/sys/master-keys/rotate", json!({})));
         wait_until("the rotation to begin", || a.masters().list("versions").len() == 2);
         thread::sleep(SECOND);
-        relay.set(Network::Deaf);
+        relay.set(Network::NoNotifications);
         a.site.sql(
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'keyward b'",
         );
@@ -97,11 +103,11 @@ fn a_node_that_has_lost_its_lock_unawares_cannot_bring_back_an_old_master() {
     });
     assert_eq!(a.masters()["active"], 3);
     wait_until("its return", || b.is_healthy());
-    vault.assert_whole(&b);
+    stored_keys.assert_whole(&b);
 }
 
 #[test]
-fn it_does_not_come_back_to_a_database_that_a_newer_release_has_migrated() {
+fn a_node_does_not_reconnect_to_a_database_migrated_by_a_newer_release() {
     let cluster = Cluster::start();
     let (a, b, relay) = pair_with_relay(&cluster, "");
     relay.set(Network::Closing);

@@ -1,4 +1,5 @@
-//! Files that `openssl` wrote, through REST and `cert put`. The parser's own tests have every form.
+//! Uploading files written by `openssl`, through REST and `cert put`. The parser's unit tests cover every
+//! format.
 
 use crate::support::*;
 
@@ -15,7 +16,8 @@ fn self_sign(site: &Site, name: &str, algorithm: &str) {
     );
 }
 
-/// The same upload both ways. Each file comes with its flag.
+/// Uploads through REST, and returns the reply with the equivalent CLI command. `files` pairs each CLI flag
+/// with its file.
 fn upload(
     broker: &Broker,
     name: &str,
@@ -38,7 +40,7 @@ fn upload(
 }
 
 #[test]
-fn every_form_gives_the_same_stored_key() {
+fn every_file_format_gives_the_same_stored_key() {
     let broker = Broker::start();
     let site = &broker.site;
     let device = Device::enroll(&broker.root);
@@ -77,7 +79,7 @@ fn every_form_gives_the_same_stored_key() {
 }
 
 #[test]
-fn each_mistake_is_named_and_stores_nothing() {
+fn each_bad_upload_gets_a_specific_error_and_stores_nothing() {
     let broker = Broker::start();
     let site = &broker.site;
     self_sign(site, "a", "ed25519");

@@ -1,4 +1,4 @@
-//! HTTP by hand, for clients that stall.
+//! Raw HTTP over TCP, to simulate clients that stall.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
@@ -8,30 +8,30 @@ use ureq::http::{HeaderMap, HeaderName};
 
 use crate::support::*;
 
-pub struct Wire(BufReader<TcpStream>);
+pub struct RawHttp(BufReader<TcpStream>);
 
-impl Wire {
+impl RawHttp {
     pub fn to(url: &str) -> Self {
         let stream = TcpStream::connect(url.rsplit('/').next().unwrap()).unwrap();
         stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         Self(BufReader::new(stream))
     }
 
-    /// Sends the head of a POST, with these further header lines.
+    /// Sends the request line and headers of a POST, including the extra `headers`.
     pub fn begin(caller: &Api, path: &str, headers: &str) -> Self {
         let token = caller.token.as_deref().unwrap_or_default();
-        let mut wire = Self::to(&caller.url);
-        wire.send(format!(
+        let mut connection = Self::to(&caller.url);
+        connection.send(format!(
             "POST {path} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {token}\r\n{headers}\r\n\r\n"
         ));
-        wire
+        connection
     }
 
-    /// A connection that has had one answer.
+    /// A keep-alive connection that has completed one request.
     pub fn kept_alive(url: &str) -> Self {
-        let mut wire = Self::to(url);
-        assert_eq!(wire.send("GET /livez HTTP/1.1\r\nHost: x\r\n\r\n").reply().status, 200);
-        wire
+        let mut connection = Self::to(url);
+        assert_eq!(connection.send("GET /livez HTTP/1.1\r\nHost: x\r\n\r\n").reply().status, 200);
+        connection
     }
 
     #[track_caller]
@@ -45,7 +45,7 @@ impl Wire {
         self.send([format!("{:x}\r\n", bytes.len()).as_bytes(), bytes, b"\r\n"].concat())
     }
 
-    /// Leaves the body unread.
+    /// Reads the status and headers, and leaves the body unread.
     #[track_caller]
     pub fn head(&mut self) -> Reply {
         let mut lines = self.0.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
@@ -65,9 +65,9 @@ impl Wire {
         reply
     }
 
-    /// What comes before the broker ends the connection, which it must.
+    /// Reads until the broker closes the connection. Panics if it stays open.
     #[track_caller]
-    pub fn rest(&mut self) -> Vec<u8> {
+    pub fn read_until_closed(&mut self) -> Vec<u8> {
         let mut bytes = Vec::new();
         if let Err(cause) = self.0.read_to_end(&mut bytes) {
             assert_eq!(cause.kind(), ErrorKind::ConnectionReset, "the connection is still open");

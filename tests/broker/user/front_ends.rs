@@ -19,8 +19,9 @@ const OPERATIONS: [(&str, &str, &str); 10] = [
     ("delete-user", "DELETE /keys/target", "user.delete"),
 ];
 
-/// A letter for each operation, as `expected` reads it. The envelope is for `user`, `denied` and `target`.
-const TABLE: [(&str, &str); 9] = [
+/// The expected outcome for each caller: one letter per operation, decoded by `expected`. The envelope's
+/// recipients are `user`, `denied` and `target`.
+const EXPECTED_OUTCOMES: [(&str, &str); 9] = [
     ("admin", "+++++RR+++"),
     ("user", "+F+++++++F"),
     ("denied", "+F++F+F++F"),
@@ -28,7 +29,7 @@ const TABLE: [(&str, &str); 9] = [
     ("auditor", "FFFFFFFFFF"),
     ("roleless", "FFFFFFFFFF"),
     ("device", "FFFFFFFFFF"),
-    ("stranger", "UUUUUUUUUU"),
+    ("anonymous", "UUUUUUUUUU"),
     ("guesser", "UUUUUUUUUU"),
 ];
 
@@ -45,40 +46,40 @@ fn expected(letter: char) -> (u16, &'static str, Option<&'static str>) {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Door {
+enum FrontEnd {
     Rest,
     Request,
     Grpc,
 }
 
-const DOORS: [Door; 3] = [Door::Rest, Door::Request, Door::Grpc];
+const FRONT_ENDS: [FrontEnd; 3] = [FrontEnd::Rest, FrontEnd::Request, FrontEnd::Grpc];
 
-struct Walk {
+struct OperationRunner {
     grpc: Grpc,
     envelope: String,
 }
 
-impl Walk {
-    /// Makes each operation, and checks its answer against its letter.
-    fn through(&mut self, door: Door, (name, caller): (&str, &Api), letters: &str) {
+impl OperationRunner {
+    /// Calls each operation through one front end, and checks the reply against its letter.
+    fn check_all(&mut self, front_end: FrontEnd, (name, caller): (&str, &Api), letters: &str) {
         for ((method, (operation, route, _)), letter) in METHODS.iter().zip(OPERATIONS).zip(letters.chars()) {
             let mut data = self.data(operation);
             let (status, grpc_status, code) = expected(letter);
-            let what = format!("{name}: {operation} by {door:?}");
-            let reply = match door {
-                Door::Rest => {
+            let what = format!("{name}: {operation} by {front_end:?}");
+            let reply = match front_end {
+                FrontEnd::Rest => {
                     let (verb, path) = route.split_once(' ').unwrap();
-                    Person::from(caller).send(
+                    MountClient::from(caller).send(
                         verb,
                         path,
                         if verb == "POST" { data.to_string() } else { String::new() },
                     )
                 }
-                Door::Request => caller.post(
+                FrontEnd::Request => caller.post(
                     "/v1/engine/request",
                     json!({"mount": "people", "operation": operation, "data": data}),
                 ),
-                Door::Grpc => {
+                FrontEnd::Grpc => {
                     data["mount"] = "people".into();
                     let answer = self.grpc.call(caller, method, data);
                     assert_eq!(
@@ -106,7 +107,7 @@ impl Walk {
 }
 
 #[test]
-fn every_caller_gets_the_same_answers_and_events_through_every_door() {
+fn every_caller_gets_the_same_replies_and_events_through_every_front_end() {
     let broker = start();
     let mut callers: HashMap<_, _> =
         ["admin", "user", "officer", "auditor"].map(|role| (role, with_roles(&broker, role, &[role]))).into();
@@ -114,22 +115,23 @@ fn every_caller_gets_the_same_answers_and_events_through_every_door() {
         ("denied", with_roles(&broker, "denied", &["user"])),
         ("roleless", with_roles(&broker, "roleless", &[])),
         ("device", Device::enroll(&callers["user"]).api),
-        ("stranger", broker.anonymous()),
+        ("anonymous", broker.anonymous()),
         ("guesser", broker.bearing("kw_guess")),
     ]);
-    let [target] = people(&broker, ["target"]);
+    let [target] = create_users(&broker, ["target"]);
     deny(&broker, "denied", "target");
-    let mut walk = Walk { grpc: Grpc::connect(&broker), envelope: String::new() };
+    let mut runner = OperationRunner { grpc: Grpc::connect(&broker), envelope: String::new() };
 
     let mut events = Vec::new();
-    for door in DOORS {
-        for (name, letters) in TABLE {
-            // The walk before this one may have destroyed keys.
-            walk.envelope = target.encrypt(&["user", "denied", "target"]);
-            walk.through(door, (name, &callers[name]), letters);
+    for front_end in FRONT_ENDS {
+        for (name, letters) in EXPECTED_OUTCOMES {
+            // Make a new envelope, since the previous round may have destroyed keys.
+            runner.envelope = target.encrypt(&["user", "denied", "target"]);
+            runner.check_all(front_end, (name, &callers[name]), letters);
             for ((_, _, action), letter) in OPERATIONS.into_iter().zip(letters.chars()) {
-                // The operation is named in the body, which is not read for one who may make none.
-                let is_unread = door == Door::Request && !letters.contains('+');
+                // The generic route names the operation in its body. The body is not read if the caller may
+                // make no operation at all.
+                let is_unread = front_end == FrontEnd::Request && !letters.contains('+');
                 let action = if is_unread { "user.request" } else { action };
                 let actor = (letter != 'U').then_some(name);
                 events.push(json!([action, actor, expected(letter).2]).to_string());
@@ -151,15 +153,17 @@ fn every_caller_gets_the_same_answers_and_events_through_every_door() {
 
     broker.add_passphrase("a long passphrase");
     broker.seal();
-    for door in DOORS {
-        TABLE.iter().for_each(|(name, _)| walk.through(door, (name, &callers[name]), "SSSSSSSSSS"));
+    for front_end in FRONT_ENDS {
+        for (name, _) in &EXPECTED_OUTCOMES {
+            runner.check_all(front_end, (name, &callers[name]), "SSSSSSSSSS");
+        }
     }
 }
 
 #[test]
-fn the_generic_route_replies_as_the_others_do_and_refuses_what_it_does_not_know() {
+fn the_generic_route_matches_rest_and_refuses_unknown_operations_and_fields() {
     let broker = start();
-    let root = Person::from(&broker.root);
+    let root = MountClient::from(&broker.root);
     let request = |operation, data| {
         broker
             .root

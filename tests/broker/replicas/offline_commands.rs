@@ -1,7 +1,7 @@
-//! From each database to the other, and the offline commands beside replicas.
+//! Moving a store between SQLite and PostgreSQL, and running offline commands beside replicas.
 
 use super::*;
-use crate::dev::Running;
+use crate::dev::DevBroker;
 
 #[test]
 fn restore_and_recover_move_a_broker_from_each_database_to_the_other() {
@@ -9,8 +9,8 @@ fn restore_and_recover_move_a_broker_from_each_database_to_the_other() {
     let site = Site::on_sqlite();
     site.configure(UNLIMITED_EXPORT);
     let mut broker = site.init(&[]).serve();
-    let mut vault = Vault::with_keys(&broker, 1);
-    let mut device = Device::enroll(&vault.owner(&broker));
+    let mut stored_keys = StoredKeys::with_keys(&broker, 1);
+    let mut device = Device::enroll(&stored_keys.owner(&broker));
     let ciphertext = encrypt(&broker.root, "kept").is(200)["data"]["ciphertext"].clone();
     broker.root.post("/v1/signing/s", json!({"alg": "ES256"})).is(201);
     let token =
@@ -36,10 +36,10 @@ fn restore_and_recover_move_a_broker_from_each_database_to_the_other() {
         broker.resume();
         assert_eq!(broker.site.path("keyward.db").exists(), !to_postgres);
 
-        vault.add(&broker);
-        vault.assert_whole(&broker);
+        stored_keys.add(&broker);
+        stored_keys.assert_whole(&broker);
         device.log_in(&broker.root.url);
-        assert_eq!(device.fetch(&vault.keys[0].0), vault.keys[0].1.key_der);
+        assert_eq!(device.fetch(&stored_keys.keys[0].0), stored_keys.keys[0].1.key_der);
         let opened = broker.root.post("/v1/transit/decrypt/k", json!({"ciphertext": ciphertext})).is(200);
         assert_eq!(opened["data"].bytes("plaintext"), b"kept");
         assert_eq!(broker.root.post("/v1/signing/s/verify", json!({"token": token})).is(200)["valid"], true);
@@ -52,7 +52,7 @@ fn restore_and_recover_move_a_broker_from_each_database_to_the_other() {
 fn offline_commands_refuse_a_store_that_a_replica_uses() {
     let cluster = Cluster::start();
     let [mut a] = replicas(&cluster, "");
-    // With a token of its own, only the database can tell it that a broker is running.
+    // This site has its own token, so only the database can show that a broker is running.
     let other = a.site.replica_with_own_token();
     a.cli(&["backup"]).arg(other.path("b")).succeeds();
     let shares = other.shares[..3].join("\n");
@@ -74,10 +74,10 @@ fn dev_runs_on_postgresql_and_reopens_it() {
     let cluster = Cluster::start();
     let folder = tempfile::tempdir().unwrap();
     let schema = cluster.schema();
-    let first = Running::start(folder.path(), &["--database", &schema.url()]);
+    let first = DevBroker::start(folder.path(), &["--database", &schema.url()]);
     let id = first.root().store(&Pair::new(), json!({}));
     drop(first);
-    Running::start(folder.path(), &[]).root().certificate(&id);
+    DevBroker::start(folder.path(), &[]).root().certificate(&id);
     assert_eq!(schema.sql("SELECT id FROM certificates"), id);
     assert!(!folder.path().join("keyward.db").exists());
 

@@ -1,7 +1,7 @@
-//! The three policies, and the changes between them.
+//! The three key distribution policies, and changing from one to another.
 
+use crate::certificate_helpers::*;
 use crate::certificates::break_token;
-use crate::holding::*;
 use crate::support::*;
 
 #[track_caller]
@@ -56,7 +56,7 @@ fn every_change_of_policy_moves_the_holders_and_keeps_the_key() {
 }
 
 #[test]
-fn the_master_stands_in_until_a_device_arrives() {
+fn the_master_holds_a_device_only_key_until_a_device_is_enrolled() {
     let broker = Broker::start();
     let owner = &broker.root;
     let pairs = [Pair::new(), Pair::new()];
@@ -80,7 +80,7 @@ fn the_master_stands_in_until_a_device_arrives() {
 }
 
 #[test]
-fn the_master_lets_go_once_no_device_waits_for_it() {
+fn the_master_wrap_is_deleted_once_no_device_wrap_is_pending() {
     let broker = Site::behind_proxy().init(&[]).serve();
     let owner = &broker.root;
     let holder = Device::enroll(&broker.root);
@@ -101,7 +101,7 @@ fn the_master_lets_go_once_no_device_waits_for_it() {
 }
 
 #[test]
-fn devices_keep_their_wraps_unless_the_masters_opens() {
+fn changing_to_master_only_is_refused_unless_the_master_wrap_opens() {
     let broker = Site::behind_proxy().init(&[]).serve();
     let owner = &broker.root;
     let pair = Pair::new();
@@ -116,7 +116,7 @@ fn devices_keep_their_wraps_unless_the_masters_opens() {
 }
 
 #[test]
-fn a_request_for_the_key_can_be_withdrawn_or_met_by_a_renewal() {
+fn a_hand_back_request_can_be_withdrawn_or_satisfied_by_a_renewal() {
     let broker = Broker::start();
     let owner = &broker.root;
     let pair = Pair::new();

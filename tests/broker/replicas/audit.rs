@@ -12,16 +12,17 @@ fn pages_merge_the_chains_and_give_each_event_once() {
     let made: Vec<_> = (0..20).map(|turn| call(&nodes[turn * turn % 7 % 3])).collect();
     let mut listed = Vec::new();
     let mut cursor = Some(String::new());
-    let mut latecomer = None;
+    let mut late_node = None;
     let mut in_turn = nodes.iter().cycle();
-    while let (Some(after), Some(node)) = (cursor, in_turn.next()) {
+    while let Some(after) = cursor {
+        let node = in_turn.next().unwrap();
         let page =
             node.root.get(&format!("/v1/audit/events?action=auth.whoami&limit=3&cursor={after}")).is(200);
         listed.extend(page.list("events"));
         cursor = page["next_cursor"].as_str().map(Into::into);
-        // Neither a later event nor a later chain belongs to these pages.
+        // Events and chains created after the first page must not appear on later pages.
         call(node);
-        call(latecomer.get_or_insert_with(|| node.site.replica().serve()));
+        call(late_node.get_or_insert_with(|| node.site.replica().serve()));
     }
     let ids: Vec<_> = listed.iter().map(|event| &event["request_id"]).collect();
     assert!(ids.len() == made.len() && made.iter().all(|id| ids.contains(&id)), "{listed:?}");

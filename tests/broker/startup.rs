@@ -86,7 +86,8 @@ fn only_a_rewrappable_envelope_key_unwraps_a_blob_as_a_readable_key() {
 
 #[test]
 fn an_imported_envelope_key_is_the_one_that_wraps_the_master() {
-    let (mut site, key): (_, [u8; 32]) = (Site::new(), std::array::from_fn(|_| fastrand::u8(..)));
+    let mut site = Site::new();
+    let key: [u8; 32] = std::array::from_fn(|_| fastrand::u8(..));
     let init = |site: &Site| site.offline(&["init", "--import-envelope-key"]);
     init(&site).env("MASTER_KEY_ENVELOPE_KEY_HEX", "abcd").fails("64 hex digits");
     let printed =
@@ -96,7 +97,7 @@ fn an_imported_envelope_key_is_the_one_that_wraps_the_master() {
     let blob = hex::decode(site.sql("SELECT hex(wrapped_key) FROM master_keys")).unwrap();
     assert_eq!(unwrap_key(&AesKey::new_decrypt(&key).unwrap(), None, &mut [0; 32], &blob).unwrap(), 32);
     let broker = site.serve();
-    Vault::with_keys(&broker, 1).assert_whole(&broker);
+    StoredKeys::with_keys(&broker, 1).assert_whole(&broker);
     let objects = broker.root.get("/v1/sys/token/objects").is(200).list("objects");
     assert!(objects.iter().all(|object| object["sensitive"] == true
         && object["extractable"] == false
@@ -109,7 +110,7 @@ fn every_record_with_a_master_wrap_has_a_recovery_wrap_unless_init_opted_out() {
         [(&[][..], 5, "3"), (&["--shares", "2", "--threshold", "2"], 2, "3"), (&["--no-recovery"], 0, "0")]
     {
         let broker = Site::new().init(flags).serve();
-        Vault::with_keys(&broker, 2);
+        StoredKeys::with_keys(&broker, 2);
         assert_eq!(broker.site.shares.len(), shares);
         assert_eq!(broker.site.sql("SELECT count(*) FROM master_wraps"), "3");
         assert_eq!(broker.site.sql("SELECT count(*) FROM recovery_wraps"), wraps);
@@ -139,7 +140,7 @@ fn an_sqlite_file_has_one_broker() {
 }
 
 #[test]
-fn an_init_whose_secrets_did_not_get_out_does_not_count() {
+fn an_init_that_cannot_print_its_secrets_leaves_the_store_uninitialised() {
     let site = Site::new();
     site.offline(&["init"]).stdout(fs::File::create("/dev/full").unwrap()).fails("standard output");
     site.offline(&["serve"]).fails("not initialised");
@@ -148,7 +149,7 @@ fn an_init_whose_secrets_did_not_get_out_does_not_count() {
 }
 
 #[test]
-fn on_the_wrong_or_an_empty_token_it_stops_and_creates_nothing() {
+fn serve_stops_on_a_wrong_or_empty_token_and_creates_nothing() {
     let site = Site::new().init(&[]);
     let keys_before =
         site.sql("SELECT hex(mac) FROM master_keys UNION ALL SELECT hex(mac) FROM envelope_keys");
@@ -165,10 +166,11 @@ fn on_the_wrong_or_an_empty_token_it_stops_and_creates_nothing() {
     site.offline(&["serve"]).fails("is another key");
     assert_eq!(site.token_labels(), labels);
 
-    fs::remove_dir_all(site.path("tokens")).and_then(|()| fs::create_dir(site.path("tokens"))).unwrap();
+    fs::remove_dir_all(site.path("tokens")).unwrap();
+    fs::create_dir(site.path("tokens")).unwrap();
     site.add_token("payroll");
-    let said = site.offline(&["serve"]).fails("no token matches").stderr;
-    assert!(said.contains("\"payroll\"") && said.contains("may read the token's files"), "{said}");
+    let output = site.offline(&["serve"]).fails("no token matches").stderr;
+    assert!(output.contains("\"payroll\"") && output.contains("may read the token's files"), "{output}");
     assert_eq!(
         site.sql("SELECT hex(mac) FROM master_keys UNION ALL SELECT hex(mac) FROM envelope_keys"),
         keys_before
@@ -201,12 +203,12 @@ fn plain_http_stays_on_loopback_unless_a_proxy_provides_tls() {
     let site = Site::new().init(&[]);
     site.offline(&["serve", "--listen", "0.0.0.0:0"]).fails("behind_tls_proxy");
     site.configure_with("behind_tls_proxy = true", "");
-    // With the setting it gets past that check, and is stopped by the missing PIN instead.
+    // With the setting, startup passes the TLS check and fails on the missing PIN instead.
     site.offline(&["serve", "--listen", "0.0.0.0:0"]).env_remove("KEYWARD_PIN").fails("no PIN");
 }
 
 #[test]
-fn a_config_is_read_as_people_save_it_and_its_errors_name_the_key_but_no_value() {
+fn the_config_may_be_utf16_and_its_errors_name_the_key_but_not_the_value() {
     let site = Site::new().init(&[]);
     for (setting, words) in [
         ("sesions = 2", "unknown field `sesions`"),

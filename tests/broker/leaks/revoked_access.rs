@@ -1,12 +1,12 @@
-//! Access that is taken away while a call is under way, or from a device's owner.
+//! Access that is revoked during a call, or revoked from a device's owner.
 
 use std::fs;
 use std::thread;
 
 use super::*;
-use crate::holding::{Agent, device_required};
+use crate::certificate_helpers::{Agent, device_required};
 
-type Loss<'a> = &'a dyn Fn(&User);
+type Revocation<'a> = &'a dyn Fn(&User);
 
 fn start() -> Broker {
     let site = Site::behind_proxy();
@@ -14,8 +14,9 @@ fn start() -> Broker {
     site.init(&[]).serve()
 }
 
-/// Holds `call` inside the token, which is after its checks and before its commit, while `meanwhile` runs.
-fn held_in_token(
+/// Blocks `call` inside a token function while `meanwhile` runs. At that point the call has been authorised
+/// but has not committed.
+fn while_blocked_in_token(
     broker: &Broker,
     function: &str,
     call: impl FnOnce() -> Reply + Send,
@@ -41,7 +42,7 @@ fn revoke(broker: &Broker, user: &User) {
 }
 
 #[test]
-fn an_upload_whose_token_is_revoked_while_it_is_opened_changes_nothing() {
+fn an_upload_whose_credential_is_revoked_mid_request_changes_nothing() {
     let broker = start();
     let alice = broker.user("alice");
     let id = alice.store(&Pair::new(), json!({}));
@@ -52,7 +53,8 @@ fn an_upload_whose_token_is_revoked_while_it_is_opened_changes_nothing() {
         next.upload(json!({"private_key": encrypt.feed(&next.key_pem).succeeds(), "passphrase": "slow"}));
 
     let renew = || alice.put(&format!("/v1/certificates/{id}"), upload);
-    held_in_token(&broker, "C_EncryptInit", renew, || revoke(&broker, &alice)).refused(401, UNAUTHENTICATED);
+    while_blocked_in_token(&broker, "C_EncryptInit", renew, || revoke(&broker, &alice))
+        .refused(401, UNAUTHENTICATED);
     assert_eq!(broker.root.certificate(&id)["version"], 1);
 }
 
@@ -71,7 +73,7 @@ fn every_engine_checks_the_credential_the_role_and_the_policy_again_as_it_commit
     ];
     let records = broker.site.sql("SELECT count(*) FROM records");
     for (index, (path, body, is_under_policy)) in calls.into_iter().enumerate() {
-        let losses: [(&str, Loss); 3] = [
+        let revocations: [(&str, Revocation); 3] = [
             (UNAUTHENTICATED, &|user| revoke(&broker, user)),
             (FORBIDDEN, &|user| {
                 drop(
@@ -80,22 +82,33 @@ fn every_engine_checks_the_credential_the_role_and_the_policy_again_as_it_commit
             }),
             (FORBIDDEN, &|_| drop(broker.root.delete("/v1/policies/grant").is(204))),
         ];
-        for (kind, (code, lose)) in losses.into_iter().enumerate().take(2 + usize::from(is_under_policy)) {
+        for (kind, (code, revoke_access)) in
+            revocations.into_iter().enumerate().take(2 + usize::from(is_under_policy))
+        {
             broker.root.put("/v1/policies/grant", grant.clone()).is(200);
             let user = broker.user(&format!("user-{index}-{kind}"));
-            let reply =
-                held_in_token(&broker, "C_EncryptInit", || user.post(path, body.clone()), || lose(&user));
+            let reply = while_blocked_in_token(
+                &broker,
+                "C_EncryptInit",
+                || user.post(path, body.clone()),
+                || revoke_access(&user),
+            );
             assert!(reply.body.contains(code), "{path} {kind}: {reply:?}");
         }
     }
     assert_eq!(broker.site.sql("SELECT count(*) FROM records"), records);
 
-    // Another policy's change is no reason to refuse.
+    // A change to an unrelated policy must not fail the call.
     broker.root.put("/v1/policies/grant", grant.clone()).is(200);
     let user = broker.user("kept");
     let add_another = || drop(broker.root.put("/v1/policies/another", grant).is(200));
-    held_in_token(&broker, "C_EncryptInit", || user.post("/v1/transit/keys/k", json!({})), add_another)
-        .is(200);
+    while_blocked_in_token(
+        &broker,
+        "C_EncryptInit",
+        || user.post("/v1/transit/keys/k", json!({})),
+        add_another,
+    )
+    .is(200);
 }
 
 #[test]
@@ -103,7 +116,7 @@ fn an_officer_who_is_revoked_before_a_rotation_commits_starts_none() {
     let broker = start();
     for (name, path) in [("olga", ROTATE), ("oscar", "/v1/sys/master-keys/rotate")] {
         let officer = broker.principal(name, &["officer"]);
-        held_in_token(
+        while_blocked_in_token(
             &broker,
             "C_GenerateKey",
             || officer.post(path, json!({})),
@@ -118,7 +131,7 @@ fn an_officer_who_is_revoked_before_a_rotation_commits_starts_none() {
 }
 
 #[test]
-fn the_devices_of_an_owner_without_a_role_get_nothing_until_it_is_given_back() {
+fn devices_are_suspended_while_their_owner_lacks_the_user_role() {
     let broker = Broker::start();
     let alice = broker.user("alice");
     let mut device = Device::enroll(&alice);
@@ -147,7 +160,9 @@ fn the_devices_of_an_owner_without_a_role_get_nothing_until_it_is_given_back() {
 
     broker.root.patch("/v1/principals/alice", json!({"roles": ["user"]})).is(200);
     device.log_in(&broker.root.url);
-    renewals.iter().for_each(|(id, pair)| assert_eq!(device.fetch(id), pair.key_der));
+    for (id, pair) in &renewals {
+        assert_eq!(device.fetch(id), pair.key_der);
+    }
 }
 
 #[test]
