@@ -97,7 +97,7 @@ impl Access {
             text::free_text("label", label)?;
         }
         let requested = expiry_after(request.expires_in.or(self.settings.token_ttl).map(|span| span.0))?;
-        let expires_at = requested.into_iter().chain(caller.latest_expiry_to_give()).min();
+        let expires_at = requested.into_iter().chain(caller.max_delegated_expiry()).min();
         call.commit(&self.db, |tx| {
             let principal_id = caller.owner_named(call, tx, Some(name))?;
             let issued = store_credential(
@@ -172,7 +172,7 @@ impl Precondition for Caller {
 impl Caller {
     /// The latest expiry for a credential that this caller creates. Without this limit, a thief could use a
     /// stolen API token to create one that lasts longer.
-    pub fn latest_expiry_to_give(&self) -> Option<Time> {
+    pub fn max_delegated_expiry(&self) -> Option<Time> {
         self.credential.expires_at.filter(|_| !self.is_fresh() && !self.has(Role::Admin))
     }
 

@@ -78,7 +78,7 @@ pub struct LocalLockout {
 }
 
 impl LocalLockout {
-    pub fn require_rested(&self) -> Result<()> {
+    pub fn require_not_locked_out(&self) -> Result<()> {
         match self.blocked_until.and_then(|until| until.checked_duration_since(Instant::now())) {
             Some(wait) => Err(too_soon(Code::LockedOut, "too many tries have failed", wait)),
             None => Ok(()),

@@ -216,7 +216,7 @@ impl Call {
     }
 
     /// Marks this outcome as recorded, so that no further event is written for it.
-    pub fn pass_over(&self, failure: Option<Code>) {
+    pub fn mark_recorded(&self, failure: Option<Code>) {
         self.pending.lock().recorded = Some(failure);
     }
 

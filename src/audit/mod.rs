@@ -149,13 +149,13 @@ impl Audit {
 
     /// Starts accepting outbox rows without a MAC. Call this before sealing: a sealed broker has no MAC
     /// key.
-    pub fn take_unsigned(&self) {
+    pub fn accept_unsigned_events(&self) {
         self.accepts_unsigned.store(true, Ordering::SeqCst);
     }
 
     /// Moves the events recorded while sealed into the chain. After that, rows without a MAC are not
     /// trusted.
-    pub fn stop_taking_unsigned(&self) {
+    pub fn stop_accepting_unsigned_events(&self) {
         // If the flush fails, keep accepting them, so that a later write does not report them as forged.
         self.accepts_unsigned.store(self.flush().is_err(), Ordering::SeqCst);
     }

@@ -149,7 +149,7 @@ impl Broker {
         let (pin, staged) = locked.open(key)?;
         // Whoever can write to the database can put any guess at the PIN under a slot of their own, and
         // lift any lockout that is kept there. So this count is in memory.
-        self.refused_pins.lock().require_rested()?;
+        self.refused_pins.lock().require_not_locked_out()?;
         let outcome = self.open(call, pin, staged);
         self.refused_pins.lock().count(outcome.as_ref().is_err_and(|error| error.code == Code::PinRefused));
         outcome.map_err(|error| match error.code {
@@ -200,7 +200,7 @@ impl Broker {
             (*state, *refusals) = (Some(unsealed.clone()), 0);
             self.phase.send_replace(Phase::Unsealed);
         }
-        unsealed.audit.stop_taking_unsigned();
+        unsealed.audit.stop_accepting_unsigned_events();
         drop(self.hear_of_seal.send(doubt));
         Ok(())
     }
@@ -241,7 +241,7 @@ impl Broker {
     }
 
     fn begin_seal(self: &Arc<Self>, current: &Unsealed) -> Result<()> {
-        current.audit.take_unsigned();
+        current.audit.accept_unsigned_events();
         let mut state = self.unsealed.write();
         // Another officer's call may have got here first.
         let Some(unsealed) = state.take_if(|unsealed| std::ptr::eq(&**unsealed, current)) else {
@@ -325,7 +325,7 @@ impl Broker {
             *refusals += u64::from(!tried);
         } else if !call.has_recorded(failure) {
             *refusals += 1;
-            call.pass_over(failure);
+            call.mark_recorded(failure);
         }
         Ok(None)
     }

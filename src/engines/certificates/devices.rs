@@ -147,7 +147,7 @@ impl Certificates {
         if lifetime > MAX_CODE_TTL {
             refuse!(Invalid, "an enrolment code lasts 7 days at most; give a shorter expires_in");
         }
-        let left = owner.latest_expiry_to_give().map(|latest| latest.since(Time::now()));
+        let left = owner.max_delegated_expiry().map(|latest| latest.since(Time::now()));
         let lifetime = left.map_or(lifetime, |left| left.min(lifetime));
         call.commit(&self.db, |tx| {
             let owner_id = self.owner_to_enroll_for(call, tx, owner, request.owner.as_deref())?;
