@@ -1,4 +1,4 @@
-//! Tells a token that said no from one that is away.
+//! Turns PKCS#11 errors into ours, telling a token that refused a call from one that is unavailable.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ const PIN_EXPIRED: &str =
 
 pub trait Explain<T> {
     /// A clear refusal is `TokenUnfit`. Anything else leaves the session in an unknown state and is
-    /// `TokenUnavailable`, on which the pool gives up its connection.
+    /// `TokenUnavailable`, on which the pool closes its connection.
     fn trying_to(self, what: &str) -> Result<T>;
 }
 
@@ -33,6 +33,10 @@ pub fn unavailable(fault: &str) -> Error {
     Code::TokenUnavailable
         .with_message(format!("{fault}; try again, and if this lasts have a security officer check the HSM"))
         .retry_after(Duration::from_secs(2))
+}
+
+pub fn timed_out(timeout: Duration) -> Error {
+    unavailable(&format!("the token gave no answer within {}", humantime::format_duration(timeout)))
 }
 
 pub fn describe(cause: &Pkcs11Error) -> String {

@@ -1,13 +1,12 @@
-//! AES-GCM inside the token, whichever side makes the nonce.
+//! AES-GCM inside the token. Either keyward or the token chooses the nonce: see [`NonceMode`].
 
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::aead::GcmParams;
 use cryptoki::object::ObjectHandle;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::TokenSession;
 use super::failure::Explain;
+use super::keys::{NonceMode, Wrapped};
+use super::session::TokenSession;
 use crate::crypto::aead::{NONCE_LEN, TAG_LEN};
 use crate::crypto::random;
 use crate::crypto::secret::Plaintext;
@@ -15,37 +14,6 @@ use crate::support::error::{Code, Result, refuse};
 
 const APPENDED_NONCE_LEN: usize = 16;
 const TAG_BITS: u64 = 8 * TAG_LEN as u64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum NonceMode {
-    /// keyward makes the nonce.
-    Caller,
-    /// The token writes 12 bytes into a zeroed buffer.
-    TokenWrites,
-    /// The token appends 16 bytes to its output.
-    TokenAppends,
-}
-
-impl NonceMode {
-    pub const ALL: [Self; 3] = [Self::Caller, Self::TokenWrites, Self::TokenAppends];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Caller => "caller",
-            Self::TokenWrites => "token-writes",
-            Self::TokenAppends => "token-appends",
-        }
-    }
-}
-
-#[derive(Clone)]
-pub struct Wrapped {
-    /// The one that was really used.
-    pub nonce: Vec<u8>,
-    /// With the tag at its end.
-    pub ciphertext: Vec<u8>,
-}
 
 impl TokenSession {
     pub(super) fn encrypt(
@@ -61,21 +29,17 @@ impl TokenSession {
             NonceMode::TokenAppends => Vec::new(),
         };
         let mut nonce = offered.clone();
-        let mut ciphertext = GcmParams::new(&mut nonce, aad, TAG_BITS.into())
-            .map(Mechanism::AesGcm)
-            // The mechanism outlives both calls, as a token may write the nonce in either.
-            .and_then(|gcm| {
-                self.session
-                    .encrypt_init(&gcm, key)
-                    .and_then(|()| self.common.one_shot.encrypt(&self.session, plaintext))
-            })
-            .trying_to("encrypt with AES-GCM")?
-            .to_vec();
+        let what = "encrypt with AES-GCM";
+        // The mechanism must outlive both calls, because a token may write the nonce in either.
+        let gcm = Mechanism::AesGcm(GcmParams::new(&mut nonce, aad, TAG_BITS.into()).trying_to(what)?);
+        self.raw.encrypt_init(&gcm, key).trying_to(what)?;
+        let mut ciphertext = self.shared.one_shot.encrypt(&self.raw, plaintext).trying_to(what)?.to_vec();
         let expected = plaintext.len() + TAG_LEN;
         if mode == NonceMode::TokenAppends && ciphertext.len() == expected + APPENDED_NONCE_LEN {
             nonce = ciphertext.split_off(expected);
         }
-        // Above all, a token that took the zeroed buffer as its nonce must not be used twice.
+        // A token that was expected to choose the nonce may have used our zeroed buffer instead. It would
+        // then use the same nonce every time, which breaks AES-GCM.
         if ciphertext.len() != expected || (nonce == offered) != (mode == NonceMode::Caller) {
             refuse!(
                 TokenUnfit,
@@ -87,16 +51,14 @@ impl TokenSession {
     }
 
     pub(super) fn decrypt(&self, key: ObjectHandle, aad: &[u8], wrapped: &Wrapped) -> Result<Plaintext> {
-        GcmParams::new(&mut wrapped.nonce.clone(), aad, TAG_BITS.into())
-            .map(Mechanism::AesGcm)
-            .and_then(|gcm| {
-                self.session
-                    .decrypt_init(&gcm, key)
-                    .and_then(|()| self.common.one_shot.decrypt(&self.session, &wrapped.ciphertext))
-            })
-            .trying_to("decrypt with AES-GCM")
+        let what = "decrypt with AES-GCM";
+        let mut nonce = wrapped.nonce.clone();
+        let gcm = Mechanism::AesGcm(GcmParams::new(&mut nonce, aad, TAG_BITS.into()).trying_to(what)?);
+        self.raw.decrypt_init(&gcm, key).trying_to(what)?;
+        self.shared.one_shot.decrypt(&self.raw, &wrapped.ciphertext).trying_to(what)
     }
 
+    /// Checks that the key can encrypt a sample and decrypt it again.
     pub(super) fn round_trip(&self, key: ObjectHandle, mode: NonceMode) -> Result<()> {
         let sample = random::bytes::<32>();
         let wrapped = self.encrypt(key, mode, b"keyward probe", &sample)?;
@@ -106,9 +68,12 @@ impl TokenSession {
         Ok(())
     }
 
-    /// `None` if the ciphertext is at fault. SoftHSM2 answers a bad tag as it would its own
-    /// failure, so the key must work on a sample and the ciphertext fail again.
-    pub(super) fn decrypt_or_blame(
+    /// Returns `None` if the ciphertext is damaged or is for another key or `aad`, and an error if the token
+    /// is failing.
+    ///
+    /// SoftHSM2 reports a bad tag with the same code as an internal failure. So the ciphertext counts as bad
+    /// only if it fails twice, and the key works on a sample after each failure.
+    pub(super) fn decrypt_if_authentic(
         &self,
         key: ObjectHandle,
         mode: NonceMode,

@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::failure::describe;
+use super::pool::Token;
 use super::selector::unpadded;
-use super::{Token, TokenSession};
+use super::session::TokenSession;
 use crate::support::error::Result;
 
 /// Few enough for a slow token to describe within one deadline.
@@ -32,17 +33,15 @@ pub struct TokenObject {
 
 impl Token {
     pub fn objects(&self) -> Result<Vec<TokenObject>> {
-        let handles = self.run(|lane| {
-            let _objects = lane.common.objects.lock();
-            lane.search(&[Attribute::Token(true)])
+        let handles = self.run(|session| {
+            let _lock = session.shared.object_lock.lock();
+            session.search(&[Attribute::Token(true)])
         })?;
         let mut objects = Vec::with_capacity(handles.len());
-        for some in handles.chunks(OBJECTS_PER_JOB).map(<[_]>::to_vec) {
-            objects.extend(
-                self.run(move |lane| {
-                    Ok(some.iter().map(|&handle| lane.describe(handle)).collect::<Vec<_>>())
-                })?,
-            );
+        for batch in handles.chunks(OBJECTS_PER_JOB).map(<[_]>::to_vec) {
+            let described: Vec<_> =
+                self.run(move |session| Ok(batch.iter().map(|&handle| session.describe(handle)).collect()))?;
+            objects.extend(described);
         }
         objects.sort_by(|one, other| (&one.label, &one.id).cmp(&(&other.label, &other.id)));
         Ok(objects)
@@ -53,11 +52,15 @@ impl TokenSession {
     fn describe(&self, handle: ObjectHandle) -> TokenObject {
         use AttributeType::*;
         let mut object = TokenObject::default();
-        let found = self.session.get_attributes(
+        let found = self.raw.get_attributes(
             handle,
             &[Label, Id, Class, KeyType, Private, Sensitive, Extractable, Modifiable],
         );
-        for attribute in found.map_err(|cause| object.problem = Some(describe(&cause))).unwrap_or_default() {
+        let attributes = match found {
+            Ok(attributes) => attributes,
+            Err(cause) => return TokenObject { problem: Some(describe(&cause)), ..object },
+        };
+        for attribute in attributes {
             match attribute {
                 Attribute::Label(label) => object.label = unpadded(&String::from_utf8_lossy(&label)).into(),
                 Attribute::Id(id) => object.id = hex::encode(id),

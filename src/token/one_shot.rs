@@ -13,8 +13,8 @@ use cryptoki::session::Session;
 use cryptoki_sys::{CK_C_Encrypt, CK_C_WrapKey, CK_FUNCTION_LIST, CK_MECHANISM, CK_ULONG};
 use zeroize::Zeroizing;
 
-/// For a tag and an appended nonce, and for tokens that want whole blocks to spare.
-const HEADROOM: usize = 64;
+/// Extra space in output buffers: for a tag, an appended nonce, and tokens that ask for whole spare blocks.
+const SPARE_OUTPUT_BYTES: usize = 64;
 
 #[derive(Clone, Copy)]
 pub struct OneShot {
@@ -24,7 +24,7 @@ pub struct OneShot {
 }
 
 impl OneShot {
-    /// Keeps the library loaded for good: these pointers need it, and so may a thread that hangs in it.
+    /// Never unloads the library: these function pointers need it, and so does any thread that hangs in it.
     pub fn load(path: &Path) -> Result<Self, Error> {
         // SAFETY: loading runs the library's initialisers, which is what naming a module asks for.
         let library = std::mem::ManuallyDrop::new(
@@ -40,17 +40,17 @@ impl OneShot {
         Ok(Self { encrypt: list.C_Encrypt, decrypt: list.C_Decrypt, wrap_key: list.C_WrapKey })
     }
 
-    /// Follows `encrypt_init`.
+    /// Call `encrypt_init` first.
     pub fn encrypt(self, session: &Session, input: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
         call(self.encrypt, Function::Encrypt, session, input)
     }
 
-    /// Follows `decrypt_init`.
+    /// Call `decrypt_init` first.
     pub fn decrypt(self, session: &Session, input: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
         call(self.decrypt, Function::Decrypt, session, input)
     }
 
-    /// For a 256-bit key.
+    /// `key` must be a 256-bit key, which the output buffer is sized for.
     pub fn wrap_key(
         self,
         session: &Session,
@@ -60,7 +60,7 @@ impl OneShot {
     ) -> Result<Vec<u8>, Error> {
         let function = self.wrap_key.ok_or(Error::NullFunctionPointer)?;
         let mut mechanism = CK_MECHANISM::from(mechanism);
-        let mut output = vec![0; 32 + HEADROOM];
+        let mut output = vec![0; 32 + SPARE_OUTPUT_BYTES];
         let mut length: CK_ULONG = output.len().try_into()?;
         // SAFETY: `length` is the buffer's, and the mechanism's parameters are borrowed for the call.
         let answer = unsafe {
@@ -86,9 +86,9 @@ fn call(
     input: &[u8],
 ) -> Result<Zeroizing<Vec<u8>>, Error> {
     let function = function.ok_or(Error::NullFunctionPointer)?;
-    let mut output = Zeroizing::new(vec![0; input.len() + HEADROOM]);
-    let (input_length, mut length): (CK_ULONG, CK_ULONG) =
-        (input.len().try_into()?, output.len().try_into()?);
+    let mut output = Zeroizing::new(vec![0; input.len() + SPARE_OUTPUT_BYTES]);
+    let input_length: CK_ULONG = input.len().try_into()?;
+    let mut length: CK_ULONG = output.len().try_into()?;
     // SAFETY: each pointer comes with the length of its buffer, and the token only reads the input.
     let answer = unsafe {
         function(session.handle(), input.as_ptr().cast_mut(), input_length, output.as_mut_ptr(), &mut length)

@@ -7,25 +7,32 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Sender, select};
 use parking_lot::{Condvar, Mutex};
 
-use super::connection::{Connection, no_answer};
-use super::failure::unavailable;
+use super::connection::Connection;
+use super::failure::{timed_out, unavailable};
+use super::keys::ObjectName;
+use super::leaks::Leak;
+use super::login::Login;
+use super::module::Module;
+use super::session::TokenSession;
+use super::settings::TokenSettings;
+use super::slots::TokenSlot;
 use super::softhsm::{Claim, Claimer};
-use super::supervisor::{Link, State, Supervisor};
-use super::{Leak, Login, Module, ObjectName, TokenSession, TokenSettings, TokenSlot};
+use super::supervisor::{PoolContext, State, Supervisor};
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::workers;
 
-/// Logged in for as long as this lives.
+/// A pool of logged-in sessions on one token. Dropping it logs out.
 pub struct Token {
-    link: Arc<Link>,
+    context: Arc<PoolContext>,
     slot: TokenSlot,
+    /// The channel for reconnect requests, and the thread that serves them. `None` once closed.
     supervisor: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
     pub(super) claim: Claim,
 }
 
 impl Token {
-    /// `claim` is taken before the login, which on SoftHSM2 is already a write.
+    /// `claim` is called before the login, because on SoftHSM2 even a login writes to the token's files.
     pub fn connect(
         module: Arc<Module>,
         settings: &TokenSettings,
@@ -33,7 +40,7 @@ impl Token {
         claim: Claimer,
     ) -> Result<Self> {
         let selector = settings.selector()?;
-        let link = Arc::new(Link {
+        let context = Arc::new(PoolContext {
             module,
             settings: settings.clone(),
             selector,
@@ -43,12 +50,12 @@ impl Token {
             changed: Condvar::new(),
         });
         let (requests, received) = crossbeam_channel::bounded(1);
-        let supervisor = Supervisor { link: link.clone(), requests: received };
+        let supervisor = Supervisor { context: context.clone(), requests: received };
         let (connection, claim) = supervisor.connect_first(claim)?;
         let slot = connection.slot.clone();
-        *link.state.lock() = State::Up(connection.clone());
+        *context.state.lock() = State::Up(connection.clone());
         let thread = workers::spawn("token-supervisor", move || supervisor.keep_connected(connection))?;
-        Ok(Self { link, slot, supervisor: Mutex::new(Some((requests, thread))), claim })
+        Ok(Self { context, slot, supervisor: Mutex::new(Some((requests, thread))), claim })
     }
 
     /// Runs `job` on a free session. If that session turns out to be dead, the job runs once more
@@ -78,9 +85,11 @@ impl Token {
             _ => Code::TokenUnavailable.with_message(cause.message),
         })?;
         let (reply, answer) = crossbeam_channel::bounded(1);
-        let queued = connection.jobs.try_send(Box::new(move |lane, connection| {
+        let queued = connection.jobs.try_send(Box::new(move |session, connection| {
+            // After the deadline the caller has reported a failure, so the job must not start.
             if Instant::now() < deadline {
-                drop(reply.send(connection.vouch_for(job(lane))));
+                let outcome = connection.check_outcome(job(session));
+                drop(reply.send(outcome));
             }
         }));
         if queued.is_err_and(|refused| refused.is_full()) {
@@ -88,43 +97,46 @@ impl Token {
         }
         let outcome = select! {
             recv(answer) -> outcome => outcome.ok(),
-            recv(connection.ended) -> _ => answer.try_recv().ok(),
+            recv(connection.closed) -> _ => answer.try_recv().ok(),
             default(deadline.saturating_duration_since(Instant::now())) => None,
         };
         outcome.unwrap_or_else(|| {
-            Err(connection.ending().map_or_else(|| no_answer(self.timeout()), |ending| ending.cause))
+            Err(connection.close_reason().map_or_else(|| timed_out(self.timeout()), |reason| reason.cause))
         })
     }
 
+    /// Returns the open connection, waiting until `deadline` if the supervisor is reconnecting.
     fn connection(&self, deadline: Instant) -> Result<Arc<Connection>> {
-        let mut state = self.link.state.lock();
+        let mut state = self.context.state.lock();
         loop {
             match &*state {
-                State::Up(connection) if connection.ending().is_none() => return Ok(connection.clone()),
+                State::Up(connection) if connection.close_reason().is_none() => return Ok(connection.clone()),
                 State::Down(cause) => return Err(cause.clone()),
                 _ if Instant::now() >= deadline => {
-                    // Those who come later need not wait as long to learn the same.
-                    let cause = no_answer(self.timeout());
+                    // Mark the token as down, so that later callers fail at once instead of each waiting
+                    // this long.
+                    let cause = timed_out(self.timeout());
                     *state = State::Down(cause.clone());
-                    self.link.changed.notify_all();
+                    self.context.changed.notify_all();
                     return Err(cause);
                 }
-                _ => drop(self.link.changed.wait_until(&mut state, deadline)),
+                _ => drop(self.context.changed.wait_until(&mut state, deadline)),
             }
         }
     }
 
-    /// Starts over, for a caller that found the token answering but without its keys.
+    /// Closes the connection, so that the supervisor opens a new one. For a caller that found the token
+    /// responding but without its keys.
     pub fn distrust(&self, cause: &Error) {
-        if let State::Up(connection) = &*self.link.state.lock() {
-            connection.end(unavailable(&cause.message));
+        if let State::Up(connection) = &*self.context.state.lock() {
+            connection.close(unavailable(&cause.message));
         }
     }
 
     /// Logs in afresh with a PIN from an officer. If it is wrong, the one in use stays in use.
     pub fn log_in_with(&self, pin: Pin, spend_final_try: bool) -> Result<()> {
-        self.link.login.offer(pin.clone(), spend_final_try);
-        *self.link.state.lock() = State::Connecting;
+        self.context.login.offer(pin.clone(), spend_final_try);
+        *self.context.state.lock() = State::Connecting;
         if let Some((requests, _)) = &*self.supervisor.lock() {
             // A full channel already holds this request.
             let _ = requests.try_send(());
@@ -141,12 +153,12 @@ impl Token {
 
     pub fn change_pin(&self, old: Pin, new: Pin) -> Result<()> {
         self.slot.check_new_pin(&new)?;
-        let login = self.link.login.clone();
-        self.run(move |lane| login.change_pin(lane, &old, &new))
+        let login = self.context.login.clone();
+        self.run(move |session| login.change_pin(&session.raw, &old, &new))
     }
 
     pub fn pin(&self) -> Option<Pin> {
-        self.link.login.proven_pin()
+        self.context.login.proven_pin()
     }
 
     pub fn require_pin(&self) -> Result<Pin> {
@@ -155,26 +167,26 @@ impl Token {
 
     /// Every token that the module sees now.
     pub fn slots(&self) -> Result<Vec<TokenSlot>> {
-        let module = self.link.module.clone();
+        let module = self.context.module.clone();
         self.run(move |_| module.slots())
     }
 
-    /// What the tests of this key have found so far.
+    /// The leak that tests of this key have found so far, if any.
     pub fn known_leak(&self, name: &ObjectName) -> Option<Leak> {
-        self.link.leaks.get(name)
+        self.context.leaks.get(name)
     }
 
-    /// As it was at the first login.
+    /// The token slot as it was at the first login.
     pub fn slot(&self) -> &TokenSlot {
         &self.slot
     }
 
     pub fn settings(&self) -> &TokenSettings {
-        &self.link.settings
+        &self.context.settings
     }
 
     pub fn open_sessions(&self) -> usize {
-        match &*self.link.state.lock() {
+        match &*self.context.state.lock() {
             State::Up(connection) => connection.sessions(),
             _ => 0,
         }
@@ -190,7 +202,7 @@ impl Token {
     }
 
     fn timeout(&self) -> Duration {
-        self.link.settings.timeout.0
+        self.context.settings.timeout.0
     }
 }
 

@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::TokenSlot;
+use super::slots::TokenSlot;
 use crate::support::error::{Code, Result, refuse};
 
 /// Attributes, by their RFC 7512 names, that must all match.
@@ -25,7 +25,7 @@ impl Selector {
         self.0.iter().find(|(name, _)| name == "token").map(|(_, label)| unpadded(label))
     }
 
-    /// For a token that has no label yet.
+    /// For finding a blank token, which has no label yet.
     pub(super) fn without_label(&self) -> Self {
         Self(self.0.iter().filter(|(name, _)| name != "token").cloned().collect())
     }
@@ -35,22 +35,22 @@ impl Selector {
     }
 
     pub fn choose(&self, slots: &[TokenSlot]) -> Result<TokenSlot> {
-        let ready = || slots.iter().filter(|slot| slot.initialized);
-        let matching: Vec<_> = ready().filter(|slot| self.matches(slot)).collect();
+        let initialized = || slots.iter().filter(|slot| slot.initialized);
+        let matching: Vec<_> = initialized().filter(|slot| self.matches(slot)).collect();
         let wanted: Vec<_> = self.0.iter().map(|(name, value)| format!("{name}={value:?}")).collect();
         let wanted = wanted.join(", ");
         match matching[..] {
             _ if self.is_empty() => refuse!(
                 Misuse,
                 "no token is named; give a label, serial or uri (tokens seen: {})",
-                list(ready())
+                list(initialized())
             ),
             [only] => Ok(only.clone()),
             [] => refuse!(
                 WrongToken,
                 "no token matches {wanted} (tokens seen: {}); check the label and the module, and for SoftHSM2 \
                  that SOFTHSM2_CONF is right and this user may read the token's files",
-                list(ready())
+                list(initialized())
             ),
             _ => refuse!(
                 WrongToken,

@@ -10,40 +10,71 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use cryptoki::mechanism::vendor_defined::VendorDefinedMechanism;
 use cryptoki::mechanism::{Mechanism, MechanismType};
 use cryptoki::object::{Attribute, ObjectClass, ObjectHandle};
-use cryptoki::session::Session;
+use cryptoki::session::{Session, SessionState};
 use parking_lot::{Mutex, RwLock};
 
-use super::ObjectName;
 use super::failure::{Explain, unavailable};
+use super::keys::ObjectName;
 use super::leaks::KnownLeaks;
-use super::login::is_logged_in;
 use super::one_shot::OneShot;
-use super::templates::{self, Use};
+use super::templates::{self, KeyUsage};
 use crate::support::error::{Code, Result, refuse};
 
 pub struct TokenSession {
-    pub(super) session: Session,
-    pub(super) common: Arc<Common>,
-    /// A temporary object would not go, so only closing the session can remove it.
-    pub(super) spoilt: Cell<bool>,
+    pub(super) raw: Session,
+    pub(super) shared: Arc<SharedState>,
+    /// Set when a temporary object could not be destroyed. The connection is then closed, since closing the
+    /// session is the only other way to remove the object.
+    pub(super) cleanup_failed: Cell<bool>,
 }
 
-/// Lives as long as one connection, and so do the handles in it.
-pub(super) struct Common {
-    /// Checked keys that are ready for use, by `CKA_ID`.
-    pub ready: RwLock<HashMap<Vec<u8>, ObjectHandle>>,
-    /// Held to search, create or destroy: SoftHSM2 races those against each other.
-    pub objects: Mutex<()>,
-    /// The token may since have given this connection's handles to other sessions and keys.
-    pub ended: AtomicBool,
+/// What the sessions of one connection share. The handles in it are valid only for that connection.
+pub(super) struct SharedState {
+    /// Handles of keys that have passed their check, by `CKA_ID`.
+    pub handles: RwLock<HashMap<Vec<u8>, ObjectHandle>>,
+    /// Held while searching for, creating or destroying objects, because SoftHSM2 has races between those
+    /// calls.
+    pub object_lock: Mutex<()>,
+    /// Set when the connection closes. The token may then reuse its handles, so destroying by handle could
+    /// destroy another key.
+    pub closed: AtomicBool,
     pub leaks: Arc<KnownLeaks>,
     pub one_shot: OneShot,
     pub vendor_wrap: Option<MechanismType>,
 }
 
 impl TokenSession {
+    /// Whether the token has an object with this id.
+    pub fn holds(&self, name: &ObjectName) -> Result<bool> {
+        let _lock = self.shared.object_lock.lock();
+        Ok(self.find(name)?.is_some())
+    }
+
+    /// Destroys a key's token object and any cached session copy, and checks that it is gone.
+    pub fn destroy_key(&self, name: &ObjectName) -> Result<()> {
+        let _lock = self.shared.object_lock.lock();
+        let cached = self.shared.handles.write().remove(&name.id);
+        let object = self.find(name)?;
+        if let Some(session_copy) = cached
+            && cached != object
+        {
+            self.destroy(session_copy)?;
+        }
+        if let Some(object) = object {
+            self.destroy(object)?;
+        }
+        if self.find(name)?.is_some() {
+            refuse!(
+                TokenUnfit,
+                "the token still holds {} after destroying it; remove it with the vendor's tools",
+                name.label
+            );
+        }
+        Ok(())
+    }
+
     pub(super) fn wrap_mechanism(&self) -> Mechanism<'static> {
-        match self.common.vendor_wrap {
+        match self.shared.vendor_wrap {
             Some(number) => Mechanism::VendorDefined(VendorDefinedMechanism::new::<()>(number, None)),
             None => Mechanism::AesKeyWrap,
         }
@@ -51,13 +82,13 @@ impl TokenSession {
 
     pub(super) fn generate(&self, template: &[Attribute]) -> Result<ObjectHandle> {
         let template = [&[Attribute::ValueLen(32.into())], template].concat();
-        self.session.generate_key(&Mechanism::AesKeyGen, &template).trying_to("generate an AES-256 key")
+        self.raw.generate_key(&Mechanism::AesKeyGen, &template).trying_to("generate an AES-256 key")
     }
 
     pub(super) fn wrap_key(&self, envelope: ObjectHandle, key: ObjectHandle) -> Result<Vec<u8>> {
-        self.common
+        self.shared
             .one_shot
-            .wrap_key(&self.session, &self.wrap_mechanism(), envelope, key)
+            .wrap_key(&self.raw, &self.wrap_mechanism(), envelope, key)
             .trying_to("wrap a key with AES key wrap")
     }
 
@@ -67,14 +98,14 @@ impl TokenSession {
         blob: &[u8],
         template: &[Attribute],
     ) -> Result<ObjectHandle> {
-        self.session.unwrap_key(&self.wrap_mechanism(), envelope, blob, template).trying_to("unwrap a key")
+        self.raw.unwrap_key(&self.wrap_mechanism(), envelope, blob, template).trying_to("unwrap a key")
     }
 
     pub(super) fn destroy(&self, object: ObjectHandle) -> Result<()> {
-        if self.common.ended.load(Ordering::SeqCst) {
+        if self.shared.closed.load(Ordering::SeqCst) {
             return Err(unavailable("the connection to the token was given up"));
         }
-        self.session.destroy_object(object).trying_to("destroy an object")
+        self.raw.destroy_object(object).trying_to("destroy an object")
     }
 
     /// The token object with this id. Labels are for people, and need not be unique.
@@ -96,24 +127,26 @@ impl TokenSession {
     }
 
     pub(super) fn search(&self, template: &[Attribute]) -> Result<Vec<ObjectHandle>> {
-        // One at a time, as `cryptoki` takes a short batch for the last, which it need not be.
-        let found = self.session.iter_objects_with_cache_size(template, NonZeroUsize::MIN);
+        // Fetch one at a time: `cryptoki` assumes that a short batch is the last, which not every token
+        // guarantees.
+        let found = self.raw.iter_objects_with_cache_size(template, NonZeroUsize::MIN);
         let found = found.and_then(Iterator::collect).trying_to("search its objects")?;
-        // A search that lost its login does not fail: it finds no private object.
-        if !is_logged_in(&self.session)? {
+        // A search does not fail if the login was lost; it just finds no private objects. That must not look
+        // like a missing key.
+        if !is_logged_in(&self.raw)? {
             return Err(unavailable("the token has lost its login"));
         }
         Ok(found)
     }
 
     pub(super) fn temporary(&self, handle: ObjectHandle) -> Temporary<'_> {
-        Temporary { lane: self, handle, is_token_object: false }
+        Temporary { session: self, handle, is_token_object: false }
     }
 
-    /// Unwraps a blob as a master is unwrapped for use: as a session object, or as a token object
-    /// where the token keeps protected keys only as those.
+    /// Unwraps a blob the way a master key is unwrapped for use: as a session object, or as a token object
+    /// if the token refuses protected session objects.
     pub(super) fn unwrap_temporarily(&self, envelope: ObjectHandle, blob: &[u8]) -> Result<Temporary<'_>> {
-        match self.unwrap_key(envelope, blob, &templates::protected(Use::Master, None, vec![])) {
+        match self.unwrap_key(envelope, blob, &templates::protected(KeyUsage::Master, None, vec![])) {
             Err(refusal) if refusal.code == Code::TokenUnfit => self.unwrap_as_token_object(envelope, blob),
             outcome => outcome.map(|handle| self.temporary(handle)),
         }
@@ -124,15 +157,15 @@ impl TokenSession {
         envelope: ObjectHandle,
         blob: &[u8],
     ) -> Result<Temporary<'_>> {
-        let template = templates::protected(Use::Master, Some(&ObjectName::for_trial()), vec![]);
+        let template = templates::protected(KeyUsage::Master, Some(&ObjectName::for_trial()), vec![]);
         let handle = self.unwrap_key(envelope, blob, &template)?;
-        Ok(Temporary { lane: self, handle, is_token_object: true })
+        Ok(Temporary { session: self, handle, is_token_object: true })
     }
 }
 
-/// An object that is destroyed on every path.
+/// Destroys its object when dropped, unless [`Self::keep`] is called.
 pub(super) struct Temporary<'a> {
-    lane: &'a TokenSession,
+    session: &'a TokenSession,
     handle: ObjectHandle,
     is_token_object: bool,
 }
@@ -157,8 +190,13 @@ impl Deref for Temporary<'_> {
 
 impl Drop for Temporary<'_> {
     fn drop(&mut self) {
-        if self.lane.destroy(self.handle).is_err() {
-            self.lane.spoilt.set(true);
+        if self.session.destroy(self.handle).is_err() {
+            self.session.cleanup_failed.set(true);
         }
     }
+}
+
+pub(super) fn is_logged_in(session: &Session) -> Result<bool> {
+    let state = session.get_session_info().trying_to("describe its session")?.session_state();
+    Ok(matches!(state, SessionState::RwUser | SessionState::RoUser))
 }

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use super::{NonceMode, Selector};
+use super::keys::NonceMode;
+use super::selector::Selector;
 use crate::support::error::Result;
 use crate::support::time::Span;
 
@@ -19,7 +20,7 @@ pub struct TokenSettings {
     pub uri: Option<String>,
     pub pin_file: Option<PathBuf>,
     pub softhsm_conf: Option<PathBuf>,
-    /// The pool makes do with fewer where the token has fewer.
+    /// How many sessions to open. The pool uses fewer if the token allows fewer.
     pub sessions: usize,
     /// How long a call waits for the token.
     pub timeout: Span,

@@ -5,12 +5,12 @@ use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::TokenSlot;
+use super::slots::TokenSlot;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::{files, text};
 
 const CONF_VARIABLE: &str = "SOFTHSM2_CONF";
-const MAX_TURN: Duration = Duration::from_secs(2);
+const MAX_LOCK_WAIT: Duration = Duration::from_secs(2);
 
 pub fn find_module() -> Result<PathBuf> {
     let folders = [
@@ -39,11 +39,13 @@ pub(super) fn use_conf_unless_set(path: &Path) {
     }
 }
 
-/// Keeps offline writers and brokers off each other's token for as long as it lives.
+/// A file lock on a SoftHSM2 token's folder, released on drop. Brokers share it and commands that change the
+/// token take it exclusively. For other tokens it locks nothing.
 pub struct Claim {
     folder: Option<File>,
 }
 
+/// [`Claim::shared`] or [`Claim::exclusive`].
 pub type Claimer = fn(&TokenSlot) -> Result<Claim>;
 
 impl Claim {
@@ -64,10 +66,11 @@ impl Claim {
     }
 
     /// For the holder of a shared claim: runs `write` unless another process is using the token.
-    pub(super) fn if_alone<T>(&self, write: impl FnOnce() -> T) -> Option<T> {
+    pub(super) fn if_sole_user<T>(&self, write: impl FnOnce() -> T) -> Option<T> {
         let Some(folder) = &self.folder else { return Some(write()) };
-        // A process that starts meanwhile waits for its turn, instead of being refused.
-        let _turn = take_turn();
+        // With the directory locked, a process that starts now waits, instead of being refused by the
+        // exclusive lock below.
+        let _lock = lock_token_directory();
         let outcome = folder.try_lock().is_ok().then(write);
         // A failed upgrade may have dropped the shared lock as well.
         let _ = folder.try_lock_shared();
@@ -76,20 +79,22 @@ impl Claim {
 
     fn take(slot: &TokenSlot, lock: fn(&File) -> Result<(), TryLockError>, in_use: &str) -> Result<Self> {
         let folder = folder_of(slot).and_then(|path| File::open(path).ok());
-        if let Some(Err(TryLockError::WouldBlock)) = folder.as_ref().map(lock) {
+        if let Some(folder) = &folder
+            && let Err(TryLockError::WouldBlock) = lock(folder)
+        {
             refuse!(Failed, "{in_use}");
         }
         Ok(Self { folder })
     }
 }
 
-/// A login rewrites the token's file, and a process that starts the library just then finds no token.
-/// So processes that share a token folder take turns, for as long as this lives.
-pub(super) fn take_turn() -> Option<File> {
+/// Locks the directory of all SoftHSM2 tokens until the result is dropped. A login rewrites the token's
+/// file, and another process that initialises the library at that moment would find no token.
+pub(super) fn lock_token_directory() -> Option<File> {
     let folder = File::open(token_directory()?).ok()?;
     let start = Instant::now();
-    // One that hangs in its turn must not keep the others out.
-    while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < MAX_TURN {
+    // Proceed without the lock after a while, so that a process that hangs with it cannot block the others.
+    while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) && start.elapsed() < MAX_LOCK_WAIT {
         std::thread::sleep(Duration::from_millis(5));
     }
     Some(folder)

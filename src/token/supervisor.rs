@@ -1,4 +1,5 @@
-//! Keeps the pool connected: one attempt at a time, with back-off, up to starting the library anew.
+//! Keeps the pool connected. It makes one attempt at a time, with back-off, and restarts the PKCS#11 library
+//! if reconnecting alone does not help.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,19 +9,23 @@ use cryptoki::error::{Error as Pkcs11Error, RvError};
 use cryptoki::session::Session;
 use parking_lot::{Condvar, Mutex};
 
-use super::connection::{Connection, no_answer};
-use super::failure::{Explain, unavailable};
+use super::connection::Connection;
+use super::failure::{Explain, timed_out, unavailable};
 use super::leaks::KnownLeaks;
-use super::softhsm::{Claim, Claimer, take_turn};
-use super::{Login, Module, Selector, TokenSettings, TokenSlot};
+use super::login::Login;
+use super::module::Module;
+use super::selector::Selector;
+use super::settings::TokenSettings;
+use super::slots::TokenSlot;
+use super::softhsm::{Claim, Claimer, lock_token_directory};
 use crate::support::error::{Code, Error, Result};
 use crate::support::metrics::METRICS;
 use crate::support::workers;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-const FIRST_BACK_OFF: Duration = Duration::from_millis(250);
+const BACK_OFF_STEP: Duration = Duration::from_millis(250);
 const MAX_BACK_OFF: Duration = Duration::from_secs(2);
-/// A thread that hangs in the library cannot be ended, only left behind.
+/// A thread that hangs in the library cannot be killed, so reconnecting stops once this many have piled up.
 const MAX_HUNG_THREADS: usize = 256;
 
 pub enum State {
@@ -31,36 +36,40 @@ pub enum State {
     Down(Error),
 }
 
-/// What the supervisor, its attempts and the callers share.
-pub struct Link {
+/// What the supervisor, its connection attempts and the pool's callers share.
+pub struct PoolContext {
     pub module: Arc<Module>,
     pub settings: TokenSettings,
     pub selector: Selector,
     pub login: Arc<Login>,
     pub(super) leaks: Arc<KnownLeaks>,
     pub state: Mutex<State>,
+    /// Notified when `state` changes.
     pub changed: Condvar,
 }
 
 pub struct Supervisor {
-    pub link: Arc<Link>,
+    pub context: Arc<PoolContext>,
     /// A message asks for a new connection now; a disconnect asks to stop.
     pub requests: Receiver<()>,
 }
 
 impl Supervisor {
-    /// A first login may be slow, and nobody is waiting yet who could be told to come back.
+    /// Allows ten times the usual timeout: a first login may be slow, and no request is waiting for it yet.
     pub fn connect_first(&self, claim: Claimer) -> Result<(Arc<Connection>, Claim)> {
-        let limit = self.link.settings.timeout.0 * 10;
-        let claimed = self.guarded(limit, move |link| {
-            let _turn = take_turn();
-            link.module.initialize().and_then(|()| claim(&link.module.find(&link.selector)?))
-        });
-        claimed
-            .and_then(|claim| {
-                Ok((self.link.login.prepare().and_then(|_| self.connect(false, limit))?, claim))
-            })
-            .inspect_err(|_| self.release_library())
+        let limit = self.context.settings.timeout.0 * 10;
+        self.claim_and_connect(claim, limit).inspect_err(|_| self.release_library())
+    }
+
+    fn claim_and_connect(&self, claim: Claimer, limit: Duration) -> Result<(Arc<Connection>, Claim)> {
+        let claim = self.run_with_timeout(limit, move |context| {
+            let _lock = lock_token_directory();
+            context.module.initialize()?;
+            claim(&context.module.find(&context.selector)?)
+        })?;
+        self.context.login.prepare()?;
+        let connection = self.connect(false, limit)?;
+        Ok((connection, claim))
     }
 
     pub fn keep_connected(self, first: Arc<Connection>) {
@@ -72,104 +81,125 @@ impl Supervisor {
                 None => false,
             };
             let back_off =
-                if failures == 0 { Duration::ZERO } else { (FIRST_BACK_OFF * failures).min(MAX_BACK_OFF) };
+                if failures == 0 { Duration::ZERO } else { (BACK_OFF_STEP * failures).min(MAX_BACK_OFF) };
             if stop || self.requests.recv_timeout(back_off) == Err(RecvTimeoutError::Disconnected) {
                 break;
             }
-            let limit = self.link.settings.timeout.0.max(Duration::from_secs(5));
-            // A loaded SoftHSM2 does not notice that another process changed the PIN.
-            match self.link.login.prepare().and_then(|new_pin| self.connect(new_pin || failures > 0, limit)) {
+            match self.reconnect(failures) {
                 Ok(new) => {
                     tracing::info!("connected to the token again");
-                    self.announce(State::Up(new.clone()));
+                    self.set_state(State::Up(new.clone()));
                     connection = Some(new);
                 }
                 Err(cause) => {
                     failures = failures.saturating_add(1).min(100);
-                    self.announce(State::Down(cause));
+                    self.set_state(State::Down(cause));
                 }
             }
         }
-        *self.link.state.lock() = State::Down(closed());
-        self.link.changed.notify_all();
+        *self.context.state.lock() = State::Down(closed_error());
+        self.context.changed.notify_all();
         self.release_library();
     }
 
-    /// Returns when the connection has ended, and says whether to stop.
+    fn reconnect(&self, failures: u32) -> Result<Arc<Connection>> {
+        let limit = self.context.settings.timeout.0.max(Duration::from_secs(5));
+        let has_new_pin = self.context.login.prepare()?;
+        // SoftHSM2 notices that another process changed the PIN only when the library restarts.
+        let restart_library = has_new_pin || failures > 0;
+        self.connect(restart_library, limit)
+    }
+
+    /// Blocks until the connection closes. Returns whether the supervisor should stop.
     fn watch(&self, connection: &Connection, failures: &mut u32) -> bool {
-        let ending = loop {
+        let reason = loop {
             select! {
-                recv(connection.ended) -> _ => {}
+                recv(connection.closed) -> _ => {}
                 recv(self.requests) -> request => {
-                    connection.end(closed());
+                    connection.close(closed_error());
                     *failures = 0;
                     return request.is_err();
                 }
-                default(WATCH_INTERVAL) => connection.end_if_hung(self.link.settings.timeout.0),
+                default(WATCH_INTERVAL) => connection.close_if_hung(self.context.settings.timeout.0),
             }
-            if let Some(ending) = connection.ending() {
-                break ending;
+            if let Some(reason) = connection.close_reason() {
+                break reason;
             }
         };
         METRICS.token_faults.inc();
-        tracing::warn!("giving up the connection to the token: {}", ending.cause);
-        *failures = if ending.worth_waiting { 0 } else { *failures + 1 };
-        self.announce(if ending.worth_waiting { State::Connecting } else { State::Down(ending.cause) });
+        tracing::warn!("giving up the connection to the token: {}", reason.cause);
+        *failures = if reason.expect_quick_reconnect { 0 } else { *failures + 1 };
+        self.set_state(if reason.expect_quick_reconnect {
+            State::Connecting
+        } else {
+            State::Down(reason.cause)
+        });
         false
     }
 
     fn connect(&self, restart_library: bool, limit: Duration) -> Result<Arc<Connection>> {
-        // The old sessions must close first where the token allows only one.
-        let alone = self.link.module.occupants.wait_until_alone(Duration::from_millis(500));
-        if self.link.module.occupants.others() >= MAX_HUNG_THREADS {
+        // Wait for the old sessions to close, because some tokens allow only one.
+        let library_is_idle = self.context.module.threads.wait_for_others(Duration::from_millis(500));
+        if self.context.module.threads.others() >= MAX_HUNG_THREADS {
             return Err(unavailable(
                 "too many calls are hung in the PKCS#11 module, which a restart of the broker would clear",
             ));
         }
-        let restart_library = restart_library && alone;
-        let (slot, sessions) = self.guarded(limit, move |link| link.open_sessions(restart_library))?;
-        Connection::start(slot, sessions, &self.link.settings, &self.link.module, self.link.leaks.clone())
+        // Finalising the library while a thread is inside it could crash the process.
+        let restart_library = restart_library && library_is_idle;
+        let (slot, sessions) =
+            self.run_with_timeout(limit, move |context| context.open_sessions(restart_library))?;
+        Connection::start(
+            slot,
+            sessions,
+            &self.context.settings,
+            &self.context.module,
+            self.context.leaks.clone(),
+        )
     }
 
-    /// Works on a thread of its own, since any call into the library may hang.
-    fn guarded<T: Send + 'static>(
+    /// Runs `work` on a thread of its own, because any call into the library may hang.
+    fn run_with_timeout<T: Send + 'static>(
         &self,
         limit: Duration,
-        work: impl FnOnce(&Link) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&PoolContext) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = crossbeam_channel::bounded(0);
-        let link = self.link.clone();
-        let occupant = self.link.module.occupants.clone();
+        let context = self.context.clone();
+        let counted = self.context.module.threads.clone();
         workers::spawn("token-connect", move || {
-            // If nobody waits any more, sessions that were opened close here.
-            drop(reply.send(work(&link)));
-            drop(occupant);
+            // If the caller has timed out, the send fails and any sessions that were opened close here.
+            drop(reply.send(work(&context)));
+            drop(counted);
         })?;
-        answer.recv_timeout(limit).map_err(|_| no_answer(limit))?
+        answer.recv_timeout(limit).map_err(|_| timed_out(limit))?
     }
 
-    fn announce(&self, state: State) {
-        let mut current = self.link.state.lock();
+    fn set_state(&self, state: State) {
+        let mut current = self.context.state.lock();
         if let State::Down(cause) = &state
             && !matches!(&*current, State::Down(before) if before.message == cause.message)
         {
             tracing::error!("the token is away: {cause}");
         }
         *current = state;
-        self.link.changed.notify_all();
+        self.context.changed.notify_all();
     }
 
-    /// Closing the last session logs out, but a hung call keeps its session open.
+    /// Logs out and finalises the library. If a call is hung, finalising is unsafe and its session stays
+    /// open and logged in, so this logs out explicitly instead.
     fn release_library(&self) {
-        if self.link.module.occupants.wait_until_alone(Duration::from_secs(1)) {
-            let finalize = |link: &Link| {
-                link.module.finalize();
+        if self.context.module.threads.wait_for_others(Duration::from_secs(1)) {
+            let finalize = |context: &PoolContext| {
+                context.module.finalize();
                 Ok(())
             };
-            if let Err(error) = self.guarded(self.link.settings.timeout.0, finalize) {
+            if let Err(error) = self.run_with_timeout(self.context.settings.timeout.0, finalize) {
                 tracing::warn!("the PKCS#11 module did not shut down: {error}");
             }
-        } else if let Err(error) = self.guarded(self.link.settings.timeout.0, Link::log_out) {
+        } else if let Err(error) =
+            self.run_with_timeout(self.context.settings.timeout.0, PoolContext::log_out)
+        {
             tracing::error!(
                 "a call is hung in the PKCS#11 module and the logout failed, so this process may still be logged in to the \
                  token; end the process to be sure. The logout said: {error}"
@@ -178,9 +208,9 @@ impl Supervisor {
     }
 }
 
-impl Link {
+impl PoolContext {
     fn open_sessions(&self, restart_library: bool) -> Result<(TokenSlot, Vec<Session>)> {
-        let _turn = take_turn();
+        let _lock = lock_token_directory();
         if restart_library {
             self.module.finalize();
         }
@@ -202,6 +232,6 @@ impl Link {
     }
 }
 
-fn closed() -> Error {
+fn closed_error() -> Error {
     Code::TokenUnavailable.with_message("the connection to the token was closed; try again")
 }

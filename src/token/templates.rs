@@ -8,10 +8,10 @@ use cryptoki_sys::{
     CKA_VERIFY, CKA_WRAP, CKK_AES, CKO_SECRET_KEY,
 };
 
-use super::ObjectName;
+use super::keys::ObjectName;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Use {
+pub enum KeyUsage {
     /// Wraps and unwraps keys.
     Envelope,
     /// Encrypts and decrypts.
@@ -20,7 +20,7 @@ pub enum Use {
 
 /// A key that can neither leave the token nor be changed. With a name it is a token object, and
 /// without one a session object.
-pub fn protected(usage: Use, name: Option<&ObjectName>, extra: Vec<Attribute>) -> Vec<Attribute> {
+pub fn protected(usage: KeyUsage, name: Option<&ObjectName>, extra: Vec<Attribute>) -> Vec<Attribute> {
     let mut template = aes_key(Some(usage), name);
     template.extend([Attribute::Sensitive(true), Attribute::Extractable(false)]);
     template.extend(extra);
@@ -29,16 +29,16 @@ pub fn protected(usage: Use, name: Option<&ObjectName>, extra: Vec<Attribute>) -
     template
 }
 
-/// A session object that can be wrapped and nothing else: a master on its way into a blob.
+/// A session object that can only be wrapped: a master key that is about to become a blob.
 pub fn wrappable() -> Vec<Attribute> {
     let mut template = aes_key(None, None);
     template.extend([Attribute::Sensitive(true), Attribute::Extractable(true)]);
     template
 }
 
-fn aes_key(usage: Option<Use>, name: Option<&ObjectName>) -> Vec<Attribute> {
-    let envelope = usage == Some(Use::Envelope);
-    let master = usage == Some(Use::Master);
+fn aes_key(usage: Option<KeyUsage>, name: Option<&ObjectName>) -> Vec<Attribute> {
+    let envelope = usage == Some(KeyUsage::Envelope);
+    let master = usage == Some(KeyUsage::Master);
     let mut template = vec![
         Attribute::Class(ObjectClass::SECRET_KEY),
         Attribute::KeyType(KeyType::AES),
@@ -67,7 +67,8 @@ pub fn unwrap_only_as_protected() -> Attribute {
         CK_ATTRIBUTE { type_, pValue: std::ptr::from_ref(value).cast_mut().cast(), ulValueLen: length }
     }
     let array = [
-        // As another type, a token may keep only a few bytes of the key, which could then be guessed.
+        // If the key were unwrapped as another type, a token might keep only a few of its bytes, which could
+        // then be guessed.
         forced(CKA_CLASS, &CKO_SECRET_KEY),
         forced(CKA_KEY_TYPE, &CKK_AES),
         forced(CKA_SENSITIVE, &CK_TRUE),
@@ -86,7 +87,7 @@ pub fn unwrap_only_as_protected() -> Attribute {
     Attribute::VendorDefined((AttributeType::VendorDefined(CKA_UNWRAP_TEMPLATE), bytes.to_vec()))
 }
 
-/// Each way of making a protected key less so.
+/// Each attribute value that would weaken a protected key.
 pub fn weakenings() -> [Attribute; 7] {
     use Attribute::*;
     [

@@ -1,0 +1,162 @@
+//! Creating, finding and verifying envelope keys in the token. Each step is safe to repeat: a retry
+//! adopts what a crash or a lost reply left behind.
+
+use cryptoki::object::{Attribute, ObjectHandle};
+
+use super::failure::Explain;
+use super::keys::{EnvelopeKey, EnvelopeKind, ImportedKey, ObjectName, missing_key, wrong_key};
+use super::session::{Temporary, TokenSession};
+use super::templates::{self, KeyUsage};
+use crate::crypto::secret::SecretKey;
+use crate::support::error::{Result, refuse};
+
+impl TokenSession {
+    /// Creates the envelope key, or adopts the one that an interrupted attempt left in the token.
+    pub fn create_envelope(
+        &self,
+        name: &ObjectName,
+        kind: EnvelopeKind,
+        imported: Option<&ImportedKey>,
+    ) -> Result<EnvelopeKey> {
+        let _lock = self.shared.object_lock.lock();
+        let handle = match self.adopt_envelope(name, kind, imported.is_some())? {
+            Some(handle) => handle,
+            None => self.new_envelope_object(Some(name), kind, imported)?,
+        };
+        let check = self.wrap_new_key(handle)?;
+        // An adopted object may come from an attempt that imported a different key.
+        if let Some(key) = imported
+            && !self.made_check_value(&check, key)?
+        {
+            refuse!(
+                Invalid,
+                "an earlier try began with another envelope key; run the command again with that key"
+            );
+        }
+        Ok(EnvelopeKey { name: name.clone(), check })
+    }
+
+    pub fn verify_envelope(&self, envelope: &EnvelopeKey) -> Result<()> {
+        let _lock = self.shared.object_lock.lock();
+        self.envelope_handle(envelope).map(drop)
+    }
+
+    /// Whether `key` is this envelope key. It creates no token object.
+    pub fn is_envelope(&self, envelope: &EnvelopeKey, key: &ImportedKey) -> Result<bool> {
+        let _lock = self.shared.object_lock.lock();
+        self.made_check_value(&envelope.check, key)
+    }
+
+    /// Finds the envelope key, and verifies it against its check value. The caller holds the object lock.
+    pub(super) fn envelope_handle(&self, envelope: &EnvelopeKey) -> Result<ObjectHandle> {
+        let handle = self.find(&envelope.name)?.ok_or_else(|| missing_key(&envelope.name))?;
+        // On some tokens each check creates a token object. There the result is cached for the connection.
+        if self.shared.handles.read().get(&envelope.name.id) == Some(&handle) {
+            return Ok(handle);
+        }
+        let unwrapped = match self.unwrap_temporarily(handle, &envelope.check) {
+            Ok(key) => key,
+            Err(_) => {
+                // Rule out a failing token: the key counts as wrong only if it can unwrap a fresh blob, and
+                // then fails on the check value again.
+                self.unwrap_temporarily(handle, &self.wrap_new_key(handle)?)?;
+                self.unwrap_temporarily(handle, &envelope.check).map_err(|_| wrong_key(&envelope.name))?
+            }
+        };
+        if unwrapped.is_token_object() {
+            self.shared.handles.write().insert(envelope.name.id.clone(), handle);
+        }
+        Ok(handle)
+    }
+
+    /// Returns the envelope key that an earlier attempt created, if any. Two kinds of object are destroyed
+    /// instead: one that keyward cannot have created, and one with no value, which SoftHSM2 leaves if it is
+    /// killed while writing.
+    fn adopt_envelope(
+        &self,
+        name: &ObjectName,
+        kind: EnvelopeKind,
+        is_imported: bool,
+    ) -> Result<Option<ObjectHandle>> {
+        let Some(object) = self.find(name)? else { return Ok(None) };
+        for _ in 0..2 {
+            // The caller compares an imported key with the bytes that it was given.
+            if self.wrap_new_key(object).is_ok() && (is_imported || self.was_generated_protected(object)?) {
+                return Ok(Some(object));
+            }
+            // Rule out a failing token before destroying anything: it must work with a fresh key.
+            self.wrap_new_key(*self.trial_envelope(kind, None)?)?;
+        }
+        self.destroy(object)?;
+        Ok(None)
+    }
+
+    /// Whether the token made this key itself, and has never let it be read or used as a plain cipher.
+    fn was_generated_protected(&self, key: ObjectHandle) -> Result<bool> {
+        let expected = [
+            Attribute::Local(true),
+            Attribute::AlwaysSensitive(true),
+            Attribute::NeverExtractable(true),
+            Attribute::Encrypt(false),
+            Attribute::Decrypt(false),
+            Attribute::Derive(false),
+        ];
+        let types: Vec<_> = expected.iter().map(Attribute::attribute_type).collect();
+        let found = self.raw.get_attributes(key, &types).trying_to("describe a key")?;
+        Ok(found.iter().all(|attribute| expected.contains(attribute)))
+    }
+
+    /// Whether `key` can unwrap `check`. The temporary copy of `key` is not a locked one, because some
+    /// tokens have no protected session objects. That is safe: only this process can see the copy, and it
+    /// already has the key's bytes.
+    fn made_check_value(&self, check: &[u8], key: &ImportedKey) -> Result<bool> {
+        let given = self.temporary(self.new_envelope_object(None, EnvelopeKind::Rewrappable, Some(key))?);
+        let unwraps = |blob: &[u8]| {
+            self.unwrap_key(*given, blob, &templates::wrappable()).map(|key| drop(self.temporary(key)))
+        };
+        if unwraps(check).is_ok() {
+            return Ok(true);
+        }
+        // Rule out a failing token, as in `envelope_handle`.
+        unwraps(&self.wrap_new_key(*given)?)?;
+        Ok(unwraps(check).is_ok())
+    }
+
+    /// A throwaway envelope key. With a name it is a token object.
+    pub(super) fn trial_envelope(
+        &self,
+        kind: EnvelopeKind,
+        name: Option<&ObjectName>,
+    ) -> Result<Temporary<'_>> {
+        Ok(self.temporary(self.new_envelope_object(name, kind, None)?))
+    }
+
+    fn new_envelope_object(
+        &self,
+        name: Option<&ObjectName>,
+        kind: EnvelopeKind,
+        imported: Option<&ImportedKey>,
+    ) -> Result<ObjectHandle> {
+        let mut extra = match kind {
+            // Allow key wrap only. With another mechanism, such as AES-CBC, a PIN holder could decrypt a
+            // blob one block at a time.
+            EnvelopeKind::Locked => vec![
+                templates::unwrap_only_as_protected(),
+                Attribute::AllowedMechanisms(vec![self.wrap_mechanism().mechanism_type()]),
+            ],
+            EnvelopeKind::Rewrappable => Vec::new(),
+        };
+        extra.extend(imported.map(|key| Attribute::Value(key.expose().to_vec())));
+        let template = templates::protected(KeyUsage::Envelope, name, extra);
+        match imported {
+            Some(_) => self.raw.create_object(&template).trying_to("import the envelope key"),
+            None => self.generate(&template),
+        }
+    }
+
+    /// Generates a key, wraps it under `envelope`, and destroys the generated object.
+    pub(super) fn wrap_new_key(&self, envelope: ObjectHandle) -> Result<Vec<u8>> {
+        let key = self.temporary(self.generate(&templates::wrappable())?);
+        self.wrap_key(envelope, *key)
+    }
+}
