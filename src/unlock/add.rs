@@ -1,13 +1,15 @@
 //! Adding an unlock slot.
 
+use super::fido2::{self, Fido2Proof};
 use super::key::UnlockKey;
 use super::messages::{AddedSlot, NewSlot, Proof, SlotKind};
-use super::open::Found;
+use super::open::SlotMatch;
+use super::passphrase;
+use super::quorum::{self, QuorumProgress};
 use super::secret_files::SecretFiles;
 use super::slot::{Id, Method, Slot, SlotIdentity, WrappingKey};
 use super::table::{MAX_SLOTS, SlotTable};
-use super::totp::Gate;
-use super::{Fido2Proof, QuorumProgress, fido2, passphrase, quorum};
+use super::totp::TotpState;
 use crate::crypto::random;
 use crate::crypto::secret::SecretKey;
 use crate::crypto::shares::Quorum;
@@ -16,11 +18,12 @@ use crate::support::error::{Error, Result, refuse};
 use crate::support::text;
 use crate::support::time::Time;
 
-/// It goes into a QR code that must fit a terminal.
-const MAX_LABEL: usize = 100;
+/// A TOTP label goes into a QR code, which must fit a terminal.
+const MAX_LABEL_BYTES: usize = 100;
 
 impl SlotTable {
-    /// Any secret file is on disk, and the unlock slot has opened once, before the table changes.
+    /// The table changes only after any secret file is on disk and the new unlock slot has been opened once,
+    /// so a stored unlock slot is known to work.
     pub fn add(&mut self, key: &UnlockKey, new: NewSlot, files: &SecretFiles) -> Result<AddedSlot> {
         if !self.is_for(key) {
             refuse!(
@@ -43,16 +46,14 @@ impl SlotTable {
                 (Method::Passphrase { argon2id, salt }, stretched, vec![Proof::Passphrase(passphrase)])
             }
             NewSlot::Auto { .. } => {
-                (Method::Auto { secret_file: files.create(table, &random_key, None)? }, random_key, vec![])
+                let secret_file = files.create(table, &random_key, None)?;
+                (Method::Auto { secret_file }, random_key, vec![])
             }
             NewSlot::Totp { label } => {
-                let gate = Gate::random();
-                otpauth_uri = Some(gate.uri(&label.unwrap_or_else(|| id.to_string())));
-                (
-                    Method::Totp { secret_file: files.create(table, &random_key, Some(gate))? },
-                    random_key,
-                    vec![],
-                )
+                let totp = TotpState::random();
+                otpauth_uri = Some(totp.uri(&label.unwrap_or_else(|| id.to_string())));
+                let secret_file = files.create(table, &random_key, Some(totp))?;
+                (Method::Totp { secret_file }, random_key, vec![])
             }
             NewSlot::Fido2 { credential_id, prf_output, prf_salt, .. } => {
                 let derived = fido2::wrapping_key(&prf_output, id)?;
@@ -60,17 +61,18 @@ impl SlotTable {
                 (Method::Fido2 { credential_id, prf_salt }, derived, vec![proof])
             }
             NewSlot::Quorum { threshold, shares: count, .. } => {
-                let method;
-                (method, shares) = quorum::deal(&random_key, id, Quorum::new(threshold, count)?)?;
+                let (method, new_shares) =
+                    quorum::split_key(&random_key, id, Quorum::new(threshold, count)?)?;
+                shares = new_shares;
                 (method, random_key, shares.iter().cloned().map(Proof::Share).collect())
             }
         };
         let slot = Slot::wrap(table, identity, method, &wrapping_key, key)?;
-        self.prove(&slot, &proofs, files)?;
+        self.verify_opens(&slot, &proofs, files)?;
         let added = AddedSlot { slot: slot.view(), otpauth_uri, shares };
         let mut grown = self.clone();
         grown.0.slots.push(slot);
-        // A table that is over a bound would never be read again.
+        // Parse the result, because a stored table that exceeds a limit could never be read again.
         *self = Self::parse(&grown.to_json())?;
         Ok(added)
     }
@@ -81,8 +83,8 @@ impl SlotTable {
             refuse!(TooManyUnlockSlots, "there are already {MAX_SLOTS} unlock slots; remove one first");
         }
         if let Some(label) = new.label() {
-            if label.len() > MAX_LABEL {
-                refuse!(Invalid, "the label is over {MAX_LABEL} bytes; give a shorter one");
+            if label.len() > MAX_LABEL_BYTES {
+                refuse!(Invalid, "the label is over {MAX_LABEL_BYTES} bytes; give a shorter one");
             }
             text::free_text("the label", label)?;
         }
@@ -110,8 +112,8 @@ impl SlotTable {
         }
     }
 
-    /// Opens the unlock slot alone, from its stored form, the way that a later try will.
-    fn prove(&self, slot: &Slot, proofs: &[Proof], files: &SecretFiles) -> Result<()> {
+    /// Opens the unlock slot from its serialised form, in a table of its own, as a later unlock will.
+    fn verify_opens(&self, slot: &Slot, proofs: &[Proof], files: &SecretFiles) -> Result<()> {
         let mut alone = self.clone();
         alone.0.slots = vec![slot.clone()];
         let alone = Self::parse(&alone.to_json())?;
@@ -120,7 +122,7 @@ impl SlotTable {
         }
         let mut progress = QuorumProgress::default();
         for proof in proofs {
-            if let Found::Opening(_) = alone.find(proof, files, &mut progress)? {
+            if let SlotMatch::Opened(_) = alone.find(proof, files, &mut progress)? {
                 return Ok(());
             }
         }

@@ -11,7 +11,7 @@ use crate::support::encoding::{Base64, from_base64};
 use crate::support::error::{Result, refuse};
 
 /// WebAuthn's limit for a credential id.
-const MAX_FIELD: usize = 1023;
+const MAX_FIELD_BYTES: usize = 1023;
 
 secret_text! {
     /// The 32 bytes that an authenticator's PRF extension gives, in base64.
@@ -19,7 +19,7 @@ secret_text! {
 }
 
 secret_key! {
-    /// The same, decoded.
+    /// A decoded [`PrfOutput`].
     PrfKey
 }
 
@@ -32,10 +32,11 @@ pub struct Fido2Proof {
 }
 
 pub fn check_new(credential_id: &[u8], prf_salt: Option<&[u8]>) -> Result<()> {
-    if credential_id.is_empty() || credential_id.len().max(prf_salt.map_or(0, <[u8]>::len)) > MAX_FIELD {
+    if credential_id.is_empty() || credential_id.len().max(prf_salt.map_or(0, <[u8]>::len)) > MAX_FIELD_BYTES
+    {
         refuse!(
             Invalid,
-            "the credential id is empty, or it or the PRF salt is over {MAX_FIELD} bytes; give them as the authenticator had them"
+            "the credential id is empty, or it or the PRF salt is over {MAX_FIELD_BYTES} bytes; give them as the authenticator had them"
         );
     }
     Ok(())
@@ -43,7 +44,7 @@ pub fn check_new(credential_id: &[u8], prf_salt: Option<&[u8]>) -> Result<()> {
 
 pub fn wrapping_key(output: &PrfOutput, slot: Id) -> Result<WrappingKey> {
     let key = from_base64(output.expose()).map(Zeroizing::new).and_then(|bytes| PrfKey::from_slice(&bytes));
-    // Zeros are a buffer that no authenticator filled.
+    // All zeros means that the client sent a buffer that no authenticator filled.
     match key.filter(|key| key.expose() != &[0; 32]) {
         Some(key) => Ok(derive(&key, &format!("keyward fido2 unlock slot 1 {slot}"))),
         None => refuse!(

@@ -15,7 +15,7 @@ pub(super) const FORMAT: u32 = 1;
 const ALGORITHM: &str = "AES-256-GCM";
 
 secret_key! {
-    /// What every unlock slot of a table yields.
+    /// The key that every unlock slot of a table wraps.
     UnlockKey
 }
 
@@ -25,7 +25,7 @@ secret_key! {
 }
 
 impl UnlockKey {
-    /// Names the key without giving it away.
+    /// Identifies the key without revealing it.
     pub(super) fn check_value(&self) -> Base64 {
         Base64(derive::<KeyBytes>(self, "keyward unlock key check 1").expose()[..16].to_vec())
     }
@@ -73,9 +73,15 @@ impl Protected {
         })
     }
 
-    /// `None` if it is damaged.
+    /// Returns `None` if the JSON is damaged. `what` names it in the error for a newer format.
     pub fn parse(json: &str, what: &str) -> Result<Option<Self>> {
-        parse_unless_newer(json, what)
+        parse_versioned(json, what)
+    }
+
+    /// Like [`Self::parse`], for JSON that is already parsed.
+    pub(super) fn from_json(json: &Value, what: &str) -> Result<Option<Self>> {
+        refuse_newer_json(json, what)?;
+        Ok(Self::deserialize(json).ok().filter(|protected| protected.format == FORMAT))
     }
 
     pub fn open(&self, key: &UnlockKey, purpose: &str) -> Result<Plaintext> {
@@ -96,9 +102,13 @@ fn binding(purpose: &str) -> Frame {
     Frame::new("keyward protected secret 1").field(purpose)
 }
 
-pub(super) fn parse_unless_newer<T: DeserializeOwned>(json: &str, what: &str) -> Result<Option<T>> {
-    if let Ok(Versioned { format }) = serde_json::from_str(json) {
-        refuse_newer(format.into(), what)?;
+/// Fails if a newer release wrote the JSON. Returns `None` if it is damaged, which includes a `format` that
+/// no release has written.
+pub(super) fn parse_versioned<T: DeserializeOwned>(json: &str, what: &str) -> Result<Option<T>> {
+    let Ok(Versioned { format }) = serde_json::from_str(json) else { return Ok(None) };
+    refuse_newer(format.into(), what)?;
+    if format != FORMAT {
+        return Ok(None);
     }
     Ok(serde_json::from_str(json).ok())
 }

@@ -1,4 +1,4 @@
-//! What callers send and get back.
+//! The requests and replies for unlock slots.
 
 use std::fmt;
 

@@ -13,10 +13,10 @@ use crate::support::encoding::Base64;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::time::Time;
 
-/// Long enough to ring round the holders; short enough that a forgotten share does not count.
-const SHARE_LIFE: Duration = Duration::from_secs(30 * 60);
+/// Long enough to contact the other share holders, and short enough that a forgotten share stops counting.
+const SHARE_TTL: Duration = Duration::from_secs(30 * 60);
 
-pub fn deal(wrapping_key: &WrappingKey, slot: Id, quorum: Quorum) -> Result<(Method, Vec<ShareText>)> {
+pub fn split_key(wrapping_key: &WrappingKey, slot: Id, quorum: Quorum) -> Result<(Method, Vec<ShareText>)> {
     let texts = shares::split(wrapping_key, slot.0, quorum);
     let share_digests = texts.iter().map(|text| Ok(digest(&read(text)?))).collect::<Result<_>>()?;
     Ok((Method::Quorum { threshold: quorum.threshold, share_digests }, texts))
@@ -24,7 +24,7 @@ pub fn deal(wrapping_key: &WrappingKey, slot: Id, quorum: Quorum) -> Result<(Met
 
 pub fn read(text: &ShareText) -> Result<Share> {
     match Share::find_in(text.expose()) {
-        Some(found) => found.map_err(|fault| Code::WrongSecret.with_message(fault.message)),
+        Some(found) => found.map_err(|error| Code::WrongSecret.with_message(error.message)),
         None => refuse!(
             WrongSecret,
             "this is not a share, or is from a newer release; give one that starts with kws1"
@@ -41,19 +41,19 @@ pub fn digest(share: &Share) -> Base64 {
 #[derive(Default)]
 pub struct QuorumProgress(Vec<(Share, Time)>);
 
-pub enum Gathered {
+pub enum QuorumOutcome {
     Enough(WrappingKey),
     TooFew { have: u8, need: u8 },
 }
 
 impl QuorumProgress {
-    /// Every new share does this too; call it on a timer to wipe old ones when no more come.
+    /// Wipes expired shares. Adding a share does this too, but call it on a timer in case no more arrive.
     pub fn expire(&mut self, now: Time) {
-        self.0.retain(|(_, given_at)| now.since(*given_at) < SHARE_LIFE);
+        self.0.retain(|(_, given_at)| now.since(*given_at) < SHARE_TTL);
     }
 
-    /// Takes a share that is known to be genuine.
-    pub(super) fn add(&mut self, share: Share) -> Result<Gathered> {
+    /// The caller has checked the share against its digest. A repeated share replaces the earlier copy.
+    pub(super) fn add(&mut self, share: Share) -> Result<QuorumOutcome> {
         let now = Time::now();
         self.expire(now);
         let set = share.set().to_vec();
@@ -62,9 +62,9 @@ impl QuorumProgress {
         self.0.push((share, now));
         let have = self.0.iter().filter(|(held, _)| held.set() == set).count();
         if let Some(have) = u8::try_from(have).ok().filter(|&have| have < need) {
-            return Ok(Gathered::TooFew { have, need });
+            return Ok(QuorumOutcome::TooFew { have, need });
         }
         let shares = self.0.extract_if(.., |(held, _)| held.set() == set).map(|(held, _)| held);
-        shares::combine(&shares.collect::<Vec<_>>()).map(Gathered::Enough)
+        shares::combine(&shares.collect::<Vec<_>>()).map(QuorumOutcome::Enough)
     }
 }

@@ -1,8 +1,8 @@
-//! A new unlock key, for only those unlock slots whose secrets are given.
+//! Rekeying: replaces the unlock key, and keeps only the unlock slots whose secrets are given.
 
 use super::key::UnlockKey;
 use super::messages::{Proof, SlotKind, SlotView};
-use super::open::{Found, Opening};
+use super::open::{OpenedSlot, SlotMatch};
 use super::quorum::{self, QuorumProgress};
 use super::secret_files::SecretFiles;
 use super::slot::{Method, Slot, WrappingKey};
@@ -12,7 +12,8 @@ use crate::support::error::{Error, Result, refuse};
 
 pub struct Rekeyed {
     pub key: UnlockKey,
-    /// For opening what must be protected again: a TOTP code would not work a second time.
+    /// For decrypting what must be encrypted again under `key`. The caller cannot simply unlock again,
+    /// because a TOTP code works only once.
     pub old_key: UnlockKey,
     pub table: SlotTable,
     pub kept: Vec<SlotView>,
@@ -20,7 +21,7 @@ pub struct Rekeyed {
 }
 
 impl Rekeyed {
-    /// Deletes the new secret files. Only for a table that is certain never to have been stored.
+    /// Deletes the new secret files. Call it only if the new table was certainly never stored.
     pub fn abandon(self, files: &SecretFiles) -> Result<()> {
         let new_files: Vec<_> =
             self.table.0.slots.iter().filter_map(|slot| slot.method.secret_file()).collect();
@@ -31,47 +32,48 @@ impl Rekeyed {
 impl SlotTable {
     /// This table and its secret files keep working until the new table is stored and swept.
     pub fn rekey(&self, proofs: &[Proof], keep_auto: bool, files: &SecretFiles) -> Result<Rekeyed> {
-        let mut openings = self.open_all(proofs, files)?;
+        let mut opened_slots = self.open_all(proofs, files)?;
         if keep_auto {
             let here = self.of_kind(SlotKind::Auto).filter_map(|slot| self.open_by_file(slot, files).ok());
-            openings.extend(here.map(|(opening, _)| opening));
+            opened_slots.extend(here.map(|(opened, _)| opened));
         }
-        let Some(old_key) = openings.first().map(|opening| opening.key.clone()) else {
+        let Some(old_key) = opened_slots.first().map(|opened| opened.key.clone()) else {
             refuse!(
                 LastUnlockSlot,
                 "this rekey would keep no unlock slot; give the secret of each one to keep"
             );
         };
         let key = UnlockKey::random();
-        let mut table = self.emptied_for(&key);
+        let mut table = self.empty_copy_for(&key);
         let mut dropped = Vec::new();
         for slot in &self.0.slots {
-            match openings.iter().find(|opening| opening.slot.id() == slot.id()) {
-                Some(opening) => table.keep(opening, &key, files)?,
+            match opened_slots.iter().find(|opened| opened.slot.id() == slot.id()) {
+                Some(opened) => table.keep(opened, &key, files)?,
                 None => dropped.push(slot.view()),
             }
         }
         Ok(Rekeyed { key, old_key, kept: table.list(), dropped, table })
     }
 
-    /// A wrong secret or half a quorum stops the rekey, or a slip would cost an unlock slot.
-    fn open_all(&self, proofs: &[Proof], files: &SecretFiles) -> Result<Vec<Opening<'_>>> {
-        // Codes come last, so that a mistake elsewhere does not spend one.
+    /// Fails on a wrong secret or an incomplete quorum. Otherwise a typing mistake would drop an unlock
+    /// slot.
+    fn open_all(&self, proofs: &[Proof], files: &SecretFiles) -> Result<Vec<OpenedSlot<'_>>> {
+        // Try TOTP codes last, so that a mistake in another proof does not use one up.
         let (codes, others): (Vec<_>, Vec<_>) =
             proofs.iter().partition(|proof| proof.kind() == SlotKind::Totp);
-        let mut openings = Vec::new();
+        let mut opened_slots = Vec::new();
         let mut partial = Vec::new();
         let mut progress = QuorumProgress::default();
         for proof in others {
             match (self.find(proof, files, &mut progress)?, proof) {
-                (Found::Opening(opening), _) => openings.push(opening),
-                (Found::MoreShares { have, need }, Proof::Share(text)) => {
+                (SlotMatch::Opened(opened), _) => opened_slots.push(opened),
+                (SlotMatch::MoreShares { have, need }, Proof::Share(text)) => {
                     partial.push((quorum::read(text)?, have, need))
                 }
-                (Found::MoreShares { .. }, _) => {}
+                (SlotMatch::MoreShares { .. }, _) => {}
             }
         }
-        partial.retain(|(share, ..)| openings.iter().all(|opening| opening.slot.id().0 != share.set()));
+        partial.retain(|(share, ..)| opened_slots.iter().all(|opened| opened.slot.id().0 != share.set()));
         if let Some((_, have, need)) = partial.last() {
             refuse!(
                 WrongSecret,
@@ -79,23 +81,23 @@ impl SlotTable {
             );
         }
         for code in codes {
-            if let Found::Opening(opening) = self.find(code, files, &mut progress)? {
-                openings.push(opening);
+            if let SlotMatch::Opened(opened) = self.find(code, files, &mut progress)? {
+                opened_slots.push(opened);
             }
         }
-        Ok(openings)
+        Ok(opened_slots)
     }
 
-    fn keep(&mut self, opening: &Opening, key: &UnlockKey, files: &SecretFiles) -> Result<()> {
+    fn keep(&mut self, opened: &OpenedSlot, key: &UnlockKey, files: &SecretFiles) -> Result<()> {
         let table = self.0.id;
-        let mut method = opening.slot.method.clone();
-        let mut wrapping_key = opening.wrapping_key.clone();
-        // An old copy of the folder has the old secret files in it, so those must not open the new table.
+        let mut method = opened.slot.method.clone();
+        let mut wrapping_key = opened.wrapping_key.clone();
+        // Use a new wrapping key and secret file, or a backup of the old file would open the new table.
         if let Method::Auto { secret_file } | Method::Totp { secret_file } = &mut method {
             wrapping_key = WrappingKey::random();
             *secret_file = files.create(table, &wrapping_key, files.read(table, *secret_file)?.totp)?;
         }
-        let slot = Slot::wrap(table, opening.slot.identity.clone(), method, &wrapping_key, key)?;
+        let slot = Slot::wrap(table, opened.slot.identity.clone(), method, &wrapping_key, key)?;
         if slot.method.secret_file().is_some() {
             self.open_by_file(&slot, files)?;
         } else if !slot.unwrap_key(table, &wrapping_key).is_some_and(|unwrapped| self.is_for(&unwrapped)) {

@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::key::{FORMAT, parse_unless_newer};
+use super::key::{FORMAT, parse_versioned};
 use super::slot::{Id, WrappingKey};
-use super::totp::Gate;
+use super::totp::TotpState;
 use crate::crypto::secret::{SecretKey, SecretText, reveal, secret_text};
 use crate::support::encoding::{from_base64, to_base64};
 use crate::support::error::{Code, Error, Result, refuse};
@@ -32,7 +32,7 @@ pub(super) struct SecretFile {
     #[serde(serialize_with = "reveal")]
     wrapping_key: WrappingKeyText,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub totp: Option<Gate>,
+    pub totp: Option<TotpState>,
 }
 
 impl SecretFile {
@@ -41,13 +41,13 @@ impl SecretFile {
     }
 }
 
-/// The right to write in the folder, among threads and processes.
+/// Proof that the folder is locked for writing, against other threads and other processes.
 pub(super) struct WriteLock {
     _held: File,
 }
 
 impl SecretFiles {
-    pub(super) fn create(&self, table: Id, key: &WrappingKey, totp: Option<Gate>) -> Result<Id> {
+    pub(super) fn create(&self, table: Id, key: &WrappingKey, totp: Option<TotpState>) -> Result<Id> {
         files::create_lasting_folder(&self.0)?;
         let file = Id::random();
         let wrapping_key = WrappingKeyText::new(to_base64(key.expose()));
@@ -97,23 +97,27 @@ impl SecretFiles {
         }
         let path = self.0.join(".lock");
         let opened = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path);
-        let locked = opened.and_then(|file| file.lock().map(|()| WriteLock { _held: file }));
-        locked.map_err(|cause| unusable(files::failure("lock", &path, cause)))
+        let cannot_lock = |cause| unusable(files::failure("lock", &path, cause));
+        let file = opened.map_err(cannot_lock)?;
+        file.lock().map_err(cannot_lock)?;
+        Ok(WriteLock { _held: file })
     }
 
-    /// Also deletes the table's drafts that a crash left, since each holds a wrapping key.
+    /// Also deletes this table's temporary files that a crash left behind, because each holds a wrapping
+    /// key.
     pub(super) fn delete(&self, table: Id, unused: &[Id]) -> Result<()> {
         let is_ours = |draft: &PathBuf| matches!(parse(draft), Ok(Some(contents)) if contents.table == table);
-        let doomed = || -> Vec<_> {
+        let to_delete = || -> Vec<_> {
             let present =
                 unused.iter().filter(|&&file| self.has(table, file)).map(|&file| self.path(table, file));
             present.chain(files::drafts_in(&self.0).into_iter().filter(is_ours)).collect()
         };
-        if doomed().is_empty() {
+        // Check before locking, so that a read-only folder with nothing to delete is not an error.
+        if to_delete().is_empty() {
             return Ok(());
         }
         let _lock = self.lock()?;
-        for path in doomed() {
+        for path in to_delete() {
             match fs::remove_file(&path) {
                 Err(cause) if cause.kind() != ErrorKind::NotFound => {
                     return Err(unusable(files::failure("delete", &path, cause)));
@@ -137,9 +141,9 @@ impl SecretFiles {
 }
 
 fn parse(path: &Path) -> Result<Option<SecretFile>> {
-    parse_unless_newer(&text::decode(&files::read(path).map_err(unusable)?), &path.display().to_string())
+    parse_versioned(&text::decode(&files::read(path).map_err(unusable)?), &path.display().to_string())
 }
 
-fn unusable(fault: Error) -> Error {
-    Code::SecretFileUnusable.with_message(fault.message)
+fn unusable(error: Error) -> Error {
+    Code::SecretFileUnusable.with_message(error.message)
 }

@@ -1,4 +1,4 @@
-//! One unlock slot as it is stored: the unlock key under a wrapping key, and how to get that one.
+//! One unlock slot as it is stored: the unlock key under a wrapping key, and how to obtain the wrapping key.
 
 use std::fmt;
 
@@ -21,7 +21,7 @@ secret_key! {
     WrappingKey
 }
 
-/// Always 16 hex digits, so that no table can name a path.
+/// Always 16 hex digits. Ids become file names, so a crafted table must not be able to put a path in one.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Id(#[serde(with = "hex")] pub [u8; 8]);
 
@@ -98,7 +98,8 @@ pub struct Slot {
     #[serde(flatten)]
     pub method: Method,
     wrapped_key: Ciphertext,
-    /// Only tells damage from a wrong secret, which look alike to AES-GCM. It never bars a try.
+    /// Tells a damaged unlock slot from a wrong secret, which AES-GCM cannot. It only chooses the error
+    /// message: an unlock slot with a bad checksum is still tried.
     checksum: Base64,
 }
 

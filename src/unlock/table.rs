@@ -1,4 +1,4 @@
-//! The table of unlock slots, and the bounds that hold however it was read.
+//! The table of unlock slots, and the limits that are checked whenever one is read.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -15,7 +15,7 @@ pub(super) const MAX_SLOTS: usize = 32;
 const MAX_RETIRED_FILES: usize = 4 * MAX_SLOTS;
 const NAME: &str = "the table of unlock slots";
 
-/// Holds no secret, and nothing that opens it alone.
+/// Holds no secret: the unlock key cannot be had from the table alone.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "Value")]
 pub struct SlotTable(pub(super) Contents);
@@ -26,7 +26,8 @@ pub(super) struct Contents {
     pub id: Id,
     pub key_check: Base64,
     pub slots: Vec<Slot>,
-    /// Listed, so that a sweep by an old copy of the table cannot take the files of a newer one.
+    /// Secret files that this table no longer uses. A sweep deletes only these, so a sweep by an old copy of
+    /// the table cannot delete the files of a newer one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     retired_files: Vec<Id>,
 }
@@ -39,7 +40,7 @@ impl SlotTable {
 
     pub fn parse(json: &str) -> Result<Self> {
         let value: Value = serde_json::from_str(json)
-            .map_err(|fault| damaged(&format!("bad JSON at line {}", fault.line())))?;
+            .map_err(|error| damaged(&format!("bad JSON at line {}", error.line())))?;
         value.try_into()
     }
 
@@ -80,9 +81,11 @@ impl SlotTable {
     }
 
     /// The same table for another key, with no unlock slot yet.
-    pub(super) fn emptied_for(&self, key: &UnlockKey) -> Self {
+    pub(super) fn empty_copy_for(&self, key: &UnlockKey) -> Self {
         let mut next = Self(Contents { key_check: key.check_value(), slots: vec![], ..self.0.clone() });
-        self.0.slots.iter().for_each(|slot| next.retire(slot));
+        for slot in &self.0.slots {
+            next.retire(slot);
+        }
         next
     }
 
@@ -99,7 +102,7 @@ impl TryFrom<Value> for SlotTable {
     fn try_from(json: Value) -> Result<Self> {
         refuse_newer_json(&json, NAME)?;
         let contents: Contents = serde_path_to_error::deserialize(json)
-            .map_err(|fault| damaged(&format!("a field is missing or malformed at `{}`", fault.path())))?;
+            .map_err(|error| damaged(&format!("a field is missing or malformed at `{}`", error.path())))?;
         let slots = &contents.slots;
         if contents.format != FORMAT {
             return Err(damaged("its format is unknown"));
@@ -118,7 +121,7 @@ impl TryFrom<Value> for SlotTable {
             Method::Passphrase { argon2id, .. } => Some(argon2id),
             _ => None,
         });
-        if !passphrase::is_affordable(&costs.collect::<Vec<_>>()) {
+        if !passphrase::is_within_limits(&costs.collect::<Vec<_>>()) {
             return Err(damaged("its Argon2 work is over the limit"));
         }
         Ok(Self(contents))

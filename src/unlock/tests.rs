@@ -1,5 +1,6 @@
-//! What only a long-lived caller meets. The commands' tests cover the rest.
+//! Cases that need one table to live across several calls. The commands' tests cover the rest.
 
+use std::fs;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -33,7 +34,7 @@ impl Fixture {
     }
 
     /// How many shares count so far; `None` once it has opened.
-    fn give(&mut self, share: &ShareText) -> Result<Option<u8>> {
+    fn submit_share(&mut self, share: &ShareText) -> Result<Option<u8>> {
         Ok(match self.table.open(&Proof::Share(share.clone()), &self.files, &mut self.progress)? {
             Attempt::MoreShares { have, .. } => Some(have),
             Attempt::Opened { key, slot_id } => {
@@ -55,31 +56,34 @@ fn no_bad_or_repeated_share_resets_poisons_or_advances_a_quorum() {
     bad.extend(shares::split(&UnlockKey::random(), set, Quorum::new(1, 1).unwrap()));
     bad.extend([ShareText::new("hello"), ShareText::new(&ours.shares[2].expose()[..40])]);
 
-    assert_eq!(fixture.give(&ours.shares[0]).unwrap(), Some(1));
-    assert_eq!(fixture.give(&ShareText::new(ours.shares[0].expose().to_lowercase())).unwrap(), Some(1));
-    assert_eq!(fixture.give(&second.shares[1]).unwrap(), Some(1));
-    assert_eq!(fixture.give(&ours.shares[4]).unwrap(), Some(2));
+    assert_eq!(fixture.submit_share(&ours.shares[0]).unwrap(), Some(1));
+    assert_eq!(
+        fixture.submit_share(&ShareText::new(ours.shares[0].expose().to_lowercase())).unwrap(),
+        Some(1)
+    );
+    assert_eq!(fixture.submit_share(&second.shares[1]).unwrap(), Some(1));
+    assert_eq!(fixture.submit_share(&ours.shares[4]).unwrap(), Some(2));
     for share in &bad {
-        assert_eq!(fixture.give(share).unwrap_err().code, Code::WrongSecret);
+        assert_eq!(fixture.submit_share(share).unwrap_err().code, Code::WrongSecret);
     }
-    assert_eq!(fixture.give(&ours.shares[2]).unwrap(), None);
-    assert_eq!(fixture.give(&ours.shares[3]).unwrap(), Some(1), "opening forgets the shares");
-    assert_eq!(fixture.give(&second.shares[0]).unwrap(), Some(1));
+    assert_eq!(fixture.submit_share(&ours.shares[2]).unwrap(), None);
+    assert_eq!(fixture.submit_share(&ours.shares[3]).unwrap(), Some(1), "opening forgets the shares");
+    assert_eq!(fixture.submit_share(&second.shares[0]).unwrap(), Some(1));
 }
 
 #[test]
 fn old_shares_stop_counting() {
     let mut fixture = Fixture::new();
     let shares = fixture.add(json!({"type": "quorum"})).unwrap().shares;
-    fixture.give(&shares[0]).unwrap();
+    fixture.submit_share(&shares[0]).unwrap();
     fixture.progress.expire(Time::now().plus(Duration::from_secs(60)));
-    assert_eq!(fixture.give(&shares[1]).unwrap(), Some(2));
+    assert_eq!(fixture.submit_share(&shares[1]).unwrap(), Some(2));
     fixture.progress.expire(Time::now().plus(Duration::from_secs(1800)));
-    assert_eq!(fixture.give(&shares[2]).unwrap(), Some(1));
+    assert_eq!(fixture.submit_share(&shares[2]).unwrap(), Some(1));
 }
 
 #[test]
-fn a_sweep_takes_only_the_files_that_its_own_table_gave_up() {
+fn a_sweep_deletes_only_the_files_that_its_own_table_retired() {
     let mut fixture = Fixture::new();
     let first = fixture.add(json!({"type": "auto"})).unwrap();
     let old_copy = fixture.table.clone();
@@ -98,10 +102,13 @@ fn a_sweep_takes_only_the_files_that_its_own_table_gave_up() {
 #[test]
 fn a_table_refuses_another_key_and_an_unlock_slot_too_many() {
     let mut fixture = Fixture::new();
-    let stranger = fixture.table.add(&UnlockKey::random(), NewSlot::Auto { label: None }, &fixture.files);
-    assert_eq!(stranger.err().unwrap().code, Code::UnlockDamaged);
+    let with_other_key =
+        fixture.table.add(&UnlockKey::random(), NewSlot::Auto { label: None }, &fixture.files);
+    assert_eq!(with_other_key.err().unwrap().code, Code::UnlockDamaged);
     let mut add = || fixture.add(json!({"type": "quorum", "threshold": 1, "shares": 1}));
-    (0..32).for_each(|_| drop(add().unwrap()));
+    for _ in 0..32 {
+        add().unwrap();
+    }
     assert_eq!(add().err().unwrap().code, Code::TooManyUnlockSlots);
 }
 
@@ -124,4 +131,32 @@ fn a_proof_is_exactly_one_secret_and_is_never_quoted() {
     assert!(refusal(json!({})).contains("exactly one"));
     assert!(refusal(json!({"passphrase": "p", "totp": "1"})).contains("exactly one"));
     assert!(!refusal(json!({"totp": 123456})).contains("123456"));
+}
+
+#[test]
+fn an_unknown_format_is_refused_wherever_it_is_read() {
+    for (format, is_newer) in [(0, false), (2, true)] {
+        let code = |if_damaged| if is_newer { Code::UnlockNewerFormat } else { if_damaged };
+        let mut fixture = Fixture::new();
+        fixture.add(json!({"type": "auto"})).unwrap();
+
+        let mut table = json!(fixture.table);
+        table["format"] = format.into();
+        assert_eq!(SlotTable::parse(&table.to_string()).err().unwrap().code, code(Code::UnlockDamaged));
+
+        let mut secret = json!(Protected::seal(&fixture.key, "pin", b"1234").unwrap());
+        secret["format"] = format.into();
+        for parsed in [Protected::parse(&secret.to_string(), "it"), Protected::from_json(&secret, "it")] {
+            assert_eq!(parsed.is_err(), is_newer);
+            assert!(!matches!(parsed, Ok(Some(_))));
+        }
+
+        let mut paths = fs::read_dir(&fixture.files.0).unwrap().map(|entry| entry.unwrap().path());
+        let path = paths.find(|path| path.extension().is_some_and(|ending| ending == "json")).unwrap();
+        let mut file: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+        file["format"] = format.into();
+        fs::write(&path, file.to_string()).unwrap();
+        let error = fixture.table.open_unattended(&fixture.files).err().unwrap();
+        assert_eq!(error.code, code(Code::SecretFileUnusable));
+    }
 }

@@ -1,4 +1,5 @@
-//! TOTP unlock slots. A code is a gate in front of a secret file; it adds nothing to the key.
+//! TOTP unlock slots. The wrapping key is in a secret file, and keyward asks for a code before using it. The
+//! code adds nothing to the key, so anyone who can read the file needs no code.
 
 use data_encoding::BASE32_NOPAD;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -24,19 +25,20 @@ secret_text! {
 }
 
 secret_text! {
-    /// What the app and the gate both compute codes from, in base32.
+    /// The secret that the authenticator app and keyward both compute codes from, in base32.
     Seed
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Gate {
+pub struct TotpState {
     #[serde(serialize_with = "reveal")]
     seed: Seed,
-    /// Steps are spent rather than texts, so that no spelling of a code works twice.
+    /// The time step of the last code used. Recording the step rather than the text means that a code cannot
+    /// be used again with different spacing.
     spent_step: u64,
 }
 
-impl Gate {
+impl TotpState {
     pub fn random() -> Self {
         let seed = Zeroizing::new(random::bytes::<20>());
         Self { seed: Seed::new(BASE32_NOPAD.encode(&*seed)), spent_step: 0 }
@@ -51,7 +53,8 @@ impl Gate {
         ))
     }
 
-    /// `false` if the code is not this gate's, for this step or the one on either side.
+    /// Marks the code as used. Returns `false` if it is wrong for the current time step and both its
+    /// neighbours.
     pub fn spend(&mut self, code: &TotpCode, now: Time) -> Result<bool> {
         let digits = Zeroizing::new(normalised(code).replace(|letter: char| !letter.is_alphanumeric(), ""));
         let generator = BASE32_NOPAD.decode(self.seed.expose().as_bytes()).ok().and_then(|seed| {
@@ -82,9 +85,9 @@ mod tests {
     #[test]
     fn a_code_from_rfc_6238_works_for_one_step_on_either_side() {
         let at = |seconds: i64| {
-            let mut gate =
-                Gate { seed: Seed::new(BASE32_NOPAD.encode(b"12345678901234567890")), spent_step: 0 };
-            gate.spend(&TotpCode::new("081804"), Time::from_seconds(seconds)).unwrap()
+            let mut totp =
+                TotpState { seed: Seed::new(BASE32_NOPAD.encode(b"12345678901234567890")), spent_step: 0 };
+            totp.spend(&TotpCode::new("081804"), Time::from_seconds(seconds)).unwrap()
         };
         let offsets = [-60, -30, 0, 30, 60];
         assert_eq!(offsets.map(|offset| at(1_111_111_109 + offset)), [false, true, true, true, false]);

@@ -1,8 +1,8 @@
-//! The two files, and the order of writes that keeps them a pair.
+//! The key file and the table of unlock slots, and the order of writes that keeps them consistent.
 //!
-//! No rename replaces two files. So when both change, the new table is written first with the new
-//! encrypted key inside it. That rename commits; the key file follows, and the table is written
-//! again without it. At every moment the two files alone are enough.
+//! Two files cannot be replaced atomically. So when both change, the new table is written first with the new
+//! encrypted key inside it, and that rename is the commit. Then the key file is written, and the table is
+//! written again without the key. After a crash at any point, the two files still open.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -17,7 +17,7 @@ use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files::{self, Draft};
 use crate::support::text;
-use crate::unlock::key::refuse_newer_json;
+
 use crate::unlock::{Protected, SlotTable};
 
 pub const KEY_FILE: &str = "ca-key.enc";
@@ -32,14 +32,15 @@ pub enum Stored {
 pub struct Pair {
     pub table: SlotTable,
     pub key: Protected,
-    /// The key came from inside the table, and has yet to reach its own file.
+    /// The key was read from inside the table, and has not yet been written to its own file.
     pub unfinished: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct PendingKey {
     key: Protected,
-    /// SHA-256 of the key file that it may overwrite, so that it never takes the place of another.
+    /// SHA-256 of the key file that this key is to replace, so that a different key file is never
+    /// overwritten.
     replaces: Option<Base64>,
 }
 
@@ -67,7 +68,7 @@ impl Folder {
         self.path.join(name).symlink_metadata().is_ok()
     }
 
-    pub fn demand_writable(&self) -> Result<()> {
+    pub fn require_writable(&self) -> Result<()> {
         if !self.writable {
             refuse!(Failed, "{} is read-only; make it writable, or work on a copy", self.path.display());
         }
@@ -76,6 +77,7 @@ impl Folder {
 
     pub fn read(&self) -> Result<Stored> {
         let table = self.json(TABLE_FILE)?;
+        // Koi's table has a `version`, where ours has a `format`.
         if let Some(table) = table.as_ref().filter(|table| table.get("version").is_none()) {
             return self.read_ours(table).map(Stored::Ours);
         }
@@ -87,25 +89,30 @@ impl Folder {
                     self.path.display()
                 );
             }
-            return Err(self.fault(KEY_FILE, "is missing"));
+            return Err(self.file_error(KEY_FILE, "is missing"));
         };
         match (key.get("format"), &table) {
             (None, _) => KoiFiles::parse(&key, table.as_ref())
                 .map(Stored::Koi)
-                .map_err(|fault| fault.context(self.path.display())),
-            (Some(_), None) => Err(self.fault(TABLE_FILE, "is missing")),
-            (Some(_), Some(_)) => Err(self.fault(TABLE_FILE, "is Koi's, from before the key was migrated")),
+                .map_err(|error| error.context(self.path.display())),
+            (Some(_), None) => Err(self.file_error(TABLE_FILE, "is missing")),
+            (Some(_), Some(_)) => {
+                Err(self.file_error(TABLE_FILE, "is Koi's, from before the key was migrated"))
+            }
         }
     }
 
     fn read_ours(&self, json: &Value) -> Result<Pair> {
         let table = SlotTable::try_from(json.clone())
-            .map_err(|fault| fault.context(self.path.join(TABLE_FILE).display()))?;
+            .map_err(|error| error.context(self.path.join(TABLE_FILE).display()))?;
         let Some(pending) = json.get("pending_key") else {
             return Ok(Pair { table, key: self.read_key()?, unfinished: false });
         };
-        refuse_newer_json(&pending["key"], &self.path.join(TABLE_FILE).display().to_string())?;
-        let pending = PendingKey::deserialize(pending).map_err(|_| self.fault(TABLE_FILE, "is damaged"))?;
+        let damaged = || self.file_error(TABLE_FILE, "is damaged");
+        // Parse the key on its own first, to check its format.
+        Protected::from_json(&pending["key"], &self.path.join(TABLE_FILE).display().to_string())?
+            .ok_or_else(damaged)?;
+        let pending = PendingKey::deserialize(pending).map_err(|_| damaged())?;
         let digest = self.key_digest()?;
         if digest.is_some()
             && digest != pending.replaces
@@ -121,16 +128,16 @@ impl Folder {
     }
 
     fn read_key(&self) -> Result<Protected> {
-        let json = self.json(KEY_FILE)?.ok_or_else(|| self.fault(KEY_FILE, "is missing"))?;
-        refuse_newer_json(&json, &self.path.join(KEY_FILE).display().to_string())?;
-        Protected::deserialize(json).map_err(|_| self.fault(KEY_FILE, "is damaged, or older than the table"))
+        let json = self.json(KEY_FILE)?.ok_or_else(|| self.file_error(KEY_FILE, "is missing"))?;
+        Protected::from_json(&json, &self.path.join(KEY_FILE).display().to_string())?
+            .ok_or_else(|| self.file_error(KEY_FILE, "is damaged, or older than the table"))
     }
 
     pub fn write_table(&self, table: &SlotTable) -> Result<()> {
         files::write_json(&self.path.join(TABLE_FILE), table)
     }
 
-    /// The commit of a change to both files. [`Self::finish`] must follow, now or in a later run.
+    /// Commits a change to both files. [`Self::finish`] must follow, now or in a later run.
     pub fn begin(&self, table: SlotTable, key: Protected) -> Result<Pair> {
         #[derive(Serialize)]
         struct Both<'a> {
@@ -143,16 +150,18 @@ impl Folder {
         Ok(Pair { table, key, unfinished: true })
     }
 
-    /// Also deletes the drafts that a crash left, each of which is an old copy of a file.
+    /// Moves a pending key to its own file. Also deletes temporary files that a crash left behind, because
+    /// each is an old copy of the key or the table.
     pub fn finish(&self, pair: &mut Pair) -> Result<()> {
         if pair.unfinished {
             files::write_json(&self.path.join(KEY_FILE), &pair.key)?;
             self.write_table(&pair.table)?;
             pair.unfinished = false;
         }
-        let delete =
-            |draft: &PathBuf| fs::remove_file(draft).map_err(|cause| files::failure("delete", draft, cause));
-        files::drafts_in(&self.path).iter().try_for_each(delete)
+        for draft in files::drafts_in(&self.path) {
+            fs::remove_file(&draft).map_err(|cause| files::failure("delete", &draft, cause))?;
+        }
+        Ok(())
     }
 
     pub fn write_certificate(&self, pem: &str) -> Result<()> {
@@ -174,10 +183,10 @@ impl Folder {
         let Some(bytes) = self.bytes(name)? else { return Ok(None) };
         serde_json::from_str(&text::decode(&bytes))
             .map(Some)
-            .map_err(|fault| self.fault(name, &format!("is damaged: bad JSON at line {}", fault.line())))
+            .map_err(|error| self.file_error(name, &format!("is damaged: bad JSON at line {}", error.line())))
     }
 
-    fn fault(&self, name: &str, what: &str) -> Error {
+    fn file_error(&self, name: &str, what: &str) -> Error {
         Code::UnlockDamaged
             .with_message(format!("{} {what}; put a good copy back", self.path.join(name).display()))
     }

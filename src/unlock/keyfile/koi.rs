@@ -85,14 +85,15 @@ impl KoiFiles {
         passphrases.chain(self.other_kinds.iter().cloned()).collect()
     }
 
-    /// PKCS#8 DER. Koi did not normalise, so an accent may have been typed in either form.
+    /// Returns the key as PKCS#8 DER. Koi did not normalise passphrases, so this tries both Unicode forms of
+    /// any accented letters.
     pub fn open(&self, passphrase: &Passphrase) -> Result<Plaintext> {
         let typed = passphrase.expose();
         let spellings =
             [typed.into(), typed.nfc().collect(), typed.nfd().collect()].map(Zeroizing::<String>::new);
         for (index, spelling) in spellings.iter().enumerate() {
             if !spellings[..index].contains(spelling)
-                && let Some(key) = self.open_spelled(spelling.as_bytes())?
+                && let Some(key) = self.open_with_bytes(spelling.as_bytes())?
             {
                 return Ok(key);
             }
@@ -103,12 +104,13 @@ impl KoiFiles {
         )
     }
 
-    fn open_spelled(&self, passphrase: &[u8]) -> Result<Option<Plaintext>> {
+    fn open_with_bytes(&self, passphrase: &[u8]) -> Result<Option<Plaintext>> {
         let Some(master_keys) = &self.master_keys else { return self.key.open(passphrase, KEY_FILE) };
         for wrapped in master_keys {
             let Some(master_key) = wrapped.open(passphrase, TABLE_FILE)? else { continue };
             let key = match self.key.open(Zeroizing::new(hex::encode(&*master_key)).as_bytes(), KEY_FILE)? {
-                // A legacy key may lie beside the table of a migration that Koi did not finish.
+                // If Koi did not finish its own migration, the key is still in the legacy form although a
+                // table exists.
                 None => self.key.open(passphrase, KEY_FILE)?,
                 opened => opened,
             };
@@ -131,7 +133,7 @@ impl Record {
         let stored = |kdf: &KdfParams| Cost { memory_kib: kdf.m_cost, passes: kdf.t_cost, lanes: kdf.p_cost };
         let cost = self.kdf_params.as_ref().map_or(IMPLIED_COST, stored);
         let (ciphertext, tag) = self.ciphertext.split_last_chunk::<TAG_LEN>().ok_or_else(|| damaged(file))?;
-        let key: RecordKey = cost.stretch(password, &self.salt).map_err(|fault| fault.context(file))?;
+        let key: RecordKey = cost.stretch(password, &self.salt).map_err(|error| error.context(file))?;
         Ok(aead::decrypt(
             &key,
             &[],

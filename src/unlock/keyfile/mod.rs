@@ -23,24 +23,25 @@ use crate::support::time::Time;
 const PURPOSE: &str = "ca-key";
 const SECRETS_FOLDER: &str = "unlock-secrets";
 
-/// Where a command takes proofs, giving none means by an auto unlock slot.
+/// A method that takes `proofs` uses an auto unlock slot if it is given none.
 pub struct KeyFile {
     path: PathBuf,
     secrets: SecretFiles,
-    /// Tells the operator of a migration, and of what could not be tidied.
-    remark: fn(&str),
+    /// Tells the operator about a migration, or about files that could not be cleaned up.
+    notify: fn(&str),
 }
 
 impl KeyFile {
-    pub fn at(path: &Path, secrets: Option<PathBuf>, remark: fn(&str)) -> Self {
+    pub fn at(path: &Path, secrets: Option<PathBuf>, notify: fn(&str)) -> Self {
         Self {
             path: path.into(),
             secrets: SecretFiles(secrets.unwrap_or_else(|| path.join(SECRETS_FOLDER))),
-            remark,
+            notify,
         }
     }
 
-    /// `show` runs before the commit, so that no unlock slot exists whose secret nobody saw.
+    /// `show` runs before the commit, so that an unlock slot is never stored without its secret having been
+    /// shown.
     pub fn protect(
         &self,
         key: &PrivateKey,
@@ -50,7 +51,7 @@ impl KeyFile {
     ) -> Result<()> {
         files::create_lasting_folder(&self.path)?;
         let folder = Folder::lock(&self.path)?;
-        folder.demand_writable()?;
+        folder.require_writable()?;
         let taken = |name| {
             let path = self.path.join(name);
             Code::Failed.with_message(format!(
@@ -64,7 +65,7 @@ impl KeyFile {
         let present =
             folder.bytes(CERTIFICATE_FILE)?.map(|file| CertifiedKey::read(&file, key.pkcs8_der(), None));
         let present =
-            present.transpose().map_err(|fault| fault.context(self.path.join(CERTIFICATE_FILE).display()))?;
+            present.transpose().map_err(|error| error.context(self.path.join(CERTIFICATE_FILE).display()))?;
         if present.as_ref().zip(chain_pem).is_some_and(|(present, given)| present.chain_pem != given) {
             return Err(taken(CERTIFICATE_FILE));
         }
@@ -106,23 +107,21 @@ impl KeyFile {
         }
     }
 
-    /// Gives the key even where the folder cannot be migrated or tidied.
+    /// Returns the key even if the folder cannot be migrated or cleaned up.
     pub fn open(&self, proofs: &[Proof]) -> Result<PrivateKey> {
         let folder = Folder::lock(&self.path)?;
         match folder.read()? {
             Stored::Ours(mut pair) => {
                 let key = self.decrypt(&pair, &self.unlock(&pair.table, proofs)?)?;
                 if folder.writable {
-                    self.tidy(&folder, &mut pair);
+                    self.clean_up(&folder, &mut pair);
                 }
                 Ok(key)
             }
             Stored::Koi(koi) => {
                 let (key, passphrase) = self.open_koi(&koi, proofs)?;
-                if let Err(fault) =
-                    folder.demand_writable().and_then(|()| self.migrate(&folder, &koi, &key, passphrase))
-                {
-                    (self.remark)(&format!("Koi's files were opened but not migrated: {fault}."));
+                if let Err(error) = self.migrate(&folder, &koi, &key, passphrase) {
+                    (self.notify)(&format!("Koi's files were opened but not migrated: {error}."));
                 }
                 Ok(key)
             }
@@ -141,8 +140,8 @@ impl KeyFile {
         show(&pair.table.add(&unlock_key, new, &self.secrets)?)?;
         folder
             .write_table(&pair.table)
-            .map_err(|fault| fault.context("the unlock slot above was not added"))?;
-        self.tidy(&folder, &mut pair);
+            .map_err(|error| error.context("the unlock slot above was not added"))?;
+        self.clean_up(&folder, &mut pair);
         Ok(())
     }
 
@@ -160,11 +159,11 @@ impl KeyFile {
         self.unlock_to_change(&folder, &mut pair, proofs)?;
         pair.table = rest;
         folder.write_table(&pair.table)?;
-        self.tidy(&folder, &mut pair);
+        self.clean_up(&folder, &mut pair);
         Ok(())
     }
 
-    /// `approve` sees what would be dropped before anything is.
+    /// `approve` is shown which unlock slots would be dropped, before anything changes.
     pub fn rekey(
         &self,
         proofs: &[Proof],
@@ -173,19 +172,27 @@ impl KeyFile {
     ) -> Result<Rekeyed> {
         let (folder, pair) = self.load_to_change(proofs)?;
         let rekeyed = pair.table.rekey(proofs, keep_auto, &self.secrets)?;
-        match self.decrypt(&pair, &rekeyed.old_key).and_then(|key| approve(&rekeyed).map(|()| key)) {
-            Ok(key) => self.commit(&folder, rekeyed.table.clone(), &rekeyed.key, &key).map(|_| rekeyed),
-            Err(fault) => {
+        let decrypt_and_approve = || -> Result<PrivateKey> {
+            let key = self.decrypt(&pair, &rekeyed.old_key)?;
+            approve(&rekeyed)?;
+            Ok(key)
+        };
+        let key = match decrypt_and_approve() {
+            Ok(key) => key,
+            Err(error) => {
                 // The new secret files open nothing, so it does no harm if they stay.
                 let _ = rekeyed.abandon(&self.secrets);
-                Err(fault)
+                return Err(error);
             }
-        }
+        };
+        // If this fails the new table may still have been stored, so its secret files must stay.
+        self.commit(&folder, rekeyed.table.clone(), &rekeyed.key, &key)?;
+        Ok(rekeyed)
     }
 
     fn load_to_change(&self, proofs: &[Proof]) -> Result<(Folder, Pair)> {
         let folder = Folder::lock(&self.path)?;
-        folder.demand_writable()?;
+        folder.require_writable()?;
         let pair = match folder.read()? {
             Stored::Ours(pair) => pair,
             Stored::Koi(koi) => {
@@ -214,12 +221,14 @@ impl KeyFile {
             return table.open_unattended(&self.secrets)?.ok_or_else(none);
         }
         let mut progress = QuorumProgress::default();
-        let mut faults = Vec::<Error>::new();
+        let mut errors = Vec::<Error>::new();
         let mut too_few = None;
         for proof in proofs {
             match table.open(proof, &self.secrets, &mut progress) {
                 Ok(Attempt::Opened { key, .. }) => {
-                    faults.iter().for_each(|fault| (self.remark)(&format!("Passed over: {fault}.")));
+                    for error in &errors {
+                        (self.notify)(&format!("Passed over: {error}."));
+                    }
                     return Ok(key);
                 }
                 Ok(Attempt::MoreShares { have, need }) => {
@@ -228,37 +237,36 @@ impl KeyFile {
                             .with_message(format!("too few shares: {have} of {need}; give more")),
                     );
                 }
-                Err(fault) if faults.iter().any(|known| known.message == fault.message) => {}
-                Err(fault) => faults.push(fault),
+                Err(error) if errors.iter().any(|known| known.message == error.message) => {}
+                Err(error) => errors.push(error),
             }
         }
-        faults.extend(too_few);
-        let messages: Vec<_> = faults.iter().map(|fault| fault.message.as_str()).collect();
-        Err(faults
-            .first()
-            .map_or(Code::WrongSecret, |fault| fault.code)
-            .with_message(messages.join(". Also, ")))
+        errors.extend(too_few);
+        let messages: Vec<_> = errors.iter().map(|error| error.message.as_str()).collect();
+        let code = errors.first().map_or(Code::WrongSecret, |error| error.code);
+        Err(code.with_message(messages.join(". Also, ")))
     }
 
     fn decrypt(&self, pair: &Pair, unlock_key: &UnlockKey) -> Result<PrivateKey> {
         let file = self.path.join(if pair.unfinished { TABLE_FILE } else { KEY_FILE });
         let key = pair.key.open(unlock_key, PURPOSE).and_then(|der| PrivateKey::read(&der, None));
-        key.map_err(|fault| fault.context(file.display()))
+        key.map_err(|error| error.context(file.display()))
     }
 
     fn open_koi<'a>(&self, koi: &KoiFiles, proofs: &'a [Proof]) -> Result<(PrivateKey, &'a Passphrase)> {
-        let mut fault = Code::WrongSecret.with_message("Koi's files open only by passphrase; give that");
+        let mut error = Code::WrongSecret.with_message("Koi's files open only by passphrase; give that");
         for proof in proofs {
             let Proof::Passphrase(passphrase) = proof else { continue };
             match koi.open(passphrase).and_then(|der| PrivateKey::read(&der, None)) {
                 Ok(key) => return Ok((key, passphrase)),
-                Err(refusal) => fault = refusal,
+                Err(refusal) => error = refusal,
             }
         }
-        Err(fault.context(self.path.display()))
+        Err(error.context(self.path.display()))
     }
 
-    /// Under a new unlock key, since some of Koi's tables give its master key to anyone who has them.
+    /// Rewrites Koi's files in our format. It uses a new unlock key, because some of Koi's tables reveal its
+    /// master key to anyone who can read them.
     fn migrate(
         &self,
         folder: &Folder,
@@ -266,6 +274,7 @@ impl KeyFile {
         key: &PrivateKey,
         passphrase: &Passphrase,
     ) -> Result<Pair> {
+        folder.require_writable()?;
         let unlock_key = UnlockKey::random();
         let mut table = SlotTable::new(&unlock_key);
         table.add(
@@ -274,10 +283,10 @@ impl KeyFile {
             &self.secrets,
         )?;
         let pair = self.commit(folder, table, &unlock_key, key)?;
-        (self.remark)("Migrated Koi's files to keyward's format. The same passphrase opens them.");
+        (self.notify)("Migrated Koi's files to keyward's format. The same passphrase opens them.");
         let left_behind = koi.left_behind().join(", ");
         if !left_behind.is_empty() {
-            (self.remark)(&format!(
+            (self.notify)(&format!(
                 "These unlock slots were not carried over: {left_behind}. Add them again with `keyward keyfile add`."
             ));
         }
@@ -296,14 +305,19 @@ impl KeyFile {
             return Err(Error::internal("the newly encrypted key did not open"));
         }
         let mut pair = folder.begin(table, protected)?;
-        self.tidy(folder, &mut pair);
+        self.clean_up(folder, &mut pair);
         Ok(pair)
     }
 
-    /// What follows a commit. The files open without it, and the next command tries again.
-    fn tidy(&self, folder: &Folder, pair: &mut Pair) {
-        if let Err(fault) = folder.finish(pair).and_then(|()| pair.table.sweep(&self.secrets)) {
-            (self.remark)(&format!("The files open, but old ones are left: {fault}."));
+    /// Finishes a commit and deletes unused secret files. A failure is only reported: the files still open,
+    /// and the next command tries again.
+    fn clean_up(&self, folder: &Folder, pair: &mut Pair) {
+        let mut finish_and_sweep = || {
+            folder.finish(pair)?;
+            pair.table.sweep(&self.secrets)
+        };
+        if let Err(error) = finish_and_sweep() {
+            (self.notify)(&format!("The files open, but old ones are left: {error}."));
         }
     }
 }
