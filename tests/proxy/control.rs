@@ -1,4 +1,4 @@
-//! What happens around every call: read the faults, wait, fail, log, die.
+//! What happens around every call: read the faults, then hang, delay, fail, log or kill the process.
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -12,59 +12,64 @@ use parking_lot::{Mutex, RwLock};
 use rustix::process::{Signal, getpid, kill_process};
 
 use crate::faults::Faults;
-use crate::{ledger, sessions};
+use crate::{sessions, state};
 
 const HANG_POLL: Duration = Duration::from_millis(20);
 
 pub static DIR: LazyLock<PathBuf> =
     LazyLock::new(|| env::var_os("FAULT_PROXY_DIR").expect("FAULT_PROXY_DIR names a folder").into());
 
-/// Shared by forwarded calls and exclusive for a restart or logout, which would free their memory.
+/// Forwarded calls hold this shared. A simulated restart or logout holds it exclusively, because it frees
+/// memory in the real module that those calls are using.
 static IN_FLIGHT: RwLock<()> = RwLock::new(());
 
 /// The first reading is the baseline: a new process does not replay earlier restarts.
-static SEEN: LazyLock<Mutex<Seen>> =
-    LazyLock::new(|| Mutex::new(Seen { faults: read_faults(), calls_towards_kill: 0 }));
+static FAULT_STATE: LazyLock<Mutex<FaultState>> =
+    LazyLock::new(|| Mutex::new(FaultState { faults: read_faults(), calls_towards_kill: 0 }));
 
-struct Seen {
+struct FaultState {
     faults: Faults,
     calls_towards_kill: u64,
 }
 
 pub fn intercept(function: &str, logged_as: &str, forward: impl FnOnce(&Faults) -> CK_RV) -> CK_RV {
     let (faults, kill) = {
-        let mut seen = SEEN.lock();
-        let faults = seen.refresh();
-        let kill = faults.kill_at.filter(|_| hits(&faults, function)).filter(|kill| {
-            seen.calls_towards_kill += 1;
-            seen.calls_towards_kill == kill.call
-        });
+        let mut fault_state = FAULT_STATE.lock();
+        let faults = fault_state.refresh();
+        let mut kill = None;
+        if let Some(kill_at) = faults.kill_at
+            && applies_to(&faults, function)
+        {
+            fault_state.calls_towards_kill += 1;
+            kill = (fault_state.calls_towards_kill == kill_at.call).then_some(kill_at);
+        }
         (faults, kill)
     };
     if kill.is_some_and(|kill| !kill.after) {
-        die();
+        kill_self();
     }
-    let faults = stall(faults, function);
-    let rv = answer(&faults, function, forward);
+    let faults = hang_or_delay(faults, function);
+    let rv = forward_or_fail(&faults, function, forward);
     if faults.log {
         log(logged_as, rv);
     }
     if kill.is_some() {
-        die();
+        kill_self();
     }
     rv
 }
 
-impl Seen {
-    /// Reads under the lock, or a slow thread's older file would count as one more change.
+impl FaultState {
+    /// Reads the file under the lock. Otherwise a slow thread could store an older version, which would look
+    /// like another change and trigger another restart.
     fn refresh(&mut self) -> Faults {
         let faults = read_faults();
         if faults.restarts != self.faults.restarts {
-            let _alone = IN_FLIGHT.write();
+            let _exclusive = IN_FLIGHT.write();
             sessions::restart_token(faults.needs_reinitialize);
         }
         if faults.logouts != self.faults.logouts {
-            let _alone = IN_FLIGHT.write();
+            let _exclusive = IN_FLIGHT.write();
             sessions::log_out_everywhere();
         }
         if faults.kill_at != self.faults.kill_at {
@@ -76,37 +81,37 @@ impl Seen {
 }
 
 /// Returns the faults that are in force once any hang is over.
-fn stall(mut faults: Faults, function: &str) -> Faults {
-    if faults.hang_forever && hits(&faults, function) {
+fn hang_or_delay(mut faults: Faults, function: &str) -> Faults {
+    if faults.hang_forever && applies_to(&faults, function) {
         block_forever();
     }
-    if faults.hang && hits(&faults, function) {
+    if faults.hang && applies_to(&faults, function) {
         // A test may remove the folder while its process is still closing sessions.
         let _ = fs::write(DIR.join("hanging"), function);
     }
-    while faults.hang && hits(&faults, function) {
+    while faults.hang && applies_to(&faults, function) {
         thread::sleep(HANG_POLL);
-        faults = SEEN.lock().refresh();
+        faults = FAULT_STATE.lock().refresh();
     }
-    if hits(&faults, function) {
+    if applies_to(&faults, function) {
         thread::sleep(Duration::from_millis(faults.latency_ms));
     }
     faults
 }
 
-fn answer(faults: &Faults, function: &str, forward: impl FnOnce(&Faults) -> CK_RV) -> CK_RV {
+fn forward_or_fail(faults: &Faults, function: &str, forward: impl FnOnce(&Faults) -> CK_RV) -> CK_RV {
     let _shared = IN_FLIGHT.read();
-    if ledger::lock().needs_finalize && function != "C_Finalize" {
+    if state::lock().needs_finalize && function != "C_Finalize" {
         return CKR_DEVICE_ERROR;
     }
-    let Some(failure) = faults.fail.filter(|_| hits(faults, function)) else { return forward(faults) };
+    let Some(failure) = faults.fail.filter(|_| applies_to(faults, function)) else { return forward(faults) };
     if faults.fail_after_effect || matches!(function, "C_Finalize" | "C_CloseSession") {
         forward(faults);
     }
     failure
 }
 
-fn hits(faults: &Faults, function: &str) -> bool {
+fn applies_to(faults: &Faults, function: &str) -> bool {
     faults.only.is_empty() || faults.only.iter().any(|name| name == function)
 }
 
@@ -125,7 +130,7 @@ fn log(function: &str, rv: CK_RV) {
     }
 }
 
-fn die() -> ! {
+fn kill_self() -> ! {
     kill_process(getpid(), Signal::KILL).expect("a process may signal itself");
     block_forever()
 }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Default, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Faults {
-    /// The functions, such as `C_Decrypt`, that failures, hangs, latency and `kill_at` hit. Empty means all.
+    /// The functions, such as `C_Decrypt`, that failures, hangs, latency and `kill_at` apply to. Empty means
+    /// all.
     pub only: Vec<String>,
     /// Answer this `CK_RV` instead of forwarding. `C_Finalize` and `C_CloseSession` still take effect.
     pub fail: Option<u64>,
@@ -55,6 +56,7 @@ pub struct Faults {
 pub struct KillAt {
     /// Counted from 1, starting when the process first sees this value.
     pub call: u64,
+    /// Kill after forwarding the call, instead of before.
     pub after: bool,
 }
 

@@ -15,12 +15,12 @@ mod control;
 mod faults;
 mod functions;
 mod leaks;
-mod ledger;
 mod nonces;
 mod objects;
 mod real;
 mod sessions;
 mod slots;
+mod state;
 mod wrapping;
 
 use cryptoki_sys::*;

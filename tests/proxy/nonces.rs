@@ -3,8 +3,8 @@
 use cryptoki_sys::*;
 
 use crate::faults::{Faults, NonceMode};
-use crate::ledger;
-use crate::real::{items, real};
+use crate::real::{as_slice, real};
+use crate::state;
 
 const WRITTEN_LENGTH: usize = 12;
 
@@ -21,7 +21,7 @@ pub unsafe fn encrypt_init(
         match (faults.nonce, gcm_parameters(mechanism)) {
             (NonceMode::Caller, _) | (_, None) => real!(C_EncryptInit(session, mechanism, key)),
             (NonceMode::TokenWrites | NonceMode::TokenOverwrites, Some(gcm)) => {
-                let nonce = items(gcm.pIv, gcm.ulIvLen);
+                let nonce = as_slice(gcm.pIv, gcm.ulIvLen);
                 let must_be_zero = faults.nonce == NonceMode::TokenWrites;
                 if nonce.len() != WRITTEN_LENGTH || (must_be_zero && nonce != [0; WRITTEN_LENGTH]) {
                     return CKR_MECHANISM_PARAM_INVALID;
@@ -43,7 +43,7 @@ pub unsafe fn encrypt_init(
         }
     };
     if rv == CKR_OK
-        && let Some(session) = ledger::lock().sessions.get_mut(&session)
+        && let Some(session) = state::lock().sessions.get_mut(&session)
     {
         session.nonce_to_append = nonce_to_append;
     }
@@ -99,7 +99,7 @@ unsafe fn append_nonce(
     length: *mut CK_ULONG,
     finish: impl FnOnce() -> CK_RV,
 ) -> CK_RV {
-    let nonce = ledger::lock().sessions.get(&session).and_then(|session| session.nonce_to_append);
+    let nonce = state::lock().sessions.get(&session).and_then(|session| session.nonce_to_append);
     let Some(nonce) = nonce else { return finish() };
     // SAFETY: `output` is null or has `*length` bytes, and the real module is kept out of the last 16.
     unsafe {

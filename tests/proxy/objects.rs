@@ -4,22 +4,22 @@ use cryptoki_sys::*;
 
 use crate::faults::Faults;
 use crate::leaks;
-use crate::ledger::{self, SessionObject};
-use crate::real::{self, items, real};
-use crate::wrapping::{real_mechanism, show_vendor_number};
+use crate::real::{self, as_slice, real};
+use crate::state::{self, SessionObject};
+use crate::wrapping::{real_mechanism, to_client_mechanisms};
 
 pub unsafe fn create(
     faults: &Faults,
     session: CK_SESSION_HANDLE,
     template: *mut CK_ATTRIBUTE,
     count: CK_ULONG,
-    made: *mut CK_OBJECT_HANDLE,
+    new_handle: *mut CK_OBJECT_HANDLE,
 ) -> CK_RV {
     // SAFETY: the client's pointers, and a template that outlives the call.
     unsafe {
         let mut template = Template::translate(faults, template, count);
-        let rv = real!(C_CreateObject(session, template.first(), template.count(), made));
-        record(rv, session, made)
+        let rv = real!(C_CreateObject(session, template.first(), template.count(), new_handle));
+        record(rv, session, new_handle)
     }
 }
 
@@ -29,13 +29,13 @@ pub unsafe fn generate(
     mechanism: *mut CK_MECHANISM,
     template: *mut CK_ATTRIBUTE,
     count: CK_ULONG,
-    made: *mut CK_OBJECT_HANDLE,
+    new_handle: *mut CK_OBJECT_HANDLE,
 ) -> CK_RV {
     // SAFETY: the client's pointers, and a template that outlives the call.
     unsafe {
         let mut template = Template::translate(faults, template, count);
-        let rv = real!(C_GenerateKey(session, mechanism, template.first(), template.count(), made));
-        record(rv, session, made)
+        let rv = real!(C_GenerateKey(session, mechanism, template.first(), template.count(), new_handle));
+        record(rv, session, new_handle)
     }
 }
 
@@ -48,8 +48,8 @@ pub unsafe fn generate_pair(
     public_count: CK_ULONG,
     private: *mut CK_ATTRIBUTE,
     private_count: CK_ULONG,
-    made_public: *mut CK_OBJECT_HANDLE,
-    made_private: *mut CK_OBJECT_HANDLE,
+    public_handle: *mut CK_OBJECT_HANDLE,
+    private_handle: *mut CK_OBJECT_HANDLE,
 ) -> CK_RV {
     // SAFETY: the client's pointers, unchanged.
     unsafe {
@@ -60,11 +60,11 @@ pub unsafe fn generate_pair(
             public_count,
             private,
             private_count,
-            made_public,
-            made_private
+            public_handle,
+            private_handle
         ));
-        record(rv, session, made_public);
-        record(rv, session, made_private)
+        record(rv, session, public_handle);
+        record(rv, session, private_handle)
     }
 }
 
@@ -75,10 +75,12 @@ pub unsafe fn derive(
     base: CK_OBJECT_HANDLE,
     template: *mut CK_ATTRIBUTE,
     count: CK_ULONG,
-    made: *mut CK_OBJECT_HANDLE,
+    new_handle: *mut CK_OBJECT_HANDLE,
 ) -> CK_RV {
     // SAFETY: the client's pointers, unchanged.
-    unsafe { record(real!(C_DeriveKey(session, mechanism, base, template, count, made)), session, made) }
+    unsafe {
+        record(real!(C_DeriveKey(session, mechanism, base, template, count, new_handle)), session, new_handle)
+    }
 }
 
 pub unsafe fn copy(
@@ -87,18 +89,20 @@ pub unsafe fn copy(
     original: CK_OBJECT_HANDLE,
     template: *mut CK_ATTRIBUTE,
     count: CK_ULONG,
-    made: *mut CK_OBJECT_HANDLE,
+    new_handle: *mut CK_OBJECT_HANDLE,
 ) -> CK_RV {
     // SAFETY: the client's pointers, unchanged.
-    unsafe { record(real!(C_CopyObject(session, original, template, count, made)), session, made) }
+    unsafe {
+        record(real!(C_CopyObject(session, original, template, count, new_handle)), session, new_handle)
+    }
 }
 
 pub fn destroy(_: &Faults, session: CK_SESSION_HANDLE, object: CK_OBJECT_HANDLE) -> CK_RV {
     // SAFETY: takes no pointers.
     let rv = unsafe { real!(C_DestroyObject(session, object)) };
     if rv == CKR_OK {
-        ledger::update(|ledger| {
-            for owner in ledger.sessions.values_mut() {
+        state::update(|state| {
+            for owner in state.sessions.values_mut() {
                 owner.objects.retain(|live| live.handle != object);
             }
         });
@@ -121,14 +125,14 @@ pub unsafe fn read(
     // SAFETY: the client's template, unchanged; a success has filled it.
     unsafe {
         if count == 1 && (*template).type_ == CKA_VALUE && leaks::affects(faults.readable, session, object) {
-            return leaks::give_out((*template).pValue.cast(), &mut (*template).ulValueLen);
+            return leaks::write_fake_key((*template).pValue.cast(), &mut (*template).ulValueLen);
         }
         let rv = real!(C_GetAttributeValue(session, object, template, count));
         if rv == CKR_OK && faults.wrap_mechanism.is_some() {
-            for attribute in items(template, count) {
+            for attribute in as_slice(template, count) {
                 if attribute.type_ == CKA_ALLOWED_MECHANISMS && !attribute.pValue.is_null() {
                     let mut list = mechanisms_in(attribute);
-                    show_vendor_number(faults, &mut list);
+                    to_client_mechanisms(faults, &mut list);
                     attribute.pValue.copy_from(list.as_ptr().cast(), size_of_val(&list[..]));
                 }
             }
@@ -138,17 +142,17 @@ pub unsafe fn read(
 }
 
 /// Counts what a call made, if it is a session object, and passes the call's result on.
-pub unsafe fn record(rv: CK_RV, session: CK_SESSION_HANDLE, made: *mut CK_OBJECT_HANDLE) -> CK_RV {
+pub unsafe fn record(rv: CK_RV, session: CK_SESSION_HANDLE, new_handle: *mut CK_OBJECT_HANDLE) -> CK_RV {
     if rv != CKR_OK {
         return rv;
     }
     // SAFETY: the success has filled it.
-    let handle = unsafe { *made };
-    ledger::update(|ledger| {
-        // The token knows its defaults and what a copy inherits; the template does not.
+    let handle = unsafe { *new_handle };
+    state::update(|state| {
+        // Ask the token, because the template does not show defaults or what a copy inherits.
         let flag = |kind| real::attribute(session, handle, kind).map(|value| value != [CK_FALSE]);
         if let (Some(false), Some(private)) = (flag(CKA_TOKEN), flag(CKA_PRIVATE))
-            && let Some(owner) = ledger.sessions.get_mut(&session)
+            && let Some(owner) = state.sessions.get_mut(&session)
         {
             owner.objects.push(SessionObject { handle, private });
         }
@@ -167,13 +171,15 @@ impl Template {
     pub unsafe fn translate(faults: &Faults, first: *mut CK_ATTRIBUTE, count: CK_ULONG) -> Self {
         let mut template = Self { attributes: Vec::new(), mechanism_lists: Vec::new() };
         // SAFETY: the client's template has `count` attributes.
-        for mut attribute in unsafe { items(first, count) }.iter().copied() {
+        for mut attribute in unsafe { as_slice(first, count) }.iter().copied() {
             match attribute.type_ {
                 CKA_UNWRAP_TEMPLATE if faults.ignore_unwrap_template => continue,
                 CKA_ALLOWED_MECHANISMS if faults.wrap_mechanism.is_some() => {
                     // SAFETY: the client's attribute has a value of the stated length.
                     let mut list = unsafe { mechanisms_in(&attribute) };
-                    list.iter_mut().for_each(|mechanism| *mechanism = real_mechanism(faults, *mechanism));
+                    for mechanism in &mut list {
+                        *mechanism = real_mechanism(faults, *mechanism);
+                    }
                     attribute.pValue = list.as_mut_ptr().cast();
                     attribute.ulValueLen = size_of_val(&list[..]) as CK_ULONG;
                     template.mechanism_lists.push(list);
@@ -211,5 +217,5 @@ unsafe fn mechanisms_in(attribute: &CK_ATTRIBUTE) -> Vec<CK_MECHANISM_TYPE> {
 
 unsafe fn bytes_of(attribute: &CK_ATTRIBUTE) -> &[u8] {
     // SAFETY: the caller promises a value of the stated length.
-    unsafe { items(attribute.pValue.cast(), attribute.ulValueLen) }
+    unsafe { as_slice(attribute.pValue.cast(), attribute.ulValueLen) }
 }

@@ -64,7 +64,7 @@ pub fn attribute(
 }
 
 /// A C array as a slice. Clients pass null for an empty one.
-pub unsafe fn items<'a, T>(first: *mut T, count: CK_ULONG) -> &'a mut [T] {
+pub unsafe fn as_slice<'a, T>(first: *mut T, count: CK_ULONG) -> &'a mut [T] {
     if first.is_null() {
         return &mut [];
     }

@@ -1,33 +1,33 @@
-//! The life of the library, its sessions and the login.
+//! Initialising the library, opening and closing sessions, and logging out.
 //!
-//! The ledger stays locked across these real calls, so that it sees them in the token's order.
+//! The state stays locked across these real calls, so that it records them in the same order as the token.
 
 use std::ffi::c_void;
 
 use cryptoki_sys::*;
 
 use crate::faults::{Faults, NonceMode};
-use crate::ledger::{self, Ledger, Session};
 use crate::real::real;
 use crate::slots::real_slot;
+use crate::state::{self, Session, TokenState};
 
 pub unsafe fn initialize(_: &Faults, arguments: *mut c_void) -> CK_RV {
-    ledger::update(|ledger| {
+    state::update(|state| {
         // SAFETY: the client's argument, unchanged.
         let rv = unsafe { real!(C_Initialize(arguments)) };
-        ledger.initialized |= rv == CKR_OK;
+        state.initialized |= rv == CKR_OK;
         rv
     })
 }
 
 pub unsafe fn finalize(_: &Faults, reserved: *mut c_void) -> CK_RV {
-    ledger::update(|ledger| {
+    state::update(|state| {
         // SAFETY: the client's argument, unchanged.
         let rv = unsafe { real!(C_Finalize(reserved)) };
         if rv == CKR_OK {
-            ledger.initialized = false;
-            ledger.needs_finalize = false;
-            ledger.sessions.clear();
+            state.initialized = false;
+            state.needs_finalize = false;
+            state.sessions.clear();
         }
         rv
     })
@@ -46,15 +46,15 @@ pub unsafe fn open(
         return CKR_FUNCTION_FAILED;
     }
     let slot = real_slot(faults, slot);
-    ledger::update(|ledger| {
-        if faults.session_limit.is_some_and(|limit| ledger.sessions.len() >= limit) {
+    state::update(|state| {
+        if faults.session_limit.is_some_and(|limit| state.sessions.len() >= limit) {
             return CKR_SESSION_COUNT;
         }
         // SAFETY: the client's pointers, unchanged; a success has filled `session`.
         unsafe {
             let rv = real!(C_OpenSession(slot, flags, application, notify, session));
             if rv == CKR_OK {
-                ledger.sessions.insert(*session, Session { slot, ..Session::default() });
+                state.sessions.insert(*session, Session { slot, ..Session::default() });
             }
             rv
         }
@@ -62,56 +62,56 @@ pub unsafe fn open(
 }
 
 pub fn close(_: &Faults, session: CK_SESSION_HANDLE) -> CK_RV {
-    ledger::update(|ledger| {
+    state::update(|state| {
         // SAFETY: takes no pointers.
         let rv = unsafe { real!(C_CloseSession(session)) };
         if rv == CKR_OK {
-            ledger.sessions.remove(&session);
+            state.sessions.remove(&session);
         }
         rv
     })
 }
 
 pub fn close_all(faults: &Faults, slot: CK_SLOT_ID) -> CK_RV {
-    ledger::update(|ledger| close_slot(ledger, real_slot(faults, slot)))
+    state::update(|state| close_slot(state, real_slot(faults, slot)))
 }
 
 pub fn log_out(_: &Faults, session: CK_SESSION_HANDLE) -> CK_RV {
-    ledger::update(|ledger| log_out_through(ledger, session))
+    state::update(|state| log_out_through(state, session))
 }
 
 pub fn restart_token(needs_reinitialize: bool) {
-    ledger::update(|ledger| {
-        for slot in ledger.sessions.values().map(|session| session.slot).collect::<Vec<_>>() {
-            close_slot(ledger, slot);
+    state::update(|state| {
+        for slot in state.sessions.values().map(|session| session.slot).collect::<Vec<_>>() {
+            close_slot(state, slot);
         }
-        ledger.needs_finalize |= needs_reinitialize && ledger.initialized;
+        state.needs_finalize |= needs_reinitialize && state.initialized;
     });
 }
 
 pub fn log_out_everywhere() {
-    ledger::update(|ledger| {
-        for session in ledger.sessions.keys().copied().collect::<Vec<_>>() {
-            log_out_through(ledger, session);
+    state::update(|state| {
+        for session in state.sessions.keys().copied().collect::<Vec<_>>() {
+            log_out_through(state, session);
         }
     });
 }
 
-fn close_slot(ledger: &mut Ledger, slot: CK_SLOT_ID) -> CK_RV {
+fn close_slot(state: &mut TokenState, slot: CK_SLOT_ID) -> CK_RV {
     // SAFETY: takes no pointers.
     let rv = unsafe { real!(C_CloseAllSessions(slot)) };
     if rv == CKR_OK {
-        ledger.sessions.retain(|_, session| session.slot != slot);
+        state.sessions.retain(|_, session| session.slot != slot);
     }
     rv
 }
 
-fn log_out_through(ledger: &mut Ledger, session: CK_SESSION_HANDLE) -> CK_RV {
+fn log_out_through(state: &mut TokenState, session: CK_SESSION_HANDLE) -> CK_RV {
     // SAFETY: takes no pointers.
     let rv = unsafe { real!(C_Logout(session)) };
     if rv == CKR_OK {
-        let slot = ledger.sessions.get(&session).map(|session| session.slot);
-        for sibling in ledger.sessions.values_mut().filter(|sibling| Some(sibling.slot) == slot) {
+        let slot = state.sessions.get(&session).map(|session| session.slot);
+        for sibling in state.sessions.values_mut().filter(|sibling| Some(sibling.slot) == slot) {
             sibling.objects.retain(|object| !object.private);
         }
     }

@@ -1,19 +1,19 @@
-//! Slot ids that move, and what the token says about itself.
+//! Simulates slot ids that change, and alters what the token reports about itself.
 
 use std::ffi::c_void;
 
 use cryptoki_sys::*;
 
 use crate::faults::Faults;
-use crate::real::{items, real};
-use crate::wrapping::{real_mechanism, show_vendor_number};
+use crate::real::{as_slice, real};
+use crate::wrapping::{real_mechanism, to_client_mechanisms};
 
 /// A stale id becomes one that the real module does not know, and so refuses.
-pub fn real_slot(faults: &Faults, shown: CK_SLOT_ID) -> CK_SLOT_ID {
-    shown.wrapping_sub(faults.slot_offset)
+pub fn real_slot(faults: &Faults, from_client: CK_SLOT_ID) -> CK_SLOT_ID {
+    from_client.wrapping_sub(faults.slot_offset)
 }
 
-fn show_slot(faults: &Faults, slot: &mut CK_SLOT_ID) {
+fn to_client_slot(faults: &Faults, slot: &mut CK_SLOT_ID) {
     *slot = slot.wrapping_add(faults.slot_offset);
 }
 
@@ -27,7 +27,9 @@ pub unsafe fn list(
     unsafe {
         let rv = real!(C_GetSlotList(with_token, slots, count));
         if rv == CKR_OK {
-            items(slots, *count).iter_mut().for_each(|slot| show_slot(faults, slot));
+            for slot in as_slice(slots, *count) {
+                to_client_slot(faults, slot);
+            }
         }
         rv
     }
@@ -46,7 +48,9 @@ pub unsafe fn token_info(faults: &Faults, slot: CK_SLOT_ID, info: *mut CK_TOKEN_
         let info = unsafe { &mut *info };
         info.flags |= faults.token_flags;
         if faults.nul_padded_label {
-            info.label.iter_mut().rev().take_while(|byte| **byte == b' ').for_each(|byte| *byte = 0);
+            for byte in info.label.iter_mut().rev().take_while(|byte| **byte == b' ') {
+                *byte = 0;
+            }
         }
     }
     rv
@@ -62,7 +66,7 @@ pub unsafe fn mechanisms(
     unsafe {
         let rv = real!(C_GetMechanismList(real_slot(faults, slot), list, count));
         if rv == CKR_OK {
-            show_vendor_number(faults, items(list, *count));
+            to_client_mechanisms(faults, as_slice(list, *count));
         }
         rv
     }
@@ -97,7 +101,7 @@ pub unsafe fn session_info(faults: &Faults, session: CK_SESSION_HANDLE, info: *m
     unsafe {
         let rv = real!(C_GetSessionInfo(session, info));
         if rv == CKR_OK {
-            show_slot(faults, &mut (*info).slotID);
+            to_client_slot(faults, &mut (*info).slotID);
         }
         rv
     }
@@ -113,7 +117,7 @@ pub unsafe fn wait_for_event(
     unsafe {
         let rv = real!(C_WaitForSlotEvent(flags, slot, reserved));
         if rv == CKR_OK {
-            show_slot(faults, &mut *slot);
+            to_client_slot(faults, &mut *slot);
         }
         rv
     }

@@ -1,4 +1,5 @@
-//! What is alive on the real token, mirrored in the files `sessions` and `session_objects`.
+//! The sessions and session objects that exist on the real token. Their counts are written to the files
+//! `sessions` and `session_objects`.
 
 use std::collections::BTreeMap;
 use std::{fs, process};
@@ -8,14 +9,14 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::control::DIR;
 
-static LEDGER: Mutex<Ledger> = Mutex::new(Ledger {
+static STATE: Mutex<TokenState> = Mutex::new(TokenState {
     initialized: false,
     needs_finalize: false,
     sessions: BTreeMap::new(),
     published: None,
 });
 
-pub struct Ledger {
+pub struct TokenState {
     pub initialized: bool,
     pub needs_finalize: bool,
     pub sessions: BTreeMap<CK_SESSION_HANDLE, Session>,
@@ -35,16 +36,16 @@ pub struct SessionObject {
     pub private: bool,
 }
 
-pub fn lock() -> MutexGuard<'static, Ledger> {
-    LEDGER.lock()
+pub fn lock() -> MutexGuard<'static, TokenState> {
+    STATE.lock()
 }
 
-/// Makes a change and has the files show it before the client's call returns.
-pub fn update<T>(change: impl FnOnce(&mut Ledger) -> T) -> T {
-    let mut ledger = lock();
-    let result = change(&mut ledger);
-    let counts = [ledger.sessions.len(), ledger.sessions.values().map(|session| session.objects.len()).sum()];
-    if ledger.published.replace(counts) != Some(counts) {
+/// Applies a change, and updates the count files before the client's call returns.
+pub fn update<T>(change: impl FnOnce(&mut TokenState) -> T) -> T {
+    let mut state = lock();
+    let result = change(&mut state);
+    let counts = [state.sessions.len(), state.sessions.values().map(|session| session.objects.len()).sum()];
+    if state.published.replace(counts) != Some(counts) {
         publish("sessions", counts[0]);
         publish("session_objects", counts[1]);
     }
@@ -54,5 +55,7 @@ pub fn update<T>(change: impl FnOnce(&mut Ledger) -> T) -> T {
 fn publish(name: &str, count: usize) {
     let draft = DIR.join(format!(".{name}.{}", process::id()));
     // A test may remove the folder while its process is still closing sessions.
-    let _ = fs::write(&draft, count.to_string()).and_then(|()| fs::rename(&draft, DIR.join(name)));
+    if fs::write(&draft, count.to_string()).is_ok() {
+        let _ = fs::rename(&draft, DIR.join(name));
+    }
 }

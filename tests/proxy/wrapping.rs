@@ -18,9 +18,11 @@ pub unsafe fn wrap(
 ) -> CK_RV {
     // SAFETY: the client's pointers, and a mechanism that outlives the call.
     unsafe {
-        let Some(mut mechanism) = accept(faults, *mechanism) else { return CKR_MECHANISM_INVALID };
+        let Some(mut mechanism) = translate_mechanism(faults, *mechanism) else {
+            return CKR_MECHANISM_INVALID;
+        };
         if leaks::affects(faults.wrappable, session, key) {
-            return leaks::give_out(blob, &mut *length);
+            return leaks::write_fake_key(blob, &mut *length);
         }
         real!(C_WrapKey(session, &mut mechanism, wrapping_key, key, blob, length))
     }
@@ -36,32 +38,35 @@ pub unsafe fn unwrap(
     length: CK_ULONG,
     template: *mut CK_ATTRIBUTE,
     count: CK_ULONG,
-    made: *mut CK_OBJECT_HANDLE,
+    new_handle: *mut CK_OBJECT_HANDLE,
 ) -> CK_RV {
     // SAFETY: the client's pointers, and a mechanism and template that outlive the call.
     unsafe {
-        let Some(mut mechanism) = accept(faults, *mechanism) else { return CKR_MECHANISM_INVALID };
+        let Some(mut mechanism) = translate_mechanism(faults, *mechanism) else {
+            return CKR_MECHANISM_INVALID;
+        };
         let mut template = Template::translate(faults, template, count);
         if faults.no_session_objects && !template.is_set(CKA_TOKEN) && !template.is_set(CKA_EXTRACTABLE) {
             return CKR_TEMPLATE_INCONSISTENT;
         }
         let first = template.first();
         let count = template.count();
-        let rv = real!(C_UnwrapKey(session, &mut mechanism, wrapping_key, blob, length, first, count, made));
-        record(rv, session, made)
+        let rv =
+            real!(C_UnwrapKey(session, &mut mechanism, wrapping_key, blob, length, first, count, new_handle));
+        record(rv, session, new_handle)
     }
 }
 
-fn accept(faults: &Faults, asked: CK_MECHANISM) -> Option<CK_MECHANISM> {
+fn translate_mechanism(faults: &Faults, asked: CK_MECHANISM) -> Option<CK_MECHANISM> {
     let accepted = faults.wrap_mechanism.is_none_or(|vendor| vendor == asked.mechanism);
     accepted.then(|| CK_MECHANISM { mechanism: real_mechanism(faults, asked.mechanism), ..asked })
 }
 
-pub fn real_mechanism(faults: &Faults, shown: CK_MECHANISM_TYPE) -> CK_MECHANISM_TYPE {
-    if faults.wrap_mechanism == Some(shown) { CKM_AES_KEY_WRAP } else { shown }
+pub fn real_mechanism(faults: &Faults, from_client: CK_MECHANISM_TYPE) -> CK_MECHANISM_TYPE {
+    if faults.wrap_mechanism == Some(from_client) { CKM_AES_KEY_WRAP } else { from_client }
 }
 
-pub fn show_vendor_number(faults: &Faults, mechanisms: &mut [CK_MECHANISM_TYPE]) {
+pub fn to_client_mechanisms(faults: &Faults, mechanisms: &mut [CK_MECHANISM_TYPE]) {
     for mechanism in mechanisms.iter_mut().filter(|mechanism| **mechanism == CKM_AES_KEY_WRAP) {
         *mechanism = faults.wrap_mechanism.unwrap_or(CKM_AES_KEY_WRAP);
     }
