@@ -52,7 +52,7 @@ impl Ceremony<'_> {
         let existing = self.existing_database()?;
         existing.iter().try_for_each(Setup::require_unused)?;
         let token = self.log_in(Claim::exclusive)?;
-        let nonce_mode = token.admit(plan.envelope)?;
+        let nonce_mode = token.require_fit_for(plan.envelope)?;
         if existing.is_none() && token.objects()?.iter().any(|object| object.label.starts_with("keyward-")) {
             tracing::warn!(
                 "this token holds another broker's keys, which init leaves alone; if you meant to bring that broker back, use `keyward restore`"
@@ -300,5 +300,5 @@ fn admit_empty(token: &Token, kind: EnvelopeKind, plan: &RecoveryPlan) -> Result
             token.slot().label
         );
     }
-    token.admit(kind)
+    token.require_fit_for(kind)
 }

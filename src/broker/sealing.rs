@@ -66,8 +66,9 @@ impl Broker {
             Ok(None) => {}
             Err(error) => tracing::warn!("the auto unlock slot does not open: {error}"),
         }
-        let claim =
-            self.module.briefly(|module| Claim::shared(&module.find(&self.config.token.selector()?)?))?;
+        let claim = self
+            .module
+            .while_initialized(|module| Claim::shared(&module.find(&self.config.token.selector()?)?))?;
         *self.claim.lock() = Some(claim);
         tracing::warn!("the broker is sealed; `keyward unseal` opens it");
         Ok(())

@@ -138,7 +138,7 @@ impl Custody {
     pub fn probe(&self) -> Result<()> {
         self.prove_token().inspect_err(|error| {
             if error.code == Code::WrongToken {
-                self.token.distrust(error);
+                self.token.force_reconnect(error);
             }
         })
     }

@@ -56,7 +56,7 @@ impl Bootstrap {
     /// Nothing has checked these rows. Only the real key fits a check value, but a row could name a
     /// weaker kind than the key has, so the officer gives that.
     pub fn import_envelope(&self, token: &Token, kind: EnvelopeKind, key: ImportedKey) -> Result<i64> {
-        token.admit(kind)?;
+        token.require_fit_for(kind)?;
         let wanted = self
             .envelopes
             .iter()

@@ -99,7 +99,7 @@ impl Custody {
             }
             (None, _) => {
                 let kind = kind.unwrap_or(kind_of(active));
-                self.token.admit(kind)?;
+                self.token.require_fit_for(kind)?;
                 begin(&keyring.next_envelope(kind, imported.is_some()), true)?;
             }
         }

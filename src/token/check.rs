@@ -89,7 +89,7 @@ impl Token {
 
     /// Runs the trials that a token must pass before it gets an envelope key of this kind. Returns the nonce
     /// mode to use with it.
-    pub fn admit(&self, kind: EnvelopeKind) -> Result<NonceMode> {
+    pub fn require_fit_for(&self, kind: EnvelopeKind) -> Result<NonceMode> {
         self.require_trials(
             &MECHANISMS,
             "keyward cannot use it, and `keyward token check` lists all that it lacks",

@@ -80,7 +80,7 @@ impl Module {
     }
 
     /// Runs `work` with the library initialised, for commands that need no pool.
-    pub fn briefly<T>(&self, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+    pub fn while_initialized<T>(&self, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         self.initialize()?;
         let outcome = work(self);
         self.finalize();

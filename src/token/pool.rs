@@ -127,7 +127,7 @@ impl Token {
 
     /// Closes the connection, so that the supervisor opens a new one. For a caller that found the token
     /// responding but without its keys.
-    pub fn distrust(&self, cause: &Error) {
+    pub fn force_reconnect(&self, cause: &Error) {
         if let State::Up(connection) = &*self.context.state.lock() {
             connection.close(unavailable(&cause.message));
         }

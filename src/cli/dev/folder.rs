@@ -147,7 +147,7 @@ impl DevFolder {
             }
             return Ok(module);
         }
-        module.briefly(|module| {
+        module.while_initialized(|module| {
             match module.slots()?.into_iter().find(|slot| slot.label == TOKEN_LABEL) {
                 Some(slot) if slot.user_pin == PinState::NotSet => {
                     module.reset_pin(&slot, &so_pin, &pin, false)

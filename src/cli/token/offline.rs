@@ -90,7 +90,7 @@ impl TokenArgs {
 impl OfflineToken {
     pub fn slots(&self) -> Result<TokenSlots> {
         let selector = self.settings.selector()?;
-        let slots = self.module.briefly(Module::slots)?;
+        let slots = self.module.while_initialized(Module::slots)?;
         if self.is_named && !slots.iter().any(|slot| selector.matches(slot)) {
             // Nothing matches, so this returns the usual error for a missing token.
             selector.choose(&slots)?;
@@ -138,7 +138,7 @@ impl OfflineToken {
 
     pub fn reset_pin(&self, so: &SoPinArgs, new: &NewPin) -> Result<PinOutcome> {
         let store = self.store()?;
-        let pin = self.module.briefly(|module| {
+        let pin = self.module.while_initialized(|module| {
             let slot = module.find(&self.settings.selector()?)?;
             let _claim = Claim::exclusive(&slot)?;
             let so_pin = input::secret(so.so_pin_file.as_deref(), "KEYWARD_SO_PIN", "SO PIN")?;
@@ -157,7 +157,7 @@ impl OfflineToken {
     }
 
     pub fn initialize(&self, so: &SoPinArgs, confirm: Option<String>) -> Result<TokenSlots> {
-        self.module.briefly(|module| {
+        self.module.while_initialized(|module| {
             let selector = self.settings.selector()?;
             let slots = module.slots()?;
             let exists =
@@ -221,7 +221,7 @@ impl OfflineToken {
 
     fn read_pin(&self, claim: Claimer) -> Result<Pin> {
         // Find the token first, so that nobody types a PIN for one that is missing or in use.
-        self.module.briefly(|module| claim(&module.find(&self.settings.selector()?)?))?;
+        self.module.while_initialized(|module| claim(&module.find(&self.settings.selector()?)?))?;
         self.pin.read(&self.settings)
     }
 
@@ -233,7 +233,7 @@ impl OfflineToken {
 fn is_same_token(module: &Module, one: &TokenSettings, other: &TokenSettings) -> Result<bool> {
     let one = one.selector()?;
     let other = other.selector()?;
-    let slots = module.briefly(Module::slots)?;
+    let slots = module.while_initialized(Module::slots)?;
     // Equal selectors match even if the token does not exist yet, as before `token init`.
     Ok(one == other
         || matches!((one.choose(&slots), other.choose(&slots)), (Ok(one), Ok(other)) if one.slot_id == other.slot_id))
