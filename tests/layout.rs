@@ -6,7 +6,7 @@ use std::fs;
 use std::path::Path;
 
 /// Folders whose `mod.rs` lists its files with callers first, as `lib.rs` lists the top-level modules.
-const ORDERED_FOLDERS: &[&str] = &["token"];
+const ORDERED_FOLDERS: &[&str] = &["broker", "token"];
 
 /// Each of these crates, and the only top-level module that may name it.
 const CONFINED_CRATES: &[(&str, &str)] = &[("cryptoki", "token"), ("diesel", "store")];
