@@ -3,21 +3,18 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota};
-use josekit::jws::alg::hmac::{HmacJwsSigner, HmacJwsVerifier};
-use josekit::jws::{HS256, JwsHeader, JwsSigner};
-use josekit::jwt::{self, JwtPayload};
+use serde::{Deserialize, Serialize};
 
 use super::throttle::too_soon;
 use super::{Device, Role, unknown_token};
 use crate::audit::Precondition;
+use crate::crypto::jws::Hs256Key;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
-use crate::crypto::secret::{Bearer, KeyBytes, SecretKey, SecretText};
+use crate::crypto::secret::{Bearer, SecretKey, SecretText};
 use crate::crypto::{mac, random};
 use crate::custody::IntegrityKey;
 use crate::store::{Db, DeviceRow, Durability, RunningRow, Tx};
@@ -28,7 +25,6 @@ const PROOF_TTL: Duration = Duration::from_secs(120);
 const LOGINS: Quota =
     Quota::per_second(NonZeroU32::new(1).unwrap()).allow_burst(NonZeroU32::new(30).unwrap());
 const SALT: &str = "device token salt";
-const KEY_CLAIM: &str = "key";
 
 /// A token for one purpose is useless for any other.
 #[derive(Clone, Copy)]
@@ -50,9 +46,32 @@ impl Purpose<'_> {
     }
 }
 
+/// Times are whole seconds since 1970, because not every JWT library reads a fraction.
+#[derive(Serialize, Deserialize)]
+struct DeviceClaims {
+    /// The device's id.
+    sub: String,
+    aud: String,
+    /// Never read. 0.1.0 wrote it with a fraction, as in `1700000000.0`.
+    #[serde(skip_deserializing)]
+    iat: i64,
+    exp: i64,
+    /// The fingerprint of the device's public key.
+    key: String,
+}
+
+impl DeviceClaims {
+    fn is_for_key_of(&self, device: &DeviceRow) -> bool {
+        self.key == sealed_box::fingerprint(&device.public_key)
+    }
+
+    fn expires_at(&self) -> Time {
+        Time::from_seconds(self.exp)
+    }
+}
+
 pub struct DeviceTokens {
-    signer: HmacJwsSigner,
-    verifier: HmacJwsVerifier,
+    key: Hs256Key,
     ttl: Duration,
     /// By address too, so that a stranger who knows a device's id cannot shut it out.
     logins: DefaultKeyedRateLimiter<(Option<IpAddr>, Option<String>)>,
@@ -66,10 +85,8 @@ impl DeviceTokens {
             let value = tx.running(SALT)?.unwrap_or_else(|| random::bytes::<32>().into());
             tx.save(&RunningRow { id: SALT.into(), value: value.clone() }).map(|()| value)
         })?;
-        let key: KeyBytes = mac::hkdf(integrity.expose(), Some(&salt), b"keyward device jwt v1");
         Ok(Self {
-            signer: HS256.signer_from_bytes(key.expose()).map_err(Error::internal)?,
-            verifier: HS256.verifier_from_bytes(key.expose()).map_err(Error::internal)?,
+            key: mac::hkdf(integrity.expose(), Some(&salt), b"keyward device jwt v1"),
             ttl,
             logins: DefaultKeyedRateLimiter::keyed(LOGINS),
         })
@@ -88,53 +105,42 @@ impl DeviceTokens {
 
     /// Bound to the device's present key, so that rotating the key ends it.
     pub fn issue(&self, device: &DeviceRow, purpose: Purpose) -> Result<Bearer> {
-        let mut header = JwsHeader::new();
-        let mut claims = JwtPayload::new();
-        let now = SystemTime::now();
-        header.set_token_type("JWT");
-        claims.set_subject(&device.id);
-        claims.set_audience(vec![purpose.audience()]);
-        claims.set_issued_at(&whole_seconds(now));
-        claims.set_expires_at(&whole_seconds(
-            now + if matches!(purpose, Purpose::Calls) { self.ttl } else { PROOF_TTL },
-        ));
-        claims
-            .set_claim(KEY_CLAIM, Some(sealed_box::fingerprint(&device.public_key).into()))
-            .map_err(Error::internal)?;
-        jwt::encode_with_signer(&claims, &header, &self.signer).map(Bearer::new).map_err(Error::internal)
+        let now = Time::now();
+        let ttl = if matches!(purpose, Purpose::Calls) { self.ttl } else { PROOF_TTL };
+        let claims = DeviceClaims {
+            sub: device.id.clone(),
+            aud: purpose.audience(),
+            iat: now.seconds(),
+            exp: now.plus(ttl).seconds(),
+            key: sealed_box::fingerprint(&device.public_key),
+        };
+        let payload = serde_json::to_vec(&claims).map_err(Error::internal)?;
+        Ok(Bearer::new(self.key.sign(&payload)))
     }
 
-    pub fn proves(&self, token: &Bearer, device: &DeviceRow, purpose: Purpose) -> bool {
-        self.claims(token, purpose)
-            .is_ok_and(|(claims, _)| claims.subject() == Some(&device.id) && is_for_key_of(&claims, device))
+    pub fn proves(&self, jwt: &Bearer, device: &DeviceRow, purpose: Purpose) -> bool {
+        self.verify(jwt, purpose).is_ok_and(|claims| claims.sub == device.id && claims.is_for_key_of(device))
     }
 
-    pub(super) fn device_with(&self, db: &Db, token: &Bearer) -> Result<(Device, Time)> {
-        let (claims, expires_at) = self.claims(token, Purpose::Calls)?;
-        let device = db.read(|tx| active_device(tx, claims.subject().unwrap_or_default()))?;
-        if !is_for_key_of(&claims, &device) {
+    pub(super) fn device_with(&self, db: &Db, jwt: &Bearer) -> Result<(Device, Time)> {
+        let claims = self.verify(jwt, Purpose::Calls)?;
+        let device = db.read(|tx| active_device(tx, &claims.sub))?;
+        if !claims.is_for_key_of(&device) {
             return Err(key_has_changed());
         }
-        Ok((Device::new(device), expires_at))
+        Ok((Device::new(device), claims.expires_at()))
     }
 
-    fn claims(&self, token: &Bearer, purpose: Purpose) -> Result<(JwtPayload, Time)> {
-        // josekit's own comparison of the MAC stops at the first byte that differs.
-        let (signed, given) = token.expose().rsplit_once('.').ok_or_else(unknown_token)?;
-        let expected = URL_SAFE_NO_PAD.encode(self.signer.sign(signed.as_bytes()).map_err(Error::internal)?);
-        if given.len() != expected.len() || !openssl::memcmp::eq(given.as_bytes(), expected.as_bytes()) {
+    fn verify(&self, jwt: &Bearer, purpose: Purpose) -> Result<DeviceClaims> {
+        let payload = self.key.verified_payload(jwt.expose()).ok_or_else(unknown_token)?;
+        let claims: DeviceClaims = serde_json::from_slice(&payload).map_err(|_| unknown_token())?;
+        if claims.aud != purpose.audience() {
             return Err(unknown_token());
         }
-        let (claims, _) =
-            jwt::decode_with_verifier(token.expose(), &self.verifier).map_err(|_| unknown_token())?;
-        if claims.audience() != Some(vec![&purpose.audience()]) {
-            return Err(unknown_token());
-        }
-        let Some(left) = claims.expires_at().and_then(|expiry| expiry.duration_since(SystemTime::now()).ok())
-        else {
+        if claims.expires_at() <= Time::now() {
             refuse!(Unauthenticated, "the device's token has expired; log in again");
-        };
-        Ok((claims, Time::now().plus(left)))
+        }
+        Ok(claims)
     }
 
     pub(super) fn sweep(&self) {
@@ -177,13 +183,28 @@ fn key_has_changed() -> Error {
     Code::Unauthenticated.with_message("the device's key has changed since this token was made; log in again")
 }
 
-fn is_for_key_of(claims: &JwtPayload, device: &DeviceRow) -> bool {
-    claims.claim(KEY_CLAIM).and_then(|claim| claim.as_str())
-        == Some(&sealed_box::fingerprint(&device.public_key))
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::secret::KeyBytes;
 
-/// Not every JWT library reads a fraction.
-fn whole_seconds(time: SystemTime) -> SystemTime {
-    SystemTime::UNIX_EPOCH
-        + Duration::from_secs(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs())
+    /// Made by josekit 0.10.3, called as 0.1.0 called it.
+    const OLD_JWT: &str = "eyJ0eXAiOiJKV1QiLCJhbGciOiJIUzI1NiJ9.\
+        eyJzdWIiOiJkZXZpY2UtMSIsImF1ZCI6ImtleXdhcmQtZGV2aWNlIiwiaWF0IjoxNzAwMDAwMDAwLjAsImV4cCI6MTcwMDAwMDkwMCwia2V5IjoiYWIxMiJ9.\
+        zuKaOWqw7rVOKdud_5cGwBtwLSkPvP6zQxm_3Sem7Qc";
+
+    #[test]
+    fn a_jwt_from_the_first_release_verifies_and_its_payload_signs_to_the_same_bytes() {
+        let key_of = |byte| Hs256Key::from(KeyBytes::filled_by(|key| key.fill(byte)));
+        let payload = key_of(7).verified_payload(OLD_JWT).unwrap();
+        assert_eq!(key_of(7).sign(&payload), OLD_JWT);
+        assert!(key_of(8).verified_payload(OLD_JWT).is_none());
+        assert!((0..OLD_JWT.len()).all(|length| key_of(7).verified_payload(&OLD_JWT[..length]).is_none()));
+
+        let claims: DeviceClaims = serde_json::from_slice(&payload).unwrap();
+        assert_eq!(
+            serde_json::to_string(&DeviceClaims { iat: 1_700_000_000, ..claims }).unwrap(),
+            r#"{"sub":"device-1","aud":"keyward-device","iat":1700000000,"exp":1700000900,"key":"ab12"}"#
+        );
+    }
 }

@@ -8,7 +8,8 @@ use serde::Serialize;
 
 use super::unlock_slots::{self, NewSlotArgs, PASSPHRASE, ProofArgs};
 use super::{Context, input, output};
-use crate::crypto::pki::{CertifiedKey, PrivateKey};
+use crate::crypto::asymmetric::PrivateKey;
+use crate::crypto::pki::CertifiedKey;
 use crate::crypto::secret::{KeyText, Passphrase, SecretText, reveal};
 use crate::support::error::{Code, Result, refuse};
 use crate::support::files;
@@ -119,7 +120,7 @@ impl Command {
                 let key = args.location.key_file().open(&args.read()?)?;
                 let cleartext = InsecureCleartextPem {
                     private_key_pem: key.pkcs8_pem().into(),
-                    algorithm: key.algorithm(),
+                    algorithm: &key.algorithm(),
                     key_fingerprint: key.fingerprint(),
                 };
                 output.json_or(&cleartext, || cleartext.private_key_pem.expose().into())

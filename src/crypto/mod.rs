@@ -1,9 +1,9 @@
 //! Pure functions and secret types.
 
 pub mod aead;
+pub mod asymmetric;
 pub mod exchange;
 pub mod jws;
-pub mod jws_signer;
 pub mod jwt;
 pub mod mac;
 #[cfg(target_os = "linux")]

@@ -1,9 +1,7 @@
 //! Ed25519, for statements that others check: the audit head, and a device's proof that it holds
 //! a data key.
 
-use openssl::pkey::{Id, PKey, Private};
-use openssl::sign::{Signer, Verifier};
-
+use super::asymmetric::{PrivateKey, PublicComponents, PublicKey, SignatureScheme};
 use super::mac::{self, Frame};
 use super::secret::{DataKey, SecretKey, secret_key};
 use crate::support::error::{Error, Result};
@@ -20,25 +18,21 @@ impl SigningKey {
     }
 
     pub fn public_key(&self) -> Result<Vec<u8>> {
-        self.private_key()?.raw_public_key().map_err(Error::internal)
+        self.private_key()?.openssl().raw_public_key().map_err(Error::internal)
     }
 
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>> {
-        let key = self.private_key()?;
-        Signer::new_without_digest(&key)
-            .and_then(|mut signer| signer.sign_oneshot_to_vec(message))
-            .map_err(Error::internal)
+        self.private_key()?.sign(SignatureScheme::EdDsa, message)
     }
 
-    fn private_key(&self) -> Result<PKey<Private>> {
-        PKey::private_key_from_raw_bytes(self.expose(), Id::ED25519).map_err(Error::internal)
+    fn private_key(&self) -> Result<PrivateKey> {
+        PrivateKey::from_ed25519_seed(self.expose()).map_err(Error::internal)
     }
 }
 
 pub fn verifies(public_key: &[u8], message: &[u8], signature: &[u8]) -> bool {
-    PKey::public_key_from_raw_bytes(public_key, Id::ED25519)
-        .and_then(|key| Verifier::new_without_digest(&key)?.verify_oneshot(signature, message))
-        .unwrap_or(false)
+    PublicKey::from_components(&PublicComponents::Ed25519(public_key.into()))
+        .is_some_and(|key| key.verifies(SignatureScheme::EdDsa, message, signature))
 }
 
 /// What a device signs to show that `sealed_key` gave it the data key.

@@ -7,8 +7,8 @@ use openssl::asn1::Asn1Time;
 use openssl::x509::{X509, X509Ref, X509VerifyResult};
 
 use super::ber::Value;
-use super::key::KeyPair;
 use super::pem;
+use crate::crypto::asymmetric::PrivateKey;
 use crate::support::error::{Code, Error, Result};
 use crate::support::text::{printable, truncated};
 use crate::support::time::Time;
@@ -49,8 +49,8 @@ impl Certificate {
         Some(Self { x509, in_certificate_file, der, not_after })
     }
 
-    pub fn is_for(&self, key: &KeyPair) -> bool {
-        self.x509.public_key().is_ok_and(|public| key.matches(&public))
+    pub fn is_for(&self, key: &PrivateKey) -> bool {
+        self.x509.public_key().is_ok_and(|public| key.has_public_key(&public))
     }
 
     /// By names and key identifiers, not by the signature.
@@ -84,7 +84,11 @@ pub struct Chain<'a>(Vec<&'a Certificate>);
 
 impl<'a> Chain<'a> {
     /// Leaves out older certificates for the key, and those for the file's other keys unless they are issuers.
-    pub fn for_key(key: &KeyPair, all_keys: &[KeyPair], certificates: &'a [Certificate]) -> Option<Self> {
+    pub fn for_key(
+        key: &PrivateKey,
+        all_keys: &[PrivateKey],
+        certificates: &'a [Certificate],
+    ) -> Option<Self> {
         let (own, others): (Vec<_>, Vec<_>) =
             certificates.iter().partition(|certificate| certificate.is_for(key));
         let leaf =

@@ -2,9 +2,9 @@
 
 use super::item::{self, Item};
 use super::kdf::Budget;
-use super::key::KeyPair;
 use super::pbe::{self, Encrypted, Unlocker};
-use super::pkcs12;
+use super::{key, pkcs12};
+use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::secret::Passphrase;
 use crate::support::error::{Code, Error, Result, refuse};
 
@@ -22,7 +22,7 @@ pub enum Wanted {
 #[derive(Default)]
 pub struct Contents {
     /// All different.
-    pub keys: Vec<KeyPair>,
+    pub keys: Vec<PrivateKey>,
     /// Why a further key could not be read. It matters unless one of `keys` is known to be the right one.
     pub key_fault: Option<Error>,
     pub certificates: Vec<Vec<u8>>,
@@ -59,10 +59,9 @@ impl Contents {
         }
         let mut curve = None;
         for item in items {
-            let decrypted =
-                |encrypted: Result<Encrypted>| KeyPair::parse(&unlocker.decrypt(&encrypted?)?, curve);
+            let decrypted = |encrypted: Result<Encrypted>| key::parse(&unlocker.decrypt(&encrypted?)?, curve);
             let key = match item {
-                Item::Key(der) => KeyPair::parse(der, curve),
+                Item::Key(der) => key::parse(der, curve),
                 Item::EncryptedKey(der) => decrypted(Encrypted::pkcs8(der)),
                 Item::TraditionalEncryptedKey(info, bytes) => decrypted(Encrypted::traditional(info, bytes)),
                 Item::UnusableKey(reason) => Err(Code::BadKey.with_message(*reason)),
@@ -73,7 +72,7 @@ impl Contents {
                 _ => continue,
             };
             match key {
-                Ok(key) if self.keys.iter().any(|known| known.matches(key.openssl())) => {}
+                Ok(key) if self.keys.iter().any(|known| known.has_public_key(key.openssl())) => {}
                 Ok(key) => self.keys.push(key),
                 Err(fault) => self.key_fault = self.key_fault.take().or(Some(fault)),
             }

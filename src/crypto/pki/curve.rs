@@ -1,26 +1,21 @@
 //! Keys on the NIST curves.
 
 use openssl::bn::{BigNum, BigNumContext};
-use openssl::ec::{EcGroup, EcGroupRef, EcKey, EcPoint, EcPointRef};
+use openssl::ec::{EcGroupRef, EcKey, EcPoint, EcPointRef};
 use openssl::error::ErrorStack;
-use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 
 use super::ber::{FIELD_0, FIELD_1, Value};
-use super::key::{KeyPair, SUPPORTED, damaged, halves_disagree, public_half, secret_number};
+use super::key::{SUPPORTED, damaged, halves_disagree, public_half, secret_number};
+use crate::crypto::asymmetric::{Curve, KeyKind, PrivateKey};
 use crate::support::error::{Code, Result, refuse};
-
-type Curve = (Nid, &'static str);
-
-const CURVES: [Curve; 3] =
-    [(Nid::X9_62_PRIME256V1, "P-256"), (Nid::SECP384R1, "P-384"), (Nid::SECP521R1, "P-521")];
 
 /// The curve and the public point may each be given inside the key, around it, or both.
 pub fn from_sec1(
     fields: &[Value],
     outer_curve: Option<Value>,
     outer_point: Option<&[u8]>,
-) -> Result<KeyPair> {
+) -> Result<PrivateKey> {
     let [_version, scalar, optional @ ..] = fields else { return Err(damaged()) };
     let mut inner_curve = None;
     let mut inner_point = None;
@@ -31,38 +26,38 @@ pub fn from_sec1(
             _ => return Err(damaged()),
         }
     }
-    let (nid, name) = identify(inner_curve.or(outer_curve).ok_or_else(damaged)?)?;
+    let curve = identify(inner_curve.or(outer_curve).ok_or_else(damaged)?)?;
     let scalar = scalar.octets().ok_or_else(damaged)?;
-    let key = from_scalar(nid, &scalar).ok().flatten().ok_or_else(damaged)?;
+    let key = from_scalar(curve, &scalar).ok().flatten().ok_or_else(damaged)?;
     let is_own = |point| encodes(point, key.public_key(), key.group()).unwrap_or(false);
     if ![inner_point, outer_point].into_iter().flatten().all(is_own) {
         return Err(halves_disagree());
     }
-    KeyPair::new(PKey::from_ec_key(key), name)
+    Ok(PrivateKey::from_openssl(PKey::from_ec_key(key).map_err(|_| damaged())?, KeyKind::Ec(curve)))
 }
 
 fn identify(parameters: Value) -> Result<Curve> {
     let Some(name) = parameters.name() else {
-        let found = CURVES.into_iter().find(|(nid, _)| spells_out(parameters, *nid).is_some());
+        let found = Curve::ALL.into_iter().find(|curve| spells_out(parameters, *curve).is_some());
         return found.ok_or_else(|| {
             Code::BadKey
                 .with_message(format!("the key spells out a curve that is not supported; {SUPPORTED}"))
         });
     };
-    match CURVES.into_iter().find(|(nid, _)| nid.short_name().is_ok_and(|known| known == name)) {
+    match Curve::ALL.into_iter().find(|curve| curve.nid().short_name().is_ok_and(|known| known == name)) {
         Some(curve) => Ok(curve),
         None => refuse!(BadKey, "the key's curve ({name}) is not supported; {SUPPORTED}"),
     }
 }
 
 /// Every parameter counts: with another generator, the same scalar is another key.
-fn spells_out(parameters: Value, nid: Nid) -> Option<()> {
+fn spells_out(parameters: Value, curve: Curve) -> Option<()> {
     let [_version, field, equation, generator, order, ..] = parameters.sequence()?[..] else { return None };
     let ("prime-field", Some(prime)) = field.named()? else { return None };
     let [a, b, ..] = equation.sequence()?[..] else { return None };
     let given = [prime.magnitude()?, &a.octets()?, &b.octets()?, order.magnitude()?].map(BigNum::from_slice);
 
-    let group = EcGroup::from_curve_name(nid).ok()?;
+    let group = curve.group().ok()?;
     let expected = numbers_of(&group).ok()?;
     let same_numbers =
         given.iter().zip(&expected).all(|(given, expected)| given.as_ref().ok() == Some(expected));
@@ -79,8 +74,8 @@ fn numbers_of(group: &EcGroupRef) -> Result<[BigNum; 4], ErrorStack> {
 }
 
 /// `None` if the scalar is out of range.
-fn from_scalar(nid: Nid, scalar: &[u8]) -> Result<Option<EcKey<Private>>, ErrorStack> {
-    let group = EcGroup::from_curve_name(nid)?;
+fn from_scalar(curve: Curve, scalar: &[u8]) -> Result<Option<EcKey<Private>>, ErrorStack> {
+    let group = curve.group()?;
     let scalar = secret_number(scalar)?;
     let [.., order] = numbers_of(&group)?;
     if scalar.num_bits() == 0 || scalar >= order {

@@ -3,60 +3,37 @@
 
 use openssl::bn::BigNum;
 use openssl::error::ErrorStack;
-use openssl::pkey::{HasPublic, Id, PKey, PKeyRef, Private};
-use openssl::sha::sha256;
-use zeroize::Zeroizing;
 
 use super::ber::{CONSTRUCTED, FIELD_1, INTEGER, OCTET_STRING, SEQUENCE, Value};
 use super::item::{DAMAGED_KEY, DSA, RSA_PSS};
-use super::{PrivateKey, curve, rsa};
+use super::{curve, rsa};
+use crate::crypto::asymmetric::{KeyKind, PrivateKey};
 use crate::support::error::{Code, Error, Result, refuse};
 
 pub const SUPPORTED: &str = "use an RSA, P-256, P-384, P-521 or Ed25519 key";
 
-pub struct KeyPair {
-    key: PKey<Private>,
-    algorithm: String,
-}
-
-impl KeyPair {
-    /// `curve` is the `EC PARAMETERS` block that came before, for a SEC1 key that names no curve itself.
-    pub fn parse(der: &[u8], curve: Option<&[u8]>) -> Result<Self> {
-        let fields = Value::whole(der).and_then(Value::sequence).ok_or_else(damaged)?;
-        match (fields.get(1).map(|field| field.tag), fields.len()) {
-            (Some(SEQUENCE), _) => from_pkcs8(&fields),
-            (Some(OCTET_STRING), _) => curve::from_sec1(&fields, curve.and_then(Value::whole), None),
-            (Some(INTEGER), 6) => refuse!(BadKey, "{DSA}"),
-            _ => rsa::from_pkcs1(&fields, None),
-        }
-    }
-
-    pub fn new(key: Result<PKey<Private>, ErrorStack>, algorithm: impl Into<String>) -> Result<Self> {
-        Ok(Self { key: key.map_err(|_| damaged())?, algorithm: algorithm.into() })
-    }
-
-    pub fn openssl(&self) -> &PKeyRef<Private> {
-        &self.key
-    }
-
-    /// Compares the numbers, so it does not matter how a point or a curve is written.
-    pub fn matches(&self, other: &PKeyRef<impl HasPublic>) -> bool {
-        self.key.id() == other.id() && self.key.public_eq(other)
-    }
-
-    pub fn to_stored_form(&self) -> Result<PrivateKey> {
-        if self.key.id() == Id::RSA {
-            rsa::check_primes(&self.key)?;
-        }
-        Ok(PrivateKey {
-            pkcs8: Zeroizing::new(self.key.private_key_to_pkcs8().map_err(|_| damaged())?),
-            fingerprint: hex::encode(sha256(&self.key.public_key_to_der().map_err(|_| damaged())?)),
-            algorithm: self.algorithm.clone(),
-        })
+/// `curve` is the `EC PARAMETERS` block that came before, for a SEC1 key that names no curve itself.
+pub fn parse(der: &[u8], curve: Option<&[u8]>) -> Result<PrivateKey> {
+    let fields = Value::whole(der).and_then(Value::sequence).ok_or_else(damaged)?;
+    match (fields.get(1).map(|field| field.tag), fields.len()) {
+        (Some(SEQUENCE), _) => from_pkcs8(&fields),
+        (Some(OCTET_STRING), _) => curve::from_sec1(&fields, curve.and_then(Value::whole), None),
+        (Some(INTEGER), 6) => refuse!(BadKey, "{DSA}"),
+        _ => rsa::from_pkcs1(&fields, None),
     }
 }
 
-fn from_pkcs8(fields: &[Value]) -> Result<KeyPair> {
+/// Runs the checks that are too slow for every key in a file, on the one key that will be kept.
+pub fn fully_checked(key: &PrivateKey) -> Result<PrivateKey> {
+    if matches!(key.kind(), KeyKind::Rsa { .. }) {
+        rsa::check_primes(key.openssl())?;
+    }
+    let key = PrivateKey::from_openssl(key.openssl().to_owned(), key.kind());
+    key.encode().map_err(|_| damaged())?;
+    Ok(key)
+}
+
+fn from_pkcs8(fields: &[Value]) -> Result<PrivateKey> {
     let [version, algorithm, private, optional @ ..] = fields else { return Err(damaged()) };
     let (Some(0 | 1), Some((algorithm, parameters)), Some(private)) =
         (version.number(), algorithm.named(), private.octets())
@@ -90,13 +67,13 @@ pub fn public_half(field: Value<'_>) -> Option<&[u8]> {
     }
 }
 
-fn from_ed25519_seed(seed: &[u8], public: Option<&[u8]>) -> Result<KeyPair> {
-    let pair = KeyPair::new(PKey::private_key_from_raw_bytes(seed, Id::ED25519), "Ed25519")?;
-    let derived = pair.key.raw_public_key().map_err(|_| damaged())?;
+fn from_ed25519_seed(seed: &[u8], public: Option<&[u8]>) -> Result<PrivateKey> {
+    let key = PrivateKey::from_ed25519_seed(seed).map_err(|_| damaged())?;
+    let derived = key.openssl().raw_public_key().map_err(|_| damaged())?;
     if public.is_some_and(|public| public != derived) {
         return Err(halves_disagree());
     }
-    Ok(pair)
+    Ok(key)
 }
 
 /// OpenSSL wipes a "secure" number when it frees it.

@@ -20,26 +20,25 @@ mod rsa;
 #[cfg(test)]
 mod tests;
 
-use openssl::pkey::{PKey, Private};
 use openssl::x509::X509;
 use zeroize::Zeroizing;
 
 use self::chain::Chain;
 pub use self::chain::expiry_of;
 use self::contents::{Contents, Wanted};
+use super::asymmetric::PrivateKey;
 use super::secret::Passphrase;
 use crate::support::encoding::from_base64;
 use crate::support::error::{Result, refuse};
 use crate::support::time::Time;
 
-/// A private key whose parts agree, in the one encoding that every form of it leads to.
-pub struct PrivateKey {
-    pkcs8: Zeroizing<Vec<u8>>,
-    fingerprint: String,
-    algorithm: String,
-}
-
 impl PrivateKey {
+    /// Reads a key that we stored, as `pkcs8_der` gave it. OpenSSL's own reader would take milliseconds to
+    /// try its decoders.
+    pub fn from_pkcs8(der: &[u8]) -> Result<Self> {
+        key::parse(der, None)
+    }
+
     /// Any accepted form of a key file, PKCS#12 included.
     pub fn read(file: &[u8], passphrase: Option<&Passphrase>) -> Result<Self> {
         let contents = Contents::read(file, passphrase, Wanted::Keys)?;
@@ -47,28 +46,13 @@ impl PrivateKey {
             return Err(fault);
         }
         match &contents.keys[..] {
-            [only] => only.to_stored_form(),
+            [only] => key::fully_checked(only),
             _ => refuse!(BadKey, "the key file holds several different private keys; give a file with one"),
         }
     }
 
-    /// PKCS#8 v1. An elliptic-curve key names its curve and carries its point, uncompressed.
-    pub fn pkcs8_der(&self) -> &[u8] {
-        &self.pkcs8
-    }
-
     pub fn pkcs8_pem(&self) -> Zeroizing<String> {
-        pem::write("PRIVATE KEY", &self.pkcs8)
-    }
-
-    /// Lowercase hex SHA-256 of the public key's SPKI DER, with a named curve and an uncompressed point.
-    pub fn fingerprint(&self) -> &str {
-        &self.fingerprint
-    }
-
-    /// `RSA-2048` and the like, `P-256`, `P-384`, `P-521` or `Ed25519`.
-    pub fn algorithm(&self) -> &str {
-        &self.algorithm
+        pem::write("PRIVATE KEY", self.pkcs8_der())
     }
 }
 
@@ -108,7 +92,7 @@ impl CertifiedKey {
         let key = pairing::choose(key_file, &certificates)?;
         let chain = Chain::for_key(key, &key_file.keys, &certificates).ok_or_else(pairing::mismatch)?;
         Ok(Self {
-            key: key.to_stored_form()?,
+            key: key::fully_checked(key)?,
             chain_pem: chain.to_pem(),
             subject: chain.subject(),
             not_after: chain.not_after(),
@@ -128,9 +112,4 @@ pub fn file_in_field(field: &str) -> Zeroizing<Vec<u8>> {
     let is_text = field.contains("---BEGIN") || item::foreign_format(field.as_bytes()).is_some();
     let decoded = if is_text { None } else { from_base64(field.trim_start_matches('\u{feff}')) };
     Zeroizing::new(decoded.unwrap_or_else(|| field.into()))
-}
-
-/// A key in its stored form, ready to use. OpenSSL's own reader takes milliseconds to try its decoders.
-pub fn stored_key(pkcs8: &[u8]) -> Result<PKey<Private>> {
-    Ok(key::KeyPair::parse(pkcs8, None)?.openssl().to_owned())
 }

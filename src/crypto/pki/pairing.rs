@@ -4,13 +4,13 @@ use std::collections::HashSet;
 
 use super::chain::Certificate;
 use super::contents::Contents;
-use super::key::KeyPair;
+use crate::crypto::asymmetric::PrivateKey;
 use crate::support::error::{Code, Error, Result, refuse};
 
 /// Keeps the work linear when thousands of certificates share a name.
 const MAX_TRIES: usize = 4;
 
-pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Result<&'a KeyPair> {
+pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Result<&'a PrivateKey> {
     if certificates.is_empty() {
         refuse!(BadCertificate, "the file holds a private key but no certificate; add the certificate");
     }
@@ -54,13 +54,13 @@ pub fn mismatch() -> Error {
     )
 }
 
-fn signed_another(key: &KeyPair, certificates: &[Certificate]) -> bool {
+fn signed_another(key: &PrivateKey, certificates: &[Certificate]) -> bool {
     own(key, certificates).any(|issuer| {
         let named = certificates.iter().filter(|other| issuer.issued(other) && !other.is_for(key));
         named.take(MAX_TRIES).any(|other| other.x509.verify(key.openssl()).unwrap_or(false))
     })
 }
 
-fn own<'a>(key: &KeyPair, certificates: &'a [Certificate]) -> impl Iterator<Item = &'a Certificate> {
+fn own<'a>(key: &PrivateKey, certificates: &'a [Certificate]) -> impl Iterator<Item = &'a Certificate> {
     certificates.iter().filter(|certificate| certificate.is_for(key)).take(MAX_TRIES)
 }

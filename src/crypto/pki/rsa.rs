@@ -7,13 +7,14 @@ use openssl::pkey::{PKey, PKeyRef, Private};
 use openssl::rsa::{Rsa, RsaRef};
 
 use super::ber::Value;
-use super::key::{KeyPair, damaged, halves_disagree, secret_number};
+use super::key::{damaged, halves_disagree, secret_number};
+use crate::crypto::asymmetric::{KeyKind, PrivateKey};
 use crate::support::error::{Code, Error, Result, refuse};
 
 const FEWEST_BITS: i32 = 512;
 const MAX_BITS: i32 = 16_384;
 
-pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<KeyPair> {
+pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<PrivateKey> {
     let numbers = match fields.split_first() {
         Some((version, numbers)) if version.number() == Some(0) => numbers,
         Some((version, numbers)) if version.number() == Some(1) && numbers.len() == 9 => {
@@ -40,7 +41,8 @@ pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<KeyPair> {
     if public.is_some_and(|public| key.public_key_to_der_pkcs1().ok().as_deref() != Some(public)) {
         return Err(halves_disagree());
     }
-    KeyPair::new(PKey::from_rsa(key), format!("RSA-{bits}"))
+    let kind = KeyKind::Rsa { bits: bits.unsigned_abs() };
+    Ok(PrivateKey::from_openssl(PKey::from_rsa(key).map_err(|_| damaged())?, kind))
 }
 
 fn numbers_agree(key: &RsaRef<Private>) -> Result<bool, ErrorStack> {

@@ -137,7 +137,7 @@ impl Next {
             server_decrypt_export: upload.export.unwrap_or(current.server_decrypt_export),
             all_devices: current.all_devices && upload.devices.is_none(),
             key_fingerprint: certified.key.fingerprint().into(),
-            key_algorithm: certified.key.algorithm().into(),
+            key_algorithm: certified.key.algorithm(),
             subject: certified.subject.replace('\0', "\\0"),
             not_after: certified.not_after,
             updated_at: Time::now(),

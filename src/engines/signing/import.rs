@@ -10,7 +10,8 @@ use super::stored_key::{OpenedKey, Standing, StoredKey};
 use super::{SetChange, Signing, authorise};
 use crate::access::{Action, Owner, Resource};
 use crate::audit::Call;
-use crate::crypto::jws::{RSA_SIZES, rsa_bits};
+use crate::crypto::asymmetric::KeyKind;
+use crate::crypto::jws::RSA_SIZES;
 use crate::crypto::secret::{Passphrase, reveal_optional};
 use crate::custody::{raced, retry_on_race};
 use crate::store::SigningKeyState::{Active, Next, Retired, Revoked};
@@ -98,8 +99,10 @@ impl Signing {
     fn plan<'a>(&self, tx: &mut Tx, name: &str, keys: &'a [OpenedKey], import: &Import) -> Result<Plan<'a>> {
         let Some(set) = tx.signing_set(name)? else {
             let model = keys.iter().find(|key| key.standing == Standing::Active).unwrap_or(&keys[0]);
-            let bits =
-                rsa_bits(&model.private).and_then(|bits| RSA_SIZES.into_iter().rfind(|size| *size <= bits));
+            let bits = match model.private.kind() {
+                KeyKind::Rsa { bits } => RSA_SIZES.into_iter().rfind(|size| *size <= bits),
+                _ => None,
+            };
             let settings =
                 SetChange { max_token_ttl: import.max_token_ttl, rotate_every: None, cache_ttl: None };
             let set = settings.applied_to(self.new_set(name, model.algorithm, bits))?;

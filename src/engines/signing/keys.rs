@@ -1,8 +1,8 @@
 //! One key's way from birth to destruction.
 
 use super::{REPLICA_LAG, Signing};
+use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::jws::{Algorithm, PublicJwk};
-use crate::crypto::pki::PrivateKey;
 use crate::custody::{Held, Record};
 use crate::store::{SigningKeyRow, SigningKeyState, SigningSetRow, Tx};
 use crate::support::error::{Code, Error, Result};
@@ -26,7 +26,8 @@ impl NewKey {
 impl Signing {
     pub(super) fn generate(&self, set: &SigningSetRow) -> Result<NewKey> {
         let algorithm = algorithm_named(&set.alg)?;
-        let key = algorithm.generate(u32::try_from(set.rsa_bits).map_err(Error::internal)?)?;
+        let rsa_bits = u32::try_from(set.rsa_bits).map_err(Error::internal)?;
+        let key = PrivateKey::generate(algorithm.key_kind(rsa_bits))?;
         self.new_key(set, &key, &PublicJwk::of(&key, algorithm, None)?)
     }
 

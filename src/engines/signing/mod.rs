@@ -22,7 +22,7 @@ pub use tokens::{SignRequest, SignedToken, Verdict, VerifyRequest};
 
 use crate::access::{Action, Owner, Resource};
 use crate::audit::Call;
-use crate::crypto::jws_signer;
+use crate::crypto::asymmetric;
 use crate::custody::Custody;
 use crate::store::{Change, Db, SigningSetRow, Tx};
 use crate::support::cache::Cache;
@@ -63,7 +63,7 @@ impl Signing {
             Change::SigningSet(name) => Some(name),
             _ => None,
         });
-        jws_signer::warm_up();
+        asymmetric::warm_up();
         Self { db, custody, settings, default_cache_ttl, loaded }
     }
 }

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::crypto::aead;
+use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::jws::{Algorithm, PublicJwk};
-use crate::crypto::pki::PrivateKey;
 use crate::crypto::secret::{
     KeyText, Passphrase, Plaintext, SecretKey, SecretText, reveal_optional, secret_key,
 };
@@ -131,12 +131,12 @@ impl StoredKey {
             );
         }
         let wanted = self.public_jwk.alg.as_deref();
-        let mut fitting = Algorithm::fitting(&private).iter().copied();
+        let mut fitting = Algorithm::for_key(private.kind()).iter().copied();
         let Some(algorithm) = fitting.find(|each| wanted.is_none_or(|wanted| wanted == each.name())) else {
             refuse!(
                 BadImport,
                 "its {} private key does not serve the alg of its publicJWK; keyward signs RS256 and PS256 with 2048 bits or more, ES256, ES384, ES512 and EdDSA",
-                private.algorithm()
+                private.kind()
             );
         };
         let jwk = PublicJwk::of(&private, algorithm, Some(&self.kid))?;

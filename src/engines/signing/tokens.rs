@@ -11,8 +11,8 @@ use super::loaded::Loaded;
 use super::{Signing, authorise};
 use crate::access::{Action, Owner};
 use crate::audit::Call;
-use crate::crypto::jws::Unverified;
-use crate::crypto::jws_signer::Signer;
+use crate::crypto::asymmetric::PrivateKey;
+use crate::crypto::jws::{Signer, Unverified};
 use crate::crypto::jwt::{Claims, Expected, Flaw};
 use crate::crypto::secret::{Bearer, SecretText, reveal};
 use crate::custody::OpenRecord;
@@ -87,7 +87,9 @@ impl Signing {
         if key.public_jwk.len() > MAX_BRIEF_JWK {
             about_to_block()?;
         }
-        let signer = opened.prepared(|pkcs8| Signer::new(pkcs8, algorithm_named(&key.alg)?, &key.kid))?;
+        let signer = opened.prepared(|pkcs8| {
+            Ok(Signer::new(PrivateKey::from_pkcs8(pkcs8)?, algorithm_named(&key.alg)?, &key.kid))
+        })?;
         Ok(SignedToken {
             token: Bearer::new(signer.sign(payload.as_bytes())?),
             kid: key.kid.clone(),

@@ -14,7 +14,8 @@ use super::{
     AddedSlot, Attempt, NewSlot, Proof, Protected, QuorumProgress, Rekeyed, SecretFiles, SlotKind, SlotTable,
     SlotView, UnlockKey,
 };
-use crate::crypto::pki::{CertifiedKey, PrivateKey};
+use crate::crypto::asymmetric::PrivateKey;
+use crate::crypto::pki::CertifiedKey;
 use crate::crypto::secret::{Passphrase, SecretKey};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files;

@@ -67,7 +67,7 @@ fn certificate_files_of_every_kind() {
 #[test]
 fn a_certificate_may_write_its_point_or_curve_otherwise() {
     let bench = Bench::new(P256);
-    let fingerprint = read_key(bench.text("key"), None).unwrap().fingerprint;
+    let fingerprint = read_key(bench.text("key"), None).unwrap().fingerprint().to_owned();
     for option in ["-conv_form compressed", "-param_enc explicit"] {
         bench.openssl(&format!("ec -in key {option} -out other"));
         let certificate = bench.openssl("req -x509 -key other -subj / -addext subjectAltName=DNS:a.example");

@@ -1,0 +1,371 @@
+//! RSA, ECDSA and Ed25519 keys, over OpenSSL. The `pki` module reads them from PKCS#8 and from key files.
+
+use std::fmt;
+use std::sync::OnceLock;
+
+use openssl::bn::{BigNum, BigNumContext};
+use openssl::ec::{EcGroup, EcKey, EcKeyRef, EcPoint, PointConversionForm};
+use openssl::ecdsa::EcdsaSig;
+use openssl::error::ErrorStack;
+use openssl::hash::MessageDigest;
+use openssl::nid::Nid;
+use openssl::pkey::{HasParams, HasPublic, Id, PKey, PKeyRef, Private, Public};
+use openssl::rsa::{Padding, Rsa};
+use openssl::sign::{RsaPssSaltlen, Signer, Verifier};
+use sha2::{Digest, Sha256, Sha384, Sha512};
+use zeroize::Zeroizing;
+
+use crate::support::error::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyKind {
+    Rsa { bits: u32 },
+    Ec(Curve),
+    Ed25519,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Curve {
+    P256,
+    P384,
+    P521,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SignatureScheme {
+    RsaPkcs1(HashAlgorithm),
+    /// MGF1 uses the same hash, and the salt is as long as the hash.
+    RsaPss(HashAlgorithm),
+    /// The signature is R and then S, each padded to the size of the curve, as in a JWS. It is not DER.
+    Ecdsa(HashAlgorithm),
+    EdDsa,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HashAlgorithm {
+    Sha256,
+    Sha384,
+    Sha512,
+}
+
+pub struct PrivateKey {
+    key: PKey<Private>,
+    kind: KeyKind,
+    /// Filled on first use. OpenSSL's encoders take longer than a signature, which does not need them.
+    encoded: OnceLock<Encoded>,
+}
+
+struct Encoded {
+    pkcs8: Zeroizing<Vec<u8>>,
+    fingerprint: String,
+}
+
+impl PrivateKey {
+    pub fn generate(kind: KeyKind) -> Result<Self> {
+        let generate = || match kind {
+            KeyKind::Rsa { bits } => PKey::from_rsa(Rsa::generate(bits)?),
+            KeyKind::Ec(curve) => PKey::from_ec_key(EcKey::generate(&*curve.group()?)?),
+            KeyKind::Ed25519 => PKey::generate_ed25519(),
+        };
+        let key = Self::from_openssl(generate().map_err(Error::internal)?, kind);
+        key.encode().map_err(Error::internal)?;
+        Ok(key)
+    }
+
+    pub(super) fn from_openssl(key: PKey<Private>, kind: KeyKind) -> Self {
+        Self { key, kind, encoded: OnceLock::new() }
+    }
+
+    pub(super) fn from_ed25519_seed(seed: &[u8]) -> Result<Self, ErrorStack> {
+        Ok(Self::from_openssl(PKey::private_key_from_raw_bytes(seed, Id::ED25519)?, KeyKind::Ed25519))
+    }
+
+    pub(super) fn openssl(&self) -> &PKeyRef<Private> {
+        &self.key
+    }
+
+    pub fn kind(&self) -> KeyKind {
+        self.kind
+    }
+
+    /// The name of its kind, as stored and shown: `RSA-2048` and the like, `P-256`, `P-384`, `P-521` or `Ed25519`.
+    pub fn algorithm(&self) -> String {
+        self.kind.to_string()
+    }
+
+    /// PKCS#8 v1. An elliptic-curve key names its curve and carries its point, uncompressed.
+    pub fn pkcs8_der(&self) -> &[u8] {
+        &self.encoded().pkcs8
+    }
+
+    /// Lowercase hex SHA-256 of the public key's SPKI DER, with a named curve and an uncompressed point.
+    pub fn fingerprint(&self) -> &str {
+        &self.encoded().fingerprint
+    }
+
+    pub fn public_components(&self) -> Result<PublicComponents> {
+        let components = || -> Result<_, ErrorStack> {
+            Ok(match self.kind {
+                KeyKind::Rsa { .. } => {
+                    let rsa = self.key.rsa()?;
+                    PublicComponents::Rsa { modulus: rsa.n().to_vec(), exponent: rsa.e().to_vec() }
+                }
+                KeyKind::Ec(curve) => {
+                    let key = self.key.ec_key()?;
+                    let mut context = BigNumContext::new()?;
+                    let point = key.public_key().to_bytes(
+                        key.group(),
+                        PointConversionForm::UNCOMPRESSED,
+                        &mut context,
+                    )?;
+                    let (x, y) = point[1..].split_at(scalar_len(&key));
+                    PublicComponents::Ec { curve, x: x.into(), y: y.into() }
+                }
+                KeyKind::Ed25519 => PublicComponents::Ed25519(self.key.raw_public_key()?),
+            })
+        };
+        components().map_err(Error::internal)
+    }
+
+    /// Compares the numbers, so it does not matter how a point or a curve is encoded.
+    pub(super) fn has_public_key(&self, other: &PKeyRef<impl HasPublic>) -> bool {
+        self.key.id() == other.id() && self.key.public_eq(other)
+    }
+
+    pub fn sign(&self, scheme: SignatureScheme, message: &[u8]) -> Result<Vec<u8>> {
+        if !scheme.suits(self.key.id()) {
+            return Err(Error::internal(format!("a {} key cannot sign with {scheme:?}", self.kind)));
+        }
+        sign(&self.key, scheme, message).map_err(Error::internal)
+    }
+
+    /// Call this on a key that is new or comes from outside, so that an encoder's failure is an error here
+    /// and not a panic in `pkcs8_der` or `fingerprint`.
+    pub(super) fn encode(&self) -> Result<(), ErrorStack> {
+        let encoded = Encoded::of(&self.key)?;
+        self.encoded.get_or_init(|| encoded);
+        Ok(())
+    }
+
+    fn encoded(&self) -> &Encoded {
+        self.encoded.get_or_init(|| Encoded::of(&self.key).expect("a stored key has been encoded before"))
+    }
+}
+
+impl Encoded {
+    fn of(key: &PKeyRef<Private>) -> Result<Self, ErrorStack> {
+        Ok(Self {
+            pkcs8: Zeroizing::new(key.private_key_to_pkcs8()?),
+            fingerprint: hex::encode(Sha256::digest(key.public_key_to_der()?)),
+        })
+    }
+}
+
+/// A public key as a JSON Web Key holds it. Numbers are big-endian, and `x` and `y` keep their leading zeros.
+pub enum PublicComponents {
+    Rsa {
+        modulus: Vec<u8>,
+        exponent: Vec<u8>,
+    },
+    Ec {
+        curve: Curve,
+        x: Vec<u8>,
+        y: Vec<u8>,
+    },
+    Ed25519(Vec<u8>),
+    /// Only for verifying the JWTs of other issuers. We hold no private key of this kind.
+    Ed448(Vec<u8>),
+}
+
+pub struct PublicKey(PKey<Public>);
+
+impl PublicKey {
+    /// `None` if they make no key, such as a point that is not on its curve.
+    pub fn from_components(components: &PublicComponents) -> Option<Self> {
+        let build = || match components {
+            PublicComponents::Rsa { modulus, exponent } => PKey::from_rsa(Rsa::from_public_components(
+                BigNum::from_slice(modulus)?,
+                BigNum::from_slice(exponent)?,
+            )?),
+            PublicComponents::Ec { curve, x, y } => {
+                let group = curve.group()?;
+                let uncompressed = [&[0x04][..], x, y].concat();
+                let point = EcPoint::from_bytes(&group, &uncompressed, &mut *BigNumContext::new()?)?;
+                PKey::from_ec_key(EcKey::from_public_key(&group, &point)?)
+            }
+            PublicComponents::Ed25519(bytes) => PKey::public_key_from_raw_bytes(bytes, Id::ED25519),
+            PublicComponents::Ed448(bytes) => PKey::public_key_from_raw_bytes(bytes, Id::ED448),
+        };
+        build().ok().map(Self)
+    }
+
+    pub fn verifies(&self, scheme: SignatureScheme, message: &[u8], signature: &[u8]) -> bool {
+        scheme.suits(self.0.id()) && verify(&self.0, scheme, message, signature).unwrap_or(false)
+    }
+}
+
+fn sign(key: &PKeyRef<Private>, scheme: SignatureScheme, message: &[u8]) -> Result<Vec<u8>, ErrorStack> {
+    match scheme {
+        SignatureScheme::RsaPkcs1(hash) => Signer::new(hash.openssl(), key)?.sign_oneshot_to_vec(message),
+        SignatureScheme::RsaPss(hash) => {
+            let mut signer = Signer::new(hash.openssl(), key)?;
+            signer.set_rsa_padding(Padding::PKCS1_PSS)?;
+            signer.set_rsa_pss_saltlen(RsaPssSaltlen::DIGEST_LENGTH)?;
+            signer.sign_oneshot_to_vec(message)
+        }
+        // Setting up a `Signer` takes about as long as a P-256 signature itself, so ECDSA goes without one.
+        SignatureScheme::Ecdsa(hash) => {
+            let key = key.ec_key()?;
+            let signature = EcdsaSig::sign(&hash.digest(message), &key)?;
+            let width = scalar_len(&key) as i32;
+            Ok([signature.r().to_vec_padded(width)?, signature.s().to_vec_padded(width)?].concat())
+        }
+        SignatureScheme::EdDsa => Signer::new_without_digest(key)?.sign_oneshot_to_vec(message),
+    }
+}
+
+fn verify(
+    key: &PKeyRef<Public>,
+    scheme: SignatureScheme,
+    message: &[u8],
+    signature: &[u8],
+) -> Result<bool, ErrorStack> {
+    match scheme {
+        SignatureScheme::RsaPkcs1(hash) => {
+            Verifier::new(hash.openssl(), key)?.verify_oneshot(signature, message)
+        }
+        SignatureScheme::RsaPss(hash) => {
+            let mut verifier = Verifier::new(hash.openssl(), key)?;
+            verifier.set_rsa_padding(Padding::PKCS1_PSS)?;
+            verifier.set_rsa_pss_saltlen(RsaPssSaltlen::DIGEST_LENGTH)?;
+            verifier.verify_oneshot(signature, message)
+        }
+        SignatureScheme::Ecdsa(hash) => {
+            let key = key.ec_key()?;
+            let width = scalar_len(&key);
+            if signature.len() != 2 * width {
+                return Ok(false);
+            }
+            let (r, s) = signature.split_at(width);
+            let signature =
+                EcdsaSig::from_private_components(BigNum::from_slice(r)?, BigNum::from_slice(s)?)?;
+            signature.verify(&hash.digest(message), &key)
+        }
+        SignatureScheme::EdDsa => Verifier::new_without_digest(key)?.verify_oneshot(signature, message),
+    }
+}
+
+/// In bytes. On the NIST curves a coordinate has the same size.
+fn scalar_len(key: &EcKeyRef<impl HasParams>) -> usize {
+    key.group().degree().div_ceil(8) as usize
+}
+
+/// OpenSSL loads its signature methods and seeds its random generators on first use. Doing that at start-up
+/// keeps the milliseconds that it takes out of the first request.
+pub fn warm_up() {
+    if let Ok(key) = PKey::generate_ed25519() {
+        drop(sign(&key, SignatureScheme::EdDsa, b""));
+    }
+}
+
+impl fmt::Display for KeyKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rsa { bits } => write!(formatter, "RSA-{bits}"),
+            Self::Ec(curve) => formatter.write_str(curve.name()),
+            Self::Ed25519 => formatter.write_str("Ed25519"),
+        }
+    }
+}
+
+impl Curve {
+    pub const ALL: [Self; 3] = [Self::P256, Self::P384, Self::P521];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::P256 => "P-256",
+            Self::P384 => "P-384",
+            Self::P521 => "P-521",
+        }
+    }
+
+    pub(super) fn nid(self) -> Nid {
+        match self {
+            Self::P256 => Nid::X9_62_PRIME256V1,
+            Self::P384 => Nid::SECP384R1,
+            Self::P521 => Nid::SECP521R1,
+        }
+    }
+
+    pub(super) fn group(self) -> Result<EcGroup, ErrorStack> {
+        EcGroup::from_curve_name(self.nid())
+    }
+}
+
+impl SignatureScheme {
+    /// OpenSSL picks the algorithm from the key, so without this check it could use another than the one stated.
+    fn suits(self, key_type: Id) -> bool {
+        match self {
+            Self::RsaPkcs1(_) | Self::RsaPss(_) => key_type == Id::RSA,
+            Self::Ecdsa(_) => key_type == Id::EC,
+            Self::EdDsa => key_type == Id::ED25519 || key_type == Id::ED448,
+        }
+    }
+}
+
+impl HashAlgorithm {
+    fn openssl(self) -> MessageDigest {
+        match self {
+            Self::Sha256 => MessageDigest::sha256(),
+            Self::Sha384 => MessageDigest::sha384(),
+            Self::Sha512 => MessageDigest::sha512(),
+        }
+    }
+
+    fn digest(self, message: &[u8]) -> Vec<u8> {
+        match self {
+            Self::Sha256 => Sha256::digest(message).to_vec(),
+            Self::Sha384 => Sha384::digest(message).to_vec(),
+            Self::Sha512 => Sha512::digest(message).to_vec(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::HashAlgorithm::{Sha256, Sha384, Sha512};
+    use super::SignatureScheme::{Ecdsa, EdDsa, RsaPkcs1, RsaPss};
+    use super::{Curve, KeyKind, PrivateKey, PublicKey};
+
+    #[test]
+    fn a_generated_key_survives_pkcs8_and_its_signature_verifies_under_one_scheme_only() {
+        let cases = [
+            (KeyKind::Rsa { bits: 2048 }, RsaPkcs1(Sha256)),
+            (KeyKind::Rsa { bits: 2048 }, RsaPss(Sha256)),
+            (KeyKind::Ec(Curve::P256), Ecdsa(Sha256)),
+            (KeyKind::Ec(Curve::P384), Ecdsa(Sha384)),
+            (KeyKind::Ec(Curve::P521), Ecdsa(Sha512)),
+            (KeyKind::Ed25519, EdDsa),
+        ];
+        for (kind, scheme) in cases {
+            let generated = PrivateKey::generate(kind).unwrap();
+            let key = PrivateKey::from_pkcs8(generated.pkcs8_der()).unwrap();
+            assert_eq!(key.kind(), kind);
+            assert_eq!(key.fingerprint(), generated.fingerprint());
+            assert!(key.pkcs8_der() == generated.pkcs8_der());
+
+            let public = PublicKey::from_components(&generated.public_components().unwrap()).unwrap();
+            let signature = key.sign(scheme, b"message").unwrap();
+            for (_, other) in cases {
+                assert_eq!(
+                    public.verifies(other, b"message", &signature),
+                    other == scheme,
+                    "{kind} {other:?}"
+                );
+            }
+            assert!(!public.verifies(scheme, b"another message", &signature));
+            assert!(!public.verifies(scheme, b"message", &signature[1..]));
+            assert!(!public.verifies(scheme, b"message", &vec![0; signature.len()]));
+        }
+    }
+}
