@@ -172,7 +172,7 @@ impl Ceremony<'_> {
         let kind = match (plan.envelope, &existing) {
             (Some(kind), _) => kind,
             (None, Some(database)) if authentic.is_none() => recovery.envelope_kind_in(database)?,
-            (None, _) => source.envelope_kind(),
+            (None, _) => source.envelope_kind()?,
         };
         if kind == EnvelopeKind::Rewrappable {
             tracing::warn!("the new envelope key is rewrappable; `--envelope locked` gives more protection");

@@ -70,6 +70,9 @@ pub struct KeyStatus {
     pub certificates_near_expiry: i64,
     /// The live brokers on this PostgreSQL database. Empty on SQLite.
     pub replicas: Vec<String>,
+    /// Those of them that cannot read every stored format that this broker can.
+    #[serde(default)]
+    pub outdated_replicas: Vec<String>,
     pub recovery: Option<RecoveryState>,
     pub last_backup: Option<Time>,
     pub warnings: Vec<String>,
@@ -123,6 +126,7 @@ impl Unsealed {
         let token = self.custody.token();
         let token_fault = self.custody.probe().err();
         let damaged = masters.rewrap.damage.damaged;
+        let outdated_replicas = self.db.outdated_replicas()?;
         let warnings = [
             self.custody.exposure_warning(),
             self.quorum_warning(),
@@ -140,7 +144,13 @@ impl Unsealed {
                     "the rewrap left {damaged} damaged record(s) behind; `keyward master list` names them"
                 )
             }),
-        ];
+(!outdated_replicas.is_empty()).then(|| {
+format!(
+"these replicas run an older release, and hold back newer stored formats: {}; upgrade them",
+outdated_replicas.join(", ")
+)
+}),
+];
         let envelope = envelopes.versions.iter().find(|key| key.version == envelopes.active);
         Ok(KeyStatus {
             broker_id: self.custody.broker_id(),
@@ -164,6 +174,7 @@ impl Unsealed {
                 .db
                 .read(|tx| tx.count_expiring_certificates(Time::now().plus(NEAR_EXPIRY)))?,
             replicas: self.db.replicas(None)?,
+            outdated_replicas,
             last_backup: self.custody.last_backup()?,
             warnings: warnings.into_iter().flatten().collect(),
             recovery,

@@ -82,7 +82,7 @@ impl Custody {
     /// Gives up a pending locked envelope key that leaks.
     pub(super) fn admit_envelope(&self, row: &EnvelopeRow) -> Result<()> {
         match self.test_envelope(row)? {
-            Some(leak) if kind_of(row) == EnvelopeKind::Locked => {
+            Some(leak) if kind_of(row)? == EnvelopeKind::Locked => {
                 self.discard(KeyRole::Envelope, row.version, envelope_name(row))?;
                 Err(refusal(KeyRole::Envelope, leak))
             }
@@ -95,10 +95,10 @@ impl Custody {
         let keyring = self.keyring();
 
         let Some(leak) = self.test_master(row)? else { return Ok(()) };
-        let locked = keyring.envelopes.get(&row.envelope_version);
-        let Some(envelope) = locked.filter(|envelope| kind_of(envelope) == EnvelopeKind::Locked) else {
+        let Some(envelope) = keyring.envelopes.get(&row.envelope_version) else { return Ok(()) };
+        if kind_of(envelope)? != EnvelopeKind::Locked {
             return Ok(());
-        };
+        }
         // Nothing is lost by replacing a master that leaks already, and a restore depends on it.
         if envelope.state == KeyState::Active && self.active_master_leaks(&keyring)? {
             return Ok(());
@@ -124,7 +124,7 @@ impl Custody {
 
     fn test_envelope(&self, row: &EnvelopeRow) -> Result<Option<Leak>> {
         let name = envelope_name(row);
-        let kind = kind_of(row);
+        let kind = kind_of(row)?;
         let leak = self.token.run(move |lane| Ok(lane.test_envelope(&name, kind)))??;
         self.tested.lock().insert(row.object_id.clone());
         Ok(leak)

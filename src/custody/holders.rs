@@ -4,10 +4,9 @@ use super::OpenRecord;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
 use crate::crypto::secret::SecretKey;
 use crate::crypto::signature;
-use crate::store::{Change, DeviceRow, DeviceWrapRow, Tx, WrapState};
+use crate::store::{Change, DeviceRow, DeviceWrapRow, HasFormat, Tx, WrapState};
 use crate::support::error::{Result, refuse};
 
-const WRAP_FORMAT: &str = "v1:x25519-sealed-box";
 const SEALED_KEY_LEN: usize = 32 + sealed_box::OVERHEAD;
 /// Stands in a pending wrap. No sealed key has this length.
 const PENDING_SENTINEL: [u8; 48] = [0; 48];
@@ -62,10 +61,7 @@ pub fn has_master(tx: &mut Tx, record_id: &str) -> Result<bool> {
 
 /// A wrap that fails its MAC is no holder.
 pub fn master_version(tx: &mut Tx, record_id: &str) -> Result<Option<i64>> {
-    Ok(tx
-        .unchecked_master_wrap(record_id)?
-        .and_then(|stored| tx.check(stored).ok())
-        .map(|wrap| wrap.master_version))
+    Ok(tx.intact_master_wrap(record_id)?.map(|wrap| wrap.master_version))
 }
 
 /// A device whose row is gone or fails its MAC cannot log in, so its wrap holds nothing.
@@ -126,7 +122,7 @@ fn wrap(
         device_id: device_id.into(),
         record_version,
         state,
-        format: WRAP_FORMAT.into(),
+        format: DeviceWrapRow::FORMAT.into(),
         enc_data_key,
     }
 }

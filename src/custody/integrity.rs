@@ -9,7 +9,7 @@ use super::{OpenRecord, RecordIdentity};
 use crate::crypto::mac::{self, MacKey};
 use crate::crypto::secret::{DataKey, KeyBytes, SecretKey, secret_key};
 use crate::store::{
-    BrokerRow, BrokerState, Db, EnvelopeRow, MasterRow, MasterWrapRow, RecordRow, RecoveryKeyRow,
+    BrokerRow, BrokerState, Db, EnvelopeRow, HasFormat, MasterRow, MasterWrapRow, RecordRow, RecoveryKeyRow,
     RecoveryWrapRow, Row, Tx,
 };
 use crate::support::error::{Code, Error, Result, refuse};
@@ -91,8 +91,9 @@ impl Bootstrap {
 
     pub fn open_with_token(&self, token: &Token) -> Result<IntegrityKey> {
         let broker = self.broker()?;
-        let keyring = Keyring::new(broker.clone(), self.envelopes.clone(), self.masters.clone(), token);
+        let keyring = Keyring::new(broker.clone(), self.envelopes.clone(), self.masters.clone(), token)?;
         let wrap = self.master_wrap.as_ref().ok_or_else(|| incomplete("wrap of the integrity key"))?;
+        wrap.require_known_format()?;
         let master = keyring
             .master(wrap.master_version)
             .ok_or_else(|| incomplete("master key for the integrity key"))?;
@@ -102,6 +103,9 @@ impl Bootstrap {
     }
 
     pub(super) fn open_record(&self, key: Option<DataKey>) -> Result<IntegrityKey> {
+        if let Some(record) = &self.record {
+            record.require_known_format()?;
+        }
         let opened =
             self.record.as_ref().zip(key).and_then(|(record, key)| OpenRecord::with_key(record, key));
         opened.and_then(|opened| IntegrityKey::from_slice(&opened.payload)).ok_or_else(|| {

@@ -86,17 +86,20 @@ impl Custody {
                 .filter(move |row| row.envelope_version == version && row.wrapped_key.is_some())
         };
         let versions = keyring.envelopes.values().filter(|row| row.state != KeyState::Destroyed).map(|row| {
-            EnvelopeVersion {
+            Ok(EnvelopeVersion {
                 version: row.version,
                 state: row.state,
-                kind: kind_of(row),
+                kind: kind_of(row)?,
                 imported: row.imported,
                 masters: under(row.version).map(|master| master.version).collect(),
                 label: row.label.clone(),
                 created_at: row.created_at,
-            }
+            })
         });
-        Ok(EnvelopeKeys { active: keyring.active_envelope()?.0.version, versions: versions.collect() })
+        Ok(EnvelopeKeys {
+            active: keyring.active_envelope()?.0.version,
+            versions: versions.collect::<Result<_>>()?,
+        })
     }
 
     pub fn token_objects(&self) -> Result<Vec<TokenObject>> {
@@ -131,7 +134,7 @@ impl Custody {
                 "the token has lost envelope key {} and the broker runs on its master keys; repair this with `keyward envelope rotate`",
                 row.version
             ))),
-            _ => Ok((kind_of(row) == EnvelopeKind::Rewrappable)
+            _ => Ok((kind_of(row)? == EnvelopeKind::Rewrappable)
                 .then(|| "the envelope key is rewrappable: whoever has the PIN and the database can read the master keys".into())),
         }
     }

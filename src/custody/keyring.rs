@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::crypto::random;
-use crate::store::{BrokerRow, EnvelopeRow, KeyState, MasterRow, Tx};
+use crate::store::{BrokerRow, EnvelopeRow, KeyState, MasterRow, Tx, unknown_format};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::Time;
 use crate::token::{Blob, EnvelopeKey, EnvelopeKind, MasterKey, NonceMode, ObjectName, Token, Wrapped};
@@ -19,7 +19,12 @@ pub struct Keyring {
 
 impl Keyring {
     pub fn load(tx: &mut Tx, token: &Token) -> Result<Self> {
-        Ok(Self::new(broker_row(tx)?, tx.whole_table()?, tx.whole_table()?, token))
+        let keyring = Self::new(broker_row(tx)?, tx.whole_table()?, tx.whole_table()?, token)?;
+        // An unknown kind of envelope key may protect its masters in a way that this release would undo.
+        for row in keyring.envelopes.values() {
+            kind_of(row)?;
+        }
+        Ok(keyring)
     }
 
     pub fn new(
@@ -27,10 +32,10 @@ impl Keyring {
         envelopes: Vec<EnvelopeRow>,
         masters: Vec<MasterRow>,
         token: &Token,
-    ) -> Self {
-        let detected = NonceMode::ALL.into_iter().find(|mode| mode.name() == broker.nonce_mode);
+    ) -> Result<Self> {
+        let detected = nonce_mode_named(&broker.nonce_mode)?;
         let mut keyring = Self {
-            nonce_mode: token.settings().nonce_mode.or(detected).unwrap_or(NonceMode::Caller),
+            nonce_mode: token.settings().nonce_mode.unwrap_or(detected),
             broker,
             envelopes: envelopes.into_iter().map(|row| (row.version, row)).collect(),
             masters: masters.into_iter().map(|row| (row.version, row)).collect(),
@@ -41,7 +46,7 @@ impl Keyring {
         let live = keyring.masters.values().filter(|row| is_live(row.state));
         keyring.usable =
             live.filter_map(|row| Some((row.version, Arc::new(keyring.describe(row)?)))).collect();
-        keyring
+        Ok(keyring)
     }
 
     pub fn describe(&self, row: &MasterRow) -> Option<MasterKey> {
@@ -141,12 +146,18 @@ pub fn is_live(state: KeyState) -> bool {
     matches!(state, KeyState::Active | KeyState::Retired)
 }
 
-pub fn kind_of(row: &EnvelopeRow) -> EnvelopeKind {
-    if row.kind == EnvelopeKind::Rewrappable.name() {
-        EnvelopeKind::Rewrappable
-    } else {
-        EnvelopeKind::Locked
-    }
+pub fn kind_of(row: &EnvelopeRow) -> Result<EnvelopeKind> {
+    [EnvelopeKind::Locked, EnvelopeKind::Rewrappable]
+        .into_iter()
+        .find(|kind| kind.name() == row.kind)
+        .ok_or_else(|| unknown_format(&format!("the kind of envelope key {}", row.version), &row.kind))
+}
+
+fn nonce_mode_named(name: &str) -> Result<NonceMode> {
+    NonceMode::ALL
+        .into_iter()
+        .find(|mode| mode.name() == name)
+        .ok_or_else(|| unknown_format("the store's nonce mode", name))
 }
 
 pub fn master_name(row: &MasterRow) -> ObjectName {
@@ -176,4 +187,28 @@ pub fn incomplete(what: &str) -> Error {
     Code::Tampered.with_message(format!(
         "the database has no {what}, so rows were deleted from outside keyward; restore a backup"
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_envelope_kind_or_nonce_mode_names_a_newer_release() {
+        let envelope = |kind: &str| EnvelopeRow {
+            version: 1,
+            state: KeyState::Active,
+            kind: kind.into(),
+            imported: false,
+            object_id: Vec::new(),
+            label: String::new(),
+            check_value: None,
+            created_at: Time::now(),
+        };
+        assert!(matches!(kind_of(&envelope("locked")), Ok(EnvelopeKind::Locked)));
+        assert!(matches!(nonce_mode_named("token-writes"), Ok(NonceMode::TokenWrites)));
+        for error in [kind_of(&envelope("future")).err(), nonce_mode_named("future").err()] {
+            assert!(error.unwrap().message.contains("newer release"));
+        }
+    }
 }

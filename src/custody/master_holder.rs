@@ -4,11 +4,10 @@ use super::keyring::broker_row;
 use super::record::{damaged, raced};
 use super::{Custody, OpenRecord, RecordIdentity, RecoveryKey};
 use crate::crypto::secret::DataKey;
-use crate::store::{Change, Durability, KeyState, MasterRow, MasterWrapRow, Tx};
+use crate::store::{Change, Durability, HasFormat, KeyState, MasterRow, MasterWrapRow, Tx};
 use crate::support::error::{Result, refuse};
 use crate::token::Wrapped;
 
-const WRAP_FORMAT: &str = "v1:aes-256-gcm";
 const WRAP_PURPOSE: &str = "keyward master wrap v1";
 
 /// NIST SP 800-38D's bound for random nonces.
@@ -55,7 +54,7 @@ pub(super) fn wrap_row(identity: &RecordIdentity, master_version: i64, wrapped: 
         record_owner: identity.owner.clone(),
         record_version: identity.version,
         master_version,
-        format: WRAP_FORMAT.into(),
+        format: MasterWrapRow::FORMAT.into(),
         nonce: wrapped.nonce,
         ciphertext: wrapped.ciphertext,
     }

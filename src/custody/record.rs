@@ -10,12 +10,11 @@ use crate::crypto::mac::Frame;
 use crate::crypto::random;
 use crate::crypto::secret::{DataKey, Plaintext, SecretKey};
 use crate::crypto::signature::SigningKey;
-use crate::store::{Change, MasterWrapRow, RecordRow, Tx};
+use crate::store::{Change, HasFormat, MasterWrapRow, RecordRow, Tx};
 use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::metrics::METRICS;
 use crate::support::workers::about_to_block;
 
-const PAYLOAD_FORMAT: &str = "v1:aes-256-gcm";
 /// Each round has a winner, so this is also how many writers of one record can all succeed.
 const RACES_RETRIED: usize = 64;
 
@@ -65,7 +64,7 @@ impl OpenRecord {
     /// `None` unless `key` really is this record's.
     pub fn with_key(row: &RecordRow, key: DataKey) -> Option<Self> {
         let encrypted = Encrypted::from_parts(&row.nonce, &row.ciphertext, &row.tag)
-            .filter(|_| row.format == PAYLOAD_FORMAT)?;
+            .filter(|_| row.format == RecordRow::FORMAT)?;
         Some(Self {
             identity: RecordIdentity::of(row),
             payload: aead::decrypt(&key, &[], &encrypted)?,
@@ -109,7 +108,7 @@ impl Record {
             kind,
             owner,
             version,
-            format: PAYLOAD_FORMAT.into(),
+            format: RecordRow::FORMAT.into(),
             nonce: nonce.into(),
             ciphertext,
             tag: tag.into(),
@@ -266,9 +265,10 @@ pub fn retry_on_race<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
 
 /// Version 0 means that there is no such record.
 fn expect_version(tx: &mut Tx, id: &str, version: i64) -> Result<()> {
-    // Unchecked, so that a damaged record can be renewed.
+    // The MAC is checked here, so that a damaged record can be renewed. One in a newer format cannot.
     match tx.unchecked_record(id)? {
-        Some(stored) if stored.unchecked.version == version || !tx.is_genuine(&stored) => Ok(()),
+        Some(stored) if !tx.is_genuine(&stored) => Ok(()),
+        Some(stored) if stored.unchecked.version == version => stored.unchecked.require_known_format(),
         None if version == 0 => Ok(()),
         Some(_) => Err(raced()),
         None => refuse!(Raced, "the key was deleted meanwhile; store it again as a new one"),

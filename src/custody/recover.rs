@@ -13,7 +13,9 @@ use super::reissue::no_recovery;
 use super::rewrap::{BATCH, Damage};
 use super::{Bootstrap, Custody, IntegrityKey, OpenRecord, RecordIdentity, RecoverySecret, integrity};
 use crate::crypto::sealed_box::BoxSecretKey;
-use crate::store::{BrokerRow, BrokerState, Database, Db, Durability, EnvelopeRow, KeyState, MasterRow, Tx};
+use crate::store::{
+    BrokerRow, BrokerState, Database, Db, Durability, EnvelopeRow, HasFormat, KeyState, MasterRow, Tx,
+};
 use crate::support::error::{Code, Result, refuse};
 use crate::token::{EnvelopeKind, NonceMode, Token};
 
@@ -53,6 +55,9 @@ impl Bootstrap {
                 .map(|older: RecoverySecret| older.box_key());
             box_keys.insert(row.id.clone(), key);
         }
+        if let Some(wrap) = &self.recovery_wrap {
+            wrap.require_known_format()?;
+        }
         let data_key = self.recovery_wrap.as_ref().and_then(|wrap| {
             open_wrap(box_keys.get(&wrap.recovery_key_id)?, &integrity::identity(broker), wrap)
         });
@@ -77,20 +82,20 @@ impl Bootstrap {
     }
 
     /// The kind of the newest envelope key. Nothing has checked these rows: see [`Recovery::envelope_kind_in`].
-    pub fn envelope_kind(&self) -> EnvelopeKind {
+    pub fn envelope_kind(&self) -> Result<EnvelopeKind> {
         newest_kind(&self.envelopes)
     }
 }
 
-fn newest_kind(envelopes: &[EnvelopeRow]) -> EnvelopeKind {
-    envelopes.iter().max_by_key(|row| row.version).map_or(EnvelopeKind::Locked, super::keyring::kind_of)
+fn newest_kind(envelopes: &[EnvelopeRow]) -> Result<EnvelopeKind> {
+    envelopes.iter().max_by_key(|row| row.version).map_or(Ok(EnvelopeKind::Locked), super::keyring::kind_of)
 }
 
 impl Recovery {
     /// From rows whose MAC has been checked, or a database writer could choose the new key's kind.
     pub fn envelope_kind_in(&self, database: &Arc<Database>) -> Result<EnvelopeKind> {
         let envelopes = database.with_key(self.integrity.row_key()).read(|tx| tx.whole_table())?;
-        Ok(newest_kind(&envelopes))
+        newest_kind(&envelopes)
     }
 
     /// Gives up the old token's keys, and records the intent to make the first one on the new token.

@@ -9,11 +9,10 @@ use crate::crypto::mac::{self, Frame, MacKey};
 use crate::crypto::sealed_box::{BoxPublicKey, BoxSecretKey};
 use crate::crypto::secret::{DataKey, SecretKey, secret_key};
 use crate::crypto::shares::{self, Quorum, SetId, Share, ShareText};
-use crate::store::{BrokerRow, RecoveryKeyRow, RecoveryWrapRow, Tx};
+use crate::store::{BrokerRow, HasFormat, RecoveryKeyRow, RecoveryWrapRow, Tx};
 use crate::support::error::{Result, refuse};
 use crate::support::time::Time;
 
-const WRAP_FORMAT: &str = "v1:x25519-sealed-box";
 const WRAP_PURPOSE: &str = "keyward recovery wrap v1";
 
 secret_key! {
@@ -164,7 +163,7 @@ impl RecoveryKey {
             record_id: identity.id.clone(),
             record_version: identity.version,
             recovery_key_id: self.row.id.clone(),
-            format: WRAP_FORMAT.into(),
+            format: RecoveryWrapRow::FORMAT.into(),
             sealed: self.public_key.seal(&plaintext)?,
         })
     }

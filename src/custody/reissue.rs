@@ -198,6 +198,8 @@ impl Custody {
                     .unchecked_master_wrap(&record.identity.id)?
                     .is_some_and(|wrap| wrap.unchecked.record_version == record.identity.version)
                 {
+                    // Fails on a wrap in a newer format, which must not be replaced. A damaged one may be.
+                    tx.intact_recovery_wrap(&record.identity.id)?;
                     tx.save(&recovery.wrap(&record.identity, &record.key)?)?;
                     pass.moved += 1;
                 }

@@ -62,8 +62,8 @@ impl Bootstrap {
             .iter()
             .rev()
             .filter(|row| row.imported && (is_live(row.state) || row.state == KeyState::Pending));
-        for row in wanted.filter(|row| kind_of(row) == kind) {
-            if import_into(token, row, &key)? {
+        for row in wanted {
+            if kind_of(row)? == kind && import_into(token, row, &key)? {
                 return Ok(row.version);
             }
         }
@@ -78,7 +78,7 @@ impl Bootstrap {
 /// A locked key that this token gives out is removed again, unless the token had it before.
 fn import_and_test(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Result<()> {
     let name = envelope_name(row);
-    let kind = kind_of(row);
+    let kind = kind_of(row)?;
     let key = key.clone();
     token.run(move |lane| {
         let is_new = !lane.holds(&name)?;

@@ -13,7 +13,7 @@ impl Backup<'_> {
     pub fn open_with_token(&self, token: &Token) -> Result<IntegrityKey> {
         let found = &self.bootstrap;
         let keyring =
-            Keyring::new(found.broker()?.clone(), found.envelopes.clone(), found.masters.clone(), token);
+            Keyring::new(found.broker()?.clone(), found.envelopes.clone(), found.masters.clone(), token)?;
         let versions = self.masters_in_use.iter().copied().chain([keyring.active_master()?.0.version]);
         for (version, master) in versions.filter_map(|version| Some((version, keyring.master(version)?))) {
             token.run(move |lane| lane.probe(&master)).map_err(|error| match error.code {

@@ -110,13 +110,7 @@ impl Custody {
                 scope.spawn(|| batches.into_iter().try_for_each(|batch| self.store_batch(batch, pass)));
             let mut produce = || {
                 while go_on() {
-                    let stored = self.db.read(|tx| {
-                        let rows = tx.unchecked_wraps_under(version, &after, pace.batch())?;
-                        Ok(rows
-                            .into_iter()
-                            .map(|row| (row.unchecked.record_id.clone(), tx.check(row)))
-                            .collect::<Vec<_>>())
-                    })?;
+                    let stored = self.db.read(|tx| tx.wraps_under(version, &after, pace.batch()))?;
                     let Some((last, _)) = stored.last() else { break };
                     after.clone_from(last);
                     let wraps = stored

@@ -77,9 +77,9 @@ impl Custody {
         let keyring = self.keyring();
         let active = keyring.active_envelope()?.0;
         let begin = |row: &EnvelopeRow, is_new: bool| {
-            let kind = kind_of(row);
+            let kind = kind_of(row)?;
             let weakens =
-                is_new && kind == EnvelopeKind::Rewrappable && kind_of(active) == EnvelopeKind::Locked;
+                is_new && kind == EnvelopeKind::Rewrappable && kind_of(active)? == EnvelopeKind::Locked;
             self.commit_keys(|tx| {
                 requester.authorize(tx)?;
                 permit(tx, &EnvelopeChange { version: row.version, kind, is_new, weakens })?;
@@ -98,7 +98,7 @@ impl Custody {
                 return Ok(NewEnvelope { version: active.version, waiting_for: Vec::new() });
             }
             (None, _) => {
-                let kind = kind.unwrap_or(kind_of(active));
+                let kind = kind.unwrap_or(kind_of(active)?);
                 self.token.require_fit_for(kind)?;
                 begin(&keyring.next_envelope(kind, imported.is_some()), true)?;
             }
@@ -166,7 +166,7 @@ impl Custody {
                 );
             }
             let name = envelope_name(&row);
-            let kind = kind_of(&row);
+            let kind = kind_of(&row)?;
             row.check_value =
                 Some(self.token.run(move |lane| lane.create_envelope(&name, kind, imported.as_ref()))?.check);
             self.commit_keys(|tx| tx.save(&row))?;
@@ -184,7 +184,8 @@ impl Custody {
         new: &EnvelopeKey,
     ) -> Result<Vec<(i64, Vec<u8>)>> {
         let Ok((old_row, old)) = keyring.active_envelope() else { return Ok(Vec::new()) };
-        let movable = [old_row, new_row].into_iter().all(|row| kind_of(row) == EnvelopeKind::Rewrappable);
+        let movable =
+            kind_of(old_row)? == EnvelopeKind::Rewrappable && kind_of(new_row)? == EnvelopeKind::Rewrappable;
         if !movable
             || keyring.master_in(KeyState::Pending).is_some()
             || !self.token.run(move |lane| lane.holds(&old.name))?
@@ -289,7 +290,8 @@ impl Custody {
 }
 
 fn require_same(begun: &EnvelopeRow, kind: Option<EnvelopeKind>, imported: bool) -> Result<()> {
-    if kind.is_some_and(|kind| kind != kind_of(begun)) || (imported && !begun.imported) {
+    let begun_kind = kind_of(begun)?;
+    if kind.is_some_and(|kind| kind != begun_kind) || (imported && !begun.imported) {
         refuse!(
             KeyInUse,
             "a rotation to a {} envelope key has not finished; rotate without a kind or a key to finish it, or give it up with `keyward envelope destroy {}`",

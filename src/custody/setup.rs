@@ -139,7 +139,7 @@ fn can_adopt(earlier: &Bootstrap, token: &Token, plan: &Plan) -> Result<bool> {
     if !token.run(move |lane| lane.holds(&name))? {
         return Ok(false);
     }
-    if (kind_of(row), row.imported) != (plan.envelope, plan.imported.is_some()) {
+    if (kind_of(row)?, row.imported) != (plan.envelope, plan.imported.is_some()) {
         let import = if row.imported { " --import-envelope-key" } else { "" };
         refuse!(
             Failed,

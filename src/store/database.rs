@@ -1,5 +1,6 @@
 //! The open database, and the handle through which an unsealed broker uses it.
 
+use std::collections::BTreeSet;
 use std::fs::{File, OpenOptions, TryLockError};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -13,7 +14,7 @@ use super::connection::{Connection, unavailable};
 use super::link::{Link, Lock};
 use super::pool::Pool;
 use super::write_behind::WriteBehind;
-use super::{Change, Location, Tx};
+use super::{Change, Location, Tx, formats};
 use crate::crypto::mac::MacKey;
 use crate::support::cache::Cache;
 use crate::support::error::{Result, refuse};
@@ -92,9 +93,7 @@ impl Database {
                 }
             }
         };
-        Connection::open(location)
-            .and_then(|mut first| first.migrate())
-            .map_err(|error| error.context(location))?;
+        prepare(location).map_err(|error| error.context(location))?;
         let database = Arc::new(Self {
             writer: Pool::new(location, 1, Connection::open),
             readers: Pool::new(location, READERS, Connection::open_to_read),
@@ -128,6 +127,12 @@ impl Database {
             Tenure::Linked { link, .. } => Some(link),
         }
     }
+}
+
+fn prepare(location: &Location) -> Result<()> {
+    let mut connection = Connection::open(location)?;
+    connection.migrate()?;
+    formats::require_readable(&mut connection)
 }
 
 fn claim_file(path: &Path) -> Result<File> {
@@ -277,6 +282,21 @@ impl Db {
 
     /// The live replicas, sealed ones too, or only those that have not claimed a fact. None on SQLite.
     pub fn replicas(&self, lacking: Option<&str>) -> Result<Vec<String>> {
-        self.0.database.link().map_or(Ok(Vec::new()), |link| link.nodes(lacking))
+        match (self.0.database.link(), lacking) {
+            (None, _) => Ok(Vec::new()),
+            (Some(link), None) => link.replicas(None),
+            (Some(link), Some(fact)) => link.replicas_to_wait_for(fact),
+        }
+    }
+
+    /// The live replicas that cannot read every format that this one can. For reports only: just after
+    /// an outage, some may not have reconnected yet.
+    pub fn outdated_replicas(&self) -> Result<Vec<String>> {
+        let Some(link) = self.0.database.link() else { return Ok(Vec::new()) };
+        let mut outdated = BTreeSet::new();
+        for claim in formats::claims() {
+            outdated.extend(link.replicas(Some(&claim))?);
+        }
+        Ok(outdated.into_iter().collect())
     }
 }

@@ -17,6 +17,10 @@ pub struct DumpedRow {
 }
 
 impl DumpedRow {
+    fn of<R: Row>(stored: Stored<R>) -> Self {
+        Self { table: R::TABLE.into(), row: stored.unchecked.to_json(), mac: Base64(stored.mac) }
+    }
+
     /// `None` for a row of another table, or one without that table's columns.
     pub fn parse<R: Row>(&self) -> Option<Stored<R>> {
         let unchecked = R::from_json((self.table == R::TABLE).then_some(&self.row)?)?;
@@ -52,14 +56,18 @@ impl Tx<'_> {
             if first_bad.is_none() && key.is_some_and(|key| !stored.is_genuine(key)) {
                 first_bad = Some(stored.unchecked.key());
             }
-            write(DumpedRow {
-                table: R::TABLE.into(),
-                row: stored.unchecked.to_json(),
-                mac: Base64(stored.mac),
-            })
+            write(DumpedRow::of(stored))
         })?;
         if let Some(key) = first_bad {
             self.report::<R>(&key);
+        }
+        Ok(())
+    }
+
+    /// So that a release that cannot read a format also refuses a backup that holds it.
+    fn dump_format_markers(&mut self, write: &mut dyn FnMut(DumpedRow) -> Result<()>) -> Result<()> {
+        for marker in formats::markers(self.connection)? {
+            write(DumpedRow::of(marker))?;
         }
         Ok(())
     }
@@ -80,13 +88,17 @@ macro_rules! tables {
         impl Tx<'_> {
             pub fn dump(&mut self, mut write: impl FnMut(DumpedRow) -> Result<()>) -> Result<()> {
                 $(self.dump_table::<$row>(&mut write)?;)+
-                Ok(())
+                self.dump_format_markers(&mut write)
             }
 
             pub fn load(&mut self, dumped: &DumpedRow) -> Result<()> {
                 $(if let Some(stored) = dumped.parse::<$row>() {
                     return self.load_row(&stored);
                 })+
+                if let Some(marker) = dumped.parse().filter(|row| formats::is_marker(&row.unchecked)) {
+                    formats::require_known_marker(&marker.unchecked)?;
+                    return self.load_row(&marker);
+                }
                 refuse!(Invalid, "a row fits no table of this release; use the release that made the backup")
             }
 

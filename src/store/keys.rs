@@ -108,7 +108,8 @@ table_of! {
 }
 
 table_of! {
-    /// What the running replicas share, and no backup holds.
+    /// State that the running replicas share. Backups leave it out, except for the markers of formats in
+    /// use.
     RunningRow in running by (id) {
         id: String => Text,
         value: Vec<u8> => Binary,

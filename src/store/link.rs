@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::connection::{Connection, lock_key, unavailable};
-use super::{Change, Location};
+use super::{Change, Location, formats};
 use crate::crypto::random;
 use crate::support::error::{Result, refuse};
 use crate::support::workers;
@@ -73,16 +73,17 @@ impl Link {
         name: Option<&str>,
         deliver: impl Fn(&[Change]) + Send + 'static,
     ) -> Result<Arc<Self>> {
+        let claims = BTreeSet::from_iter(formats::claims());
         let link = Arc::new(Self {
             location: location.clone(),
             id: Mutex::new(random::id()),
             name: name.map(Into::into),
-            state: Mutex::default(),
+            state: Mutex::new(State { claims: claims.clone(), ..State::default() }),
             began: Instant::now(),
             lease_ends: AtomicU64::new(0),
             epoch: AtomicU64::new(0),
         });
-        link.state.lock().connection = Some(link.connect(&BTreeSet::new())?);
+        link.state.lock().connection = Some(link.connect(&claims)?);
         link.renew(Instant::now());
         let weak = Arc::downgrade(&link);
         workers::spawn("database-link", move || keep_listening(&weak, &deliver))?;
@@ -100,6 +101,14 @@ impl Link {
                 self.location
             );
         };
+        // The name and the claims come before the presence lock, which makes this node count as live.
+        // Otherwise it would briefly look like a nameless replica of release 0.1.0.
+        let name = format!("keyward {}", self.name.as_deref().unwrap_or("command"));
+        diesel::select(sql::<Text>("set_config('application_name', ").bind::<Text, _>(name).sql(", false)"))
+            .execute(&mut connection)?;
+        for claim in claims {
+            ask(&mut connection, "pg_try_advisory_lock_shared", claim)?;
+        }
         let lock = if self.name.is_some() { "pg_try_advisory_lock_shared" } else { "pg_try_advisory_lock" };
         let start = Instant::now();
         while !ask(&mut connection, lock, PRESENCE)? {
@@ -112,12 +121,6 @@ impl Link {
             }
             std::thread::sleep(ASK_EVERY);
         }
-        claims
-            .iter()
-            .try_for_each(|claim| ask(&mut connection, "pg_try_advisory_lock_shared", claim).map(drop))?;
-        let name = format!("keyward {}", self.name.as_deref().unwrap_or("command"));
-        diesel::select(sql::<Text>("set_config('application_name', ").bind::<Text, _>(name).sql(", false)"))
-            .execute(&mut connection)?;
         // The timeout frees the locks of a node that has frozen.
         connection.batch_execute(&format!("SET idle_session_timeout = '15s'; LISTEN {channel}"))?;
         Ok(connection)
@@ -133,6 +136,7 @@ impl Link {
             let mut connection = self.connect(&claims)?;
             // While this node was away, a newer release could not count it among those to wait for.
             connection.require_known_schema()?;
+            formats::require_readable(&mut connection)?;
             let mut state = self.state.lock();
             (state.connection, state.reconnected) = (Some(connection), Some(Instant::now()));
             return Ok(vec![Change::Everything]);
@@ -209,8 +213,22 @@ impl Link {
         Ok(())
     }
 
-    /// The names of the live nodes; with `lacking`, of those that have not claimed it.
-    pub fn nodes(&self, lacking: Option<&str>) -> Result<Vec<String>> {
+    /// The live replicas that have not claimed `fact`, for a change that needs all of them. It fails just
+    /// after an outage, when a replica that has not reconnected yet would be overlooked.
+    pub fn replicas_to_wait_for(&self, fact: &str) -> Result<Vec<String>> {
+        let mut state = self.state.lock();
+        if state.reconnected.is_some_and(|at| at.elapsed() < SETTLING) {
+            return Err(unavailable("it has just come back, and the replicas cannot be counted yet"));
+        }
+        self.query_replicas(&mut state, Some(fact))
+    }
+
+    /// The names of the live replicas; with `lacking`, of those that have not claimed it.
+    pub fn replicas(&self, lacking: Option<&str>) -> Result<Vec<String>> {
+        self.query_replicas(&mut self.state.lock(), lacking)
+    }
+
+    fn query_replicas(&self, state: &mut State, lacking: Option<&str>) -> Result<Vec<String>> {
         let holders = |name| {
             format!(
                 "SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND granted AND objsubid = 1 \
@@ -224,11 +242,7 @@ impl Link {
             holders(PRESENCE),
             holders(lacking.unwrap_or("nothing"))
         );
-        let mut state = self.state.lock();
-        if lacking.is_some() && state.reconnected.is_some_and(|at| at.elapsed() < SETTLING) {
-            return Err(unavailable("it has just come back, and the replicas cannot be counted yet"));
-        }
-        let found = self.with_connection(&mut state, |connection| {
+        let found = self.with_connection(state, |connection| {
             diesel::sql_query(query).load::<super::connection::Name>(connection)
         })?;
         Ok(found.into_iter().map(|node| node.name).collect())

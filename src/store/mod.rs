@@ -14,6 +14,7 @@ mod change;
 mod connection;
 mod database;
 mod dump;
+mod formats;
 mod keys;
 mod link;
 mod location;
@@ -34,13 +35,16 @@ pub use certificates::{AssignmentRow, CertificateRow, KeyDistPolicy, SignalKind,
 pub use change::Change;
 pub use database::{Database, Db, Durability};
 pub use dump::DumpedRow;
+#[expect(unused_imports, reason = "for the first caller of `Tx::require_readable_by_all`")]
+pub use formats::Format;
+pub use formats::unknown_format;
 pub use keys::{
     BackupRow, BrokerRow, BrokerState, EnvelopeRow, KeyState, LockedPinRow, MasterRow, RecoveryKeyRow,
     RunningRow,
 };
 pub use link::Lock;
 pub use location::Location;
-pub use records::{DeviceWrapRow, MasterWrapRow, RecordRow, RecoveryWrapRow, WrapState};
+pub use records::{DeviceWrapRow, HasFormat, MasterWrapRow, RecordRow, RecoveryWrapRow, WrapState};
 pub use row::{Row, Stored};
 pub use signing::{SigningKeyRow, SigningKeyState, SigningSetRow};
 pub use transaction::{Paged, Tx, each_page, visible_page};

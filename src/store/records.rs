@@ -3,8 +3,9 @@
 use diesel::dsl::count_star;
 use diesel::prelude::*;
 
-use super::{Paged, Stored, Tx};
+use super::{Paged, Row, Stored, Tx, unknown_format};
 use crate::support::error::Result;
+use crate::support::text;
 
 words! {
     WrapState {
@@ -67,9 +68,57 @@ table_of! {
 
 diesel::allow_tables_to_appear_in_same_query!(device_wraps, master_wraps);
 
+/// A row whose `format` column says how its bytes were encrypted.
+pub trait HasFormat: Row {
+    /// The format that this release reads and writes.
+    const FORMAT: &'static str;
+
+    fn format(&self) -> &str;
+
+    fn require_known_format(&self) -> Result<()> {
+        if self.format() == Self::FORMAT {
+            return Ok(());
+        }
+        let key = text::printable(text::truncated(&self.key(), 128));
+        Err(unknown_format(
+            &format!("the format of the row {key} of the table {}", Self::TABLE),
+            self.format(),
+        ))
+    }
+}
+
+macro_rules! has_format {
+    ($row:ident, $format:literal) => {
+        impl HasFormat for $row {
+            const FORMAT: &'static str = $format;
+
+            fn format(&self) -> &str {
+                &self.format
+            }
+        }
+    };
+}
+
+has_format!(RecordRow, "v1:aes-256-gcm");
+has_format!(MasterWrapRow, "v1:aes-256-gcm");
+has_format!(RecoveryWrapRow, "v1:x25519-sealed-box");
+has_format!(DeviceWrapRow, "v1:x25519-sealed-box");
+
+/// Fails, and does not leave the row out: a caller that took it for missing might replace it.
+fn in_known_format<R: HasFormat>(row: Option<R>) -> Result<Option<R>> {
+    if let Some(row) = &row {
+        row.require_known_format()?;
+    }
+    Ok(row)
+}
+
+fn require_known_formats<R: HasFormat>(rows: &[R]) -> Result<()> {
+    rows.iter().try_for_each(R::require_known_format)
+}
+
 impl Tx<'_> {
     pub fn record(&mut self, id: &str) -> Result<Option<RecordRow>> {
-        self.by_key(&[id])
+        in_known_format(self.by_key(&[id])?)
     }
 
     pub fn unchecked_record(&mut self, id: &str) -> Result<Option<Stored<RecordRow>>> {
@@ -96,7 +145,12 @@ impl Tx<'_> {
     }
 
     pub fn master_wrap(&mut self, record_id: &str) -> Result<Option<MasterWrapRow>> {
-        self.by_key(&[record_id])
+        in_known_format(self.by_key(&[record_id])?)
+    }
+
+    /// `None` also for a row that fails its MAC.
+    pub fn intact_master_wrap(&mut self, record_id: &str) -> Result<Option<MasterWrapRow>> {
+        in_known_format(self.intact_by_key(&[record_id])?)
     }
 
     pub fn unchecked_master_wrap(&mut self, record_id: &str) -> Result<Option<Stored<MasterWrapRow>>> {
@@ -117,18 +171,27 @@ impl Tx<'_> {
         Ok(diesel::update(row).set(values).execute(self.connection)? > 0)
     }
 
-    pub fn unchecked_wraps_under(
+    /// A page of the wraps under one master, by record id. Each row has its own result, so that one that
+    /// fails its MAC or has an unknown format does not stop the rewrap of the others.
+    pub fn wraps_under(
         &mut self,
         master_version: i64,
         after: &str,
         limit: i64,
-    ) -> Result<Vec<Stored<MasterWrapRow>>> {
+    ) -> Result<Vec<(String, Result<MasterWrapRow>)>> {
         let wraps = master_wraps::table
             .filter(master_wraps::master_version.eq(master_version))
             .filter(master_wraps::record_id.gt(after));
-        self.stored(wraps.order(master_wraps::record_id).limit(limit), |row: &MasterWrapRow| {
-            row.master_version == master_version
-        })
+        let rows = self
+            .stored(wraps.order(master_wraps::record_id).limit(limit), |row: &MasterWrapRow| {
+                row.master_version == master_version
+            })?;
+        let mut check = |stored| {
+            let row: MasterWrapRow = self.check(stored)?;
+            row.require_known_format()?;
+            Ok(row)
+        };
+        Ok(rows.into_iter().map(|stored| (stored.unchecked.record_id.clone(), check(stored))).collect())
     }
 
     /// Pairs of a master version and the number of records that it holds.
@@ -138,7 +201,12 @@ impl Tx<'_> {
     }
 
     pub fn recovery_wrap(&mut self, record_id: &str) -> Result<Option<RecoveryWrapRow>> {
-        self.by_key(&[record_id])
+        in_known_format(self.by_key(&[record_id])?)
+    }
+
+    /// `None` also for a row that fails its MAC.
+    pub fn intact_recovery_wrap(&mut self, record_id: &str) -> Result<Option<RecoveryWrapRow>> {
+        in_known_format(self.intact_by_key(&[record_id])?)
     }
 
     pub fn unchecked_recovery_wrap(&mut self, record_id: &str) -> Result<Option<Stored<RecoveryWrapRow>>> {
@@ -176,19 +244,21 @@ impl Tx<'_> {
     }
 
     pub fn device_wrap(&mut self, record_id: &str, device_id: &str) -> Result<Option<DeviceWrapRow>> {
-        self.by_key(&[record_id, device_id])
+        in_known_format(self.by_key(&[record_id, device_id])?)
     }
 
     /// `None` also for a row that fails its MAC.
     pub fn intact_device_wrap(&mut self, record_id: &str, device_id: &str) -> Result<Option<DeviceWrapRow>> {
-        self.intact_by_key(&[record_id, device_id])
+        in_known_format(self.intact_by_key(&[record_id, device_id])?)
     }
 
     pub fn device_wraps_of(&mut self, record_id: &str) -> Result<Vec<DeviceWrapRow>> {
-        self.find_many(
+        let wraps = self.find_many(
             device_wraps::table.filter(device_wraps::record_id.eq(record_id)).order(device_wraps::device_id),
             |row: &DeviceWrapRow| row.record_id == record_id,
-        )
+        )?;
+        require_known_formats(&wraps)?;
+        Ok(wraps)
     }
 
     pub fn wraps_held_by(
@@ -200,12 +270,14 @@ impl Tx<'_> {
         let wraps = device_wraps::table
             .filter(device_wraps::device_id.eq(device_id))
             .filter(device_wraps::record_id.gt(after));
-        self.find_page(
+        let page = self.find_page(
             wraps.order(device_wraps::record_id).limit(limit + 1),
             limit,
             |wrap: &DeviceWrapRow| &wrap.record_id,
             |row: &DeviceWrapRow| row.device_id == device_id,
-        )
+        )?;
+        require_known_formats(&page.items)?;
+        Ok(page)
     }
 
     /// Records that have a pending wrap, and a master holder from which to fill it.
@@ -240,5 +312,71 @@ impl Tx<'_> {
         diesel::delete(device_wraps::table.filter(device_wraps::device_id.eq(device_id)))
             .execute(self.connection)?;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::mac;
+    use crate::store::{Database, Durability, Location};
+    use crate::support::error::Code;
+
+    /// Runs `test` on a store with one row in each table, all with this format and a valid MAC.
+    fn with_rows_in(format: &str, test: impl FnOnce(&mut Tx) -> Result<()>) {
+        let folder = tempfile::tempdir().unwrap();
+        let database = Database::open_or_create(&Location::File(folder.path().join("db")), None).unwrap();
+        let db = database.with_key(mac::hkdf(b"test", None, b"rows"));
+        let fields = serde_json::json!({
+            "format": format, "id": "r", "record_id": "r", "device_id": "d", "recovery_key_id": "k",
+            "kind": "", "owner": "", "record_kind": "", "record_owner": "", "state": "sure",
+            "version": 1, "record_version": 1, "master_version": 1,
+            "nonce": "", "ciphertext": "", "tag": "", "proof_key": "", "sealed": "", "enc_data_key": "",
+        });
+        let fields = fields.as_object().unwrap();
+        db.write(Durability::Process, |tx| {
+            tx.insert(&RecordRow::from_json(fields).unwrap())?;
+            tx.insert(&MasterWrapRow::from_json(fields).unwrap())?;
+            tx.insert(&RecoveryWrapRow::from_json(fields).unwrap())?;
+            tx.insert(&DeviceWrapRow::from_json(fields).unwrap())?;
+            test(tx)
+        })
+        .unwrap();
+    }
+
+    #[test]
+    fn every_read_of_an_unknown_format_names_a_newer_release() {
+        with_rows_in("v2:future", |tx| {
+            let errors = [
+                tx.record("r").err(),
+                tx.master_wrap("r").err(),
+                tx.intact_master_wrap("r").err(),
+                tx.wraps_under(1, "", 10)?.remove(0).1.err(),
+                tx.recovery_wrap("r").err(),
+                tx.intact_recovery_wrap("r").err(),
+                tx.device_wrap("r", "d").err(),
+                tx.intact_device_wrap("r", "d").err(),
+                tx.device_wraps_of("r").err(),
+                tx.wraps_held_by("d", "", 10).err(),
+            ];
+            for (index, error) in errors.into_iter().enumerate() {
+                let message = error.map(|error| error.message).unwrap_or_default();
+                assert!(
+                    message.contains("v2:future") && message.contains("newer release"),
+                    "{index}: {message}"
+                );
+            }
+            Ok(())
+        });
+    }
+
+    #[test]
+    fn a_format_that_was_changed_from_outside_counts_as_tampering() {
+        with_rows_in(RecordRow::FORMAT, |tx| {
+            assert!(tx.record("r")?.is_some());
+            diesel::update(records::table).set(records::format.eq("v2:future")).execute(tx.connection)?;
+            assert_eq!(tx.record("r").err().map(|error| error.code), Some(Code::Tampered));
+            Ok(())
+        });
     }
 }

@@ -13,6 +13,8 @@ use crate::support::text;
 pub struct Tx<'a> {
     pub(super) connection: &'a mut Connection,
     pub(super) key: Option<&'a MacKey>,
+    /// `None` on SQLite.
+    pub(super) link: Option<&'a Link>,
     changes: Vec<Change>,
     committed: bool,
 }
@@ -26,10 +28,10 @@ impl<'a> Tx<'a> {
     pub(super) fn run<T>(
         connection: &'a mut Connection,
         key: Option<&'a MacKey>,
-        link: Option<&Link>,
+        link: Option<&'a Link>,
         work: impl FnOnce(&mut Tx) -> Result<T>,
     ) -> (Result<T>, Vec<Change>) {
-        let mut tx = Self { connection, key, changes: Vec::new(), committed: false };
+        let mut tx = Self { connection, key, link, changes: Vec::new(), committed: false };
         let outcome = work(&mut tx).and_then(|value| {
             link.iter().try_for_each(|link| link.tell(tx.connection, &tx.changes))?;
             tx.connection.commit().inspect_err(|_| link.into_iter().for_each(Link::disown_notices))?;

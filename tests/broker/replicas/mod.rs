@@ -3,6 +3,7 @@
 mod audit;
 mod connecting;
 mod envelopes;
+mod formats;
 mod jobs;
 mod limits;
 mod mixed_load;
