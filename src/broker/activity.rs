@@ -10,9 +10,9 @@ use utoipa::ToSchema;
 use crate::support::metrics::{METRICS, Totals};
 use crate::support::time::Time;
 
-pub(super) const EVERY: Duration = Duration::from_secs(5);
+pub(super) const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
 /// A quarter of an hour.
-const KEPT: usize = 180;
+const MAX_SAMPLES: usize = 180;
 
 #[derive(Serialize, ToSchema)]
 pub struct Samples {
@@ -39,7 +39,7 @@ impl Activity {
         let now = METRICS.totals();
         let Some((then, before)) = self.last.lock().replace((Instant::now(), now)) else { return };
         let mut samples = self.samples.lock();
-        if samples.len() == KEPT {
+        if samples.len() == MAX_SAMPLES {
             samples.pop_front();
         }
         samples.push_back(Sample {

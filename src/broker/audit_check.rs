@@ -14,11 +14,12 @@ impl Unsealed {
         self.audit_check.lock().clone()
     }
 
-    /// Verifies an export as it is made, in bounded memory. One that could not be made is no finding.
+    /// Verifies an export while it is being made, in bounded memory. If the export itself fails, no finding
+    /// is stored.
     pub fn check_audit(&self, call: &Call, _: &Auditor) -> Result<()> {
         let public_key = self.audit.public_key()?;
         let (lines, exported) = mpsc::sync_channel(256);
-        let verdict = thread::scope(|scope| {
+        let verdict = thread::scope(|scope| -> Result<_> {
             let verifier = thread::Builder::new()
                 .spawn_scoped(scope, move || verify_export(exported.into_iter().map(Ok), &public_key))
                 .map_err(Error::internal)?;
@@ -29,7 +30,11 @@ impl Unsealed {
             });
             drop(lines);
             let verdict = verifier.join().map_err(|_| Error::internal("the verifier panicked"))?;
-            if has_stopped { Ok(verdict) } else { export.map(|()| verdict) }
+            // The export fails when the verifier stops at a bad line. That is a finding, not an error.
+            if !has_stopped {
+                export?;
+            }
+            Ok(verdict)
         })?;
         call.note("verified", verdict.is_ok());
         let finding = verdict.map(|verified| verified.events).map_err(|fault| fault.message);

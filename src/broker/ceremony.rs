@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use super::config::Config;
 use super::key_origin::OFFLINE_IMPORTER;
-use super::locked_pin::{LockedPin, PinLock};
+use super::locked_pin::{LockedPin, UnlockStore};
 use super::pin_keepers::PinKeeper;
 use super::quorum::EnvelopeRotation;
 use crate::access::{add_root, new_bearer};
@@ -23,7 +23,8 @@ use crate::support::error::{Code, Result, refuse};
 use crate::token::softhsm::{Claim, Claimer};
 use crate::token::{EnvelopeKind, ImportedKey, Login, Module, NonceMode, Token, TokenSettings};
 
-/// A backup cannot know how many keys were made after it on a token that is gone.
+/// A backup does not know how many keys were made after it on a token that is now gone. Recovery skips this
+/// many version numbers, so that none is used twice.
 const VERSIONS_SKIPPED: i64 = 1000;
 
 pub struct Ceremony<'a> {
@@ -35,7 +36,7 @@ pub struct Ceremony<'a> {
 
 pub struct RecoveryPlan<'a> {
     pub from: Option<&'a Path>,
-    /// The same as before, unless given.
+    /// Defaults to the kind of the previous envelope key.
     pub envelope: Option<EnvelopeKind>,
     pub allow_other_objects: bool,
     pub dry_run: bool,
@@ -50,7 +51,9 @@ impl Ceremony<'_> {
         hand_over: impl FnOnce(&Bearer, Option<&NewShares>) -> Result<()>,
     ) -> Result<()> {
         let existing = self.existing_database()?;
-        existing.iter().try_for_each(Setup::require_unused)?;
+        if let Some(database) = &existing {
+            Setup::require_unused(database)?;
+        }
         let token = self.log_in(Claim::exclusive)?;
         let nonce_mode = token.require_fit_for(plan.envelope)?;
         if existing.is_none() && token.objects()?.iter().any(|object| object.label.starts_with("keyward-")) {
@@ -65,7 +68,10 @@ impl Ceremony<'_> {
         let setup = Setup::begin(&self.database(existing)?, token, nonce_mode, plan)?;
         let root = new_bearer();
         hand_over(&root, setup.shares.as_ref())?;
-        setup.commit(|tx| add_root(tx, root).and_then(|()| call.record(tx)))
+        setup.commit(|tx| {
+            add_root(tx, root)?;
+            call.record(tx)
+        })
     }
 
     pub fn init_was_interrupted(&self) -> Result<bool> {
@@ -97,7 +103,7 @@ impl Ceremony<'_> {
         let _audit = Audit::start(db, &integrity)?;
         let call = Call::by_system(SystemAction::EnvelopeRotate);
         call.note("reason", "offline");
-        let rotate = |require_quorum| rotation.carry_out(&custody, &call, OFFLINE_IMPORTER, require_quorum);
+        let rotate = |require_quorum| rotation.run(&custody, &call, OFFLINE_IMPORTER, require_quorum);
         let Some(recovery) = custody.recovery_state()?.filter(|_| self.config.rotation.require_quorum) else {
             call.note("quorum", "waived");
             return rotate(&|_, _| Ok(()));
@@ -121,7 +127,9 @@ impl Ceremony<'_> {
     pub fn restore(&self, backup: &Backup, dry_run: bool) -> Result<()> {
         backup.bootstrap.require_ready()?;
         let existing = if dry_run { None } else { self.existing_database()? };
-        existing.iter().try_for_each(require_empty)?;
+        if let Some(database) = &existing {
+            require_empty(database)?;
+        }
         let token = self.log_in(if dry_run { Claim::shared } else { Claim::exclusive })?;
         let integrity = backup.open_with_token(&token)?;
         let authentic = backup.authenticate(&integrity)?;
@@ -157,9 +165,13 @@ impl Ceremony<'_> {
             .unwrap_or_default();
         let backup = match (plan.from.map(Backup::inspect).transpose()?, &existing) {
             (Some(backup), Some(database)) if in_store.state() == Some(BrokerState::Recovering) => {
-                require_loaded_from(database, &backup).map(|()| None)?
+                require_loaded_from(database, &backup)?;
+                None
             }
-            (Some(backup), Some(database)) => require_empty(database).map(|()| Some(backup))?,
+            (Some(backup), Some(database)) => {
+                require_empty(database)?;
+                Some(backup)
+            }
             (backup, _) => backup,
         };
         let source = backup.as_ref().map_or(&in_store, |backup| &backup.bootstrap);
@@ -184,7 +196,9 @@ impl Ceremony<'_> {
         let db = database.with_key(recovery.integrity.row_key());
         if let Some(nonce_mode) = fresh_start {
             db.write(Durability::Disk, |tx| {
-                authentic.iter().try_for_each(|backup| load(tx, backup))?;
+                if let Some(backup) = &authentic {
+                    load(tx, backup)?;
+                }
                 Recovery::begin(
                     tx,
                     &token,
@@ -241,7 +255,7 @@ pub struct StoreAtRest(Arc<Database>);
 impl StoreAtRest {
     pub fn keeper(&self, token: Arc<Token>) -> Result<Arc<dyn PinKeeper>> {
         let (db, custody, _) = Custody::open_store(&self.0, token)?;
-        Ok(Arc::new(PinLock::new(db, custody)))
+        Ok(Arc::new(UnlockStore::new(db, custody)))
     }
 }
 

@@ -35,7 +35,7 @@ pub struct Config {
     pub database: Location,
     /// With PostgreSQL, where the node keeps the files that would lie beside an SQLite file.
     pub state_dir: Option<PathBuf>,
-    /// The config's own, which stands in for `state_dir`.
+    /// The folder of the config file, which is the default for `state_dir`.
     #[serde(skip)]
     folder: PathBuf,
     /// What `keyward status` calls this replica.
@@ -111,12 +111,12 @@ impl Config {
             ))
         });
         config
-            .and_then(|config| config.anchored_at(files::folder_of(path)).checked())
+            .and_then(|config| config.with_paths_from(files::folder_of(path)).checked())
             .map_err(|error| error.context(path.display()))
     }
 
     /// Relative paths count from the config's folder. A bare module name is left to the loader.
-    fn anchored_at(mut self, folder: &Path) -> Self {
+    fn with_paths_from(mut self, folder: &Path) -> Self {
         let module = Some(&mut self.token.module).filter(|module| module.components().count() > 1);
         for path in [
             self.database.file_mut(),
@@ -159,7 +159,8 @@ impl Config {
                 "tls.require_client_certificate needs the CAs to check against; set tls.client_ca"
             );
         }
-        self.limits.check().and(self.transit.check())?;
+        self.limits.check()?;
+        self.transit.check()?;
         for (index, settings) in self.auth.jwt.iter().enumerate() {
             settings.check()?;
             if self.auth.jwt[..index].iter().any(|earlier| earlier.issuer == settings.issuer) {
@@ -201,7 +202,7 @@ impl Config {
         resolve(listen).is_some_and(|address| address.ip().is_loopback())
     }
 
-    /// Tokens and keys cross this socket, so plain HTTP stays on the machine.
+    /// Credentials and keys cross this socket, so plain HTTP is allowed only on loopback.
     pub fn address_of(&self, listen: &str) -> Result<SocketAddr> {
         let Some(address) = resolve(listen) else {
             refuse!(Invalid, "cannot listen on {listen:?}; give an address and a port, like 127.0.0.1:8750");

@@ -1,4 +1,4 @@
-//! What the broker does by itself. Each job has a thread, so that a slow one delays no other.
+//! The broker's background jobs. Each has a thread, so that a slow one delays no other.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, Sender, TryRecvError, select};
 
 use super::activity;
 use super::config::{Config, RotationSettings};
-use super::officer::ByCall;
+use super::officer::CallRequester;
 use super::unsealed::Unsealed;
 use crate::audit::{Call, Stream, SystemAction};
 use crate::store::{Change, Durability};
@@ -25,7 +25,7 @@ pub struct Jobs {
     stream: Option<Arc<Stream>>,
 }
 
-/// One round of a job. It asks `go_on` between steps, and returns how long to rest.
+/// One round of a job. It checks `keep_running` between steps, and returns how long to pause.
 type Round = Box<dyn FnMut(&Unsealed, &dyn Fn() -> bool) -> Result<Duration> + Send>;
 
 impl Jobs {
@@ -35,20 +35,25 @@ impl Jobs {
         let dropped = dropped_wraps.clone();
         let (wake_follower, changed_keys) = crossbeam_channel::bounded(1);
         broker.db.listen(move |change| match change {
-            // A full channel already holds this news.
+            // A full channel already holds a wake-up.
             Change::StaleWraps => drop(wake_rewrap.try_send(())),
             Change::Keys => drop(wake_follower.try_send(())),
-            Change::Everything => drop((wake_rewrap.try_send(()), wake_follower.try_send(()))),
+            Change::Everything => {
+                let _ = wake_rewrap.try_send(());
+                let _ = wake_follower.try_send(());
+            }
             Change::Record(_) => dropped.store(true, Ordering::Relaxed),
             _ => {}
         });
         // Before the first call is served: after a restore, the master key may encrypt no more.
         let schedule = config.rotation.clone();
-        if let Err(error) = tend_keys(broker, &schedule) {
+        if let Err(error) = maintain_keys(broker, &schedule) {
             tracing::warn!("the keys need attention: {error}");
         }
-        broker.custody.envelope_warning(true)?.iter().for_each(|warning| tracing::warn!("{warning}"));
-        broker.quorum_warning().iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in [broker.custody.envelope_warning(true)?, broker.quorum_warning()].into_iter().flatten()
+        {
+            tracing::warn!("{warning}");
+        }
         // If this fails, the job logs why.
         let mut logged_leaks = None;
         drop(test_keys(broker, &mut logged_leaks));
@@ -62,21 +67,30 @@ impl Jobs {
             broker,
             "keys",
             None,
-            Box::new(move |broker, _| tend_keys(broker, &schedule).map(|()| SECOND)),
+            Box::new(move |broker, _| {
+                maintain_keys(broker, &schedule)?;
+                Ok(SECOND)
+            }),
         )?;
         jobs.add(
             broker,
             "replicas",
             Some(changed_keys),
-            Box::new(|broker, _| broker.custody.follow_replicas().map(|()| SECOND)),
+            Box::new(|broker, _| {
+                broker.custody.follow_replicas()?;
+                Ok(SECOND)
+            }),
         )?;
         if let Some(retain) = config.audit.retain {
-            let rest = (retain.0 / 2).clamp(SECOND, 3600 * SECOND);
+            let pause = (retain.0 / 2).clamp(SECOND, 3600 * SECOND);
             jobs.add(
                 broker,
                 "audit-retention",
                 None,
-                Box::new(move |broker, go_on| broker.audit.prune(retain.0, go_on).map(|()| rest)),
+                Box::new(move |broker, keep_running| {
+                    broker.audit.prune(retain.0, keep_running)?;
+                    Ok(pause)
+                }),
             )?;
         }
         if let Some(stream) = stream {
@@ -84,7 +98,10 @@ impl Jobs {
                 broker,
                 "audit-stream",
                 None,
-                Box::new(move |broker, go_on| broker.audit.stream(&stream, go_on).map(|()| SECOND / 4)),
+                Box::new(move |broker, keep_running| {
+                    broker.audit.stream(&stream, keep_running)?;
+                    Ok(SECOND / 4)
+                }),
             )?;
         }
         jobs.add(broker, "rewrap", Some(stale_wraps), Box::new(rewrap))?;
@@ -92,10 +109,29 @@ impl Jobs {
             broker,
             "pending-wraps",
             None,
-            Box::new(|broker, go_on| broker.certificates.fill_pending(go_on).map(|()| 2 * SECOND)),
+            Box::new(|broker, keep_running| {
+                broker.certificates.fill_pending(keep_running)?;
+                Ok(2 * SECOND)
+            }),
         )?;
-        jobs.add(broker, "signing", None, Box::new(|broker, _| broker.signing.tend().map(|()| SECOND)))?;
-        jobs.add(broker, "transit", None, Box::new(|broker, _| broker.transit.tend().map(|()| SECOND)))?;
+        jobs.add(
+            broker,
+            "signing",
+            None,
+            Box::new(|broker, _| {
+                broker.signing.tend()?;
+                Ok(SECOND)
+            }),
+        )?;
+        jobs.add(
+            broker,
+            "transit",
+            None,
+            Box::new(|broker, _| {
+                broker.transit.tend()?;
+                Ok(SECOND)
+            }),
+        )?;
         jobs.add(broker, "wipe", None, Box::new(move |broker, _| Ok(wipe(broker, &dropped_wraps))))?;
         jobs.add(
             broker,
@@ -103,10 +139,10 @@ impl Jobs {
             None,
             Box::new(|broker, _| {
                 broker.activity.sample();
-                Ok(activity::EVERY)
+                Ok(activity::SAMPLE_INTERVAL)
             }),
         )?;
-        jobs.add(broker, "tidy", None, Box::new(|broker, _| tidy(broker)))?;
+        jobs.add(broker, "tidy", None, Box::new(|broker, _| remove_expired(broker)))?;
         Ok(jobs)
     }
 
@@ -121,17 +157,18 @@ impl Jobs {
         let stopped = self.stopped.clone();
         let wake = wake.unwrap_or_else(crossbeam_channel::never);
         let thread = workers::spawn(name, move || {
-            let go_on = || stopped.try_recv() == Err(TryRecvError::Empty);
+            let keep_running = || stopped.try_recv() == Err(TryRecvError::Empty);
             let mut last_failure = None;
-            while go_on() {
-                let outcome = round(&broker, &go_on);
+            while keep_running() {
+                let outcome = round(&broker, &keep_running);
                 let failure = outcome.as_ref().err().map(ToString::to_string);
-                if let Some(failure) = failure.as_ref().filter(|_| failure != last_failure && go_on()) {
+                if let Some(failure) = failure.as_ref().filter(|_| failure != last_failure && keep_running())
+                {
                     tracing::warn!("the {name} job failed, and will try again: {failure}");
                 }
                 last_failure = failure;
-                let rest = outcome.unwrap_or_else(|error| error.retry_after.unwrap_or(2 * SECOND));
-                select! { recv(stopped) -> _ => {}, recv(wake) -> _ => {}, default(rest) => {} }
+                let pause = outcome.unwrap_or_else(|error| error.retry_after.unwrap_or(2 * SECOND));
+                select! { recv(stopped) -> _ => {}, recv(wake) -> _ => {}, default(pause) => {} }
             }
         })?;
         self.threads.push(thread);
@@ -141,7 +178,9 @@ impl Jobs {
     /// Returns the stream, for the events of the calls that are still ending.
     pub fn stop(self) -> Option<Arc<Stream>> {
         drop(self.stop);
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            drop(thread.join());
+        }
         self.stream
     }
 }
@@ -149,7 +188,7 @@ impl Jobs {
 /// Finds a dead session before a caller does. The pool logs what it learns.
 fn watch_token(broker: &Unsealed) -> Duration {
     if broker.custody.probe().is_ok() {
-        broker.pins.settle(broker.custody.token());
+        broker.pins.reconcile(broker.custody.token());
     }
     2 * SECOND
 }
@@ -162,11 +201,12 @@ fn test_keys(broker: &Unsealed, logged: &mut Option<String>) -> Result<Duration>
         tracing::error!("{warning}");
     }
     *logged = warning;
-    tested.map(|()| SECOND).map_err(|error| error.retry_after(30 * SECOND))
+    tested.map_err(|error| error.retry_after(30 * SECOND))?;
+    Ok(SECOND)
 }
 
 /// Finishes what was interrupted, and rotates what is due. It never starts to destroy anything.
-fn tend_keys(broker: &Unsealed, schedule: &RotationSettings) -> Result<()> {
+fn maintain_keys(broker: &Unsealed, schedule: &RotationSettings) -> Result<()> {
     let custody = &broker.custody;
     let envelope_due = || custody.envelope_rotation_due(schedule.envelope_every.map(|span| span.0));
     let master_due = || custody.master_rotation_due(schedule.master_every.map(|span| span.0));
@@ -180,29 +220,38 @@ fn tend_keys(broker: &Unsealed, schedule: &RotationSettings) -> Result<()> {
         let call = Call::by_system(SystemAction::EnvelopeRotate);
         // It keeps the kind and imports nothing, so it needs no quorum.
         custody
-            .rotate_envelope(None, None, Duration::ZERO, &ByCall(call.note("reason", reason)), &|_, _| Ok(()))
+            .rotate_envelope(
+                None,
+                None,
+                Duration::ZERO,
+                &CallRequester(call.note("reason", reason)),
+                &|_, _| Ok(()),
+            )
             .map(drop)
     };
     let rotate_master = |reason| {
         custody
-            .rotate_master(&ByCall(Call::by_system(SystemAction::MasterRotate).note("reason", reason)))
+            .rotate_master(&CallRequester(Call::by_system(SystemAction::MasterRotate).note("reason", reason)))
             .map(drop)
     };
     if !custody.destruction_begun() && envelope_due().or(master_due()).is_none() {
         return Ok(());
     }
-    // Asked again, since another replica may have just done it. No failure stops the next step.
-    custody.when_no_ceremony(|| {
-        custody
-            .finish_destroying()
-            .and(envelope_due().map_or(Ok(()), rotate_envelope))
-            .and(master_due().map_or(Ok(()), rotate_master))
+    // What is due is checked again under the lock, since another replica may have just done it. All three
+    // steps run even if one fails.
+    custody.if_no_key_change(|| {
+        let destroyed = custody.finish_destroying();
+        let envelope_rotated = envelope_due().map_or(Ok(()), rotate_envelope);
+        let master_rotated = master_due().map_or(Ok(()), rotate_master);
+        destroyed?;
+        envelope_rotated?;
+        master_rotated
     })
 }
 
-fn rewrap(broker: &Unsealed, go_on: &dyn Fn() -> bool) -> Result<Duration> {
-    // It passes to this node if the one that has it dies.
-    let Some(pass) = broker.custody.rewrap(go_on)? else { return Ok(SECOND / 2) };
+fn rewrap(broker: &Unsealed, keep_running: &dyn Fn() -> bool) -> Result<Duration> {
+    // Another replica is rewrapping. Check again soon, to take over if that one dies.
+    let Some(pass) = broker.custody.rewrap(keep_running)? else { return Ok(SECOND / 2) };
     for record in &pass.damage.damaged_records {
         tracing::error!("the rewrap left a record behind: {}", record.problem);
     }
@@ -212,7 +261,7 @@ fn rewrap(broker: &Unsealed, go_on: &dyn Fn() -> bool) -> Result<Duration> {
         call.note("moved", pass.moved).note("damaged", pass.damage.damaged).note("damaged_records", ids);
         broker.db.write(Durability::Disk, |tx| call.record(tx))?;
     }
-    // What looked damaged may have been a passing fault of the token's.
+    // Retry sooner after damage, which may only have been a temporary fault of the token.
     Ok(if pass.damage.damaged > 0 { 600 * SECOND } else { 3600 * SECOND })
 }
 
@@ -224,7 +273,8 @@ fn wipe(broker: &Unsealed, dropped_wraps: &AtomicBool) -> Duration {
     SECOND
 }
 
-fn tidy(broker: &Unsealed) -> Result<Duration> {
+fn remove_expired(broker: &Unsealed) -> Result<Duration> {
     broker.certificates.forget_idle_waiters();
-    broker.access.sweep().map(|()| 300 * SECOND)
+    broker.access.sweep()?;
+    Ok(300 * SECOND)
 }

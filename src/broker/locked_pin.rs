@@ -1,8 +1,8 @@
-//! The token's PIN under the broker's unlock slots.
+//! The token's PIN, encrypted under the broker's unlock slots.
 //!
-//! The unlock key and the table of unlock slots are a record, which is what counts and what a backup
-//! holds. The `locked_pin` row is made from it for the sealed broker to read. Backups leave that row
-//! out, or an officer could add a passphrase, take a backup, and read the PIN.
+//! The unlock key and the table of unlock slots are stored as a record, which is the source of truth and
+//! goes into backups. The `locked_pin` row is derived from it for the sealed broker to read. Backups leave
+//! that row out, or an officer could add a passphrase, take a backup, and read the PIN.
 
 use std::sync::Arc;
 
@@ -19,7 +19,8 @@ use crate::unlock::{Protected, SlotTable, UnlockKey};
 const RECORD: &str = "unlock-key";
 const PURPOSE: &str = "token pin";
 
-/// What a sealed broker has. Nothing has checked it, and nothing need: a forged one gives no real PIN.
+/// The row as a sealed broker reads it. Its MAC cannot be checked yet, and need not be: a forged row does
+/// not give the real PIN.
 pub struct LockedPin {
     pub table: SlotTable,
     row: LockedPinRow,
@@ -45,14 +46,14 @@ impl LockedPin {
 }
 
 /// The record's contents.
-pub struct Lock {
+pub struct UnlockRecord {
     pub key: UnlockKey,
     pub table: SlotTable,
     /// 0 until it is first stored.
     pub version: i64,
 }
 
-impl Lock {
+impl UnlockRecord {
     pub fn new() -> Self {
         let key = UnlockKey::random();
         Self { table: SlotTable::new(&key), key, version: 0 }
@@ -72,25 +73,25 @@ impl Lock {
     }
 }
 
-/// The unsealed broker's side of it. Whoever changes it holds [`super::pin_keepers::Pins::hold`].
-pub struct PinLock {
+/// Reads and writes the record and the row while unsealed. Writers hold [`super::pin_keepers::Pins::hold`].
+pub struct UnlockStore {
     db: Db,
     custody: Arc<Custody>,
 }
 
-impl PinLock {
+impl UnlockStore {
     pub fn new(db: Db, custody: Arc<Custody>) -> Self {
         Self { db, custody }
     }
 
     /// `None` for a broker that has never had an unlock slot. Never from the cache: the row is made
     /// from this, and another replica may have changed it.
-    pub fn load(&self) -> Result<Option<Lock>> {
+    pub fn load(&self) -> Result<Option<UnlockRecord>> {
         let Some(opened) = self.custody.open_uncached(RECORD)? else { return Ok(None) };
         let (key, table) = opened.payload.split_at_checked(32).unwrap_or_default();
         let key = UnlockKey::from_slice(key)
             .ok_or_else(|| Error::internal("the unlock key's record is too short"))?;
-        Ok(Some(Lock {
+        Ok(Some(UnlockRecord {
             key,
             table: SlotTable::parse(&String::from_utf8_lossy(table))?,
             version: opened.identity.version,
@@ -104,53 +105,54 @@ impl PinLock {
     }
 
     /// Stores the next version, with the PIN that the token is known to take.
-    pub fn store(&self, call: &Call, lock: &Lock) -> Result<()> {
+    pub fn store(&self, call: &Call, unlock: &UnlockRecord) -> Result<()> {
         let identity = RecordIdentity {
             id: RECORD.into(),
             kind: RECORD.into(),
             owner: self.custody.broker_id(),
-            version: lock.version + 1,
+            version: unlock.version + 1,
         };
         let record = Record::encrypt(
             identity,
-            &Zeroizing::new([lock.key.expose(), lock.table.to_json().as_bytes()].concat()),
+            &Zeroizing::new([unlock.key.expose(), unlock.table.to_json().as_bytes()].concat()),
         )?;
         retry_on_race(|| {
             let hold = self.custody.hold(&record.opened)?;
-            let row = lock.row(&self.custody.token().require_pin()?, None)?;
+            let row = unlock.row(&self.custody.token().require_pin()?, None)?;
             call.commit(&self.db, |tx| {
                 record.store(tx, Some(&hold), |_| Ok(()))?;
                 // Another replica may have changed the PIN since this one logged in.
-                let theirs = tx.unchecked::<LockedPinRow>()?.pop().filter(|stored| {
+                let current = tx.unchecked::<LockedPinRow>()?.pop().filter(|stored| {
                     self.db.is_shared()
                         && tx.is_genuine(stored)
-                        && open_pin(&lock.key, &stored.unchecked.pin).is_ok()
+                        && open_pin(&unlock.key, &stored.unchecked.pin).is_ok()
                 });
                 let unlock_slots = row.unlock_slots.clone();
-                tx.save(&LockedPinRow { unlock_slots, ..theirs.map_or(row, |stored| stored.unchecked) })
+                tx.save(&LockedPinRow { unlock_slots, ..current.map_or(row, |stored| stored.unchecked) })
             })
         })
     }
 
-    /// Also mends a row that is missing, was tampered with, or is older than the record.
+    /// Also repairs a row that is missing, was tampered with, or is older than the record.
     fn write_row(&self, pin: &Pin, staged: Option<&Pin>) -> Result<()> {
         retry_on_race(|| {
-            let Some(lock) = self.load()? else { return Ok(()) };
+            let Some(unlock) = self.load()? else { return Ok(()) };
             self.db.write(Durability::Disk, |tx| {
-                // Or this would bring back an unlock slot that another replica has just removed.
-                tx.record(RECORD)?.filter(|record| record.version == lock.version).ok_or_else(raced)?;
+                // Without this check, the row could bring back an unlock slot that another replica has just
+                // removed.
+                tx.record(RECORD)?.filter(|record| record.version == unlock.version).ok_or_else(raced)?;
                 for stored in tx.unchecked::<LockedPinRow>()? {
                     tx.delete(&stored.unchecked)?;
-                    // Only so that a forged one is audited.
+                    // The check only serves to report a forged row to the audit trail.
                     drop(tx.check(stored));
                 }
-                tx.insert(&lock.row(pin, staged)?)
+                tx.insert(&unlock.row(pin, staged)?)
             })
         })
     }
 }
 
-impl PinKeeper for PinLock {
+impl PinKeeper for UnlockStore {
     fn stage(&self, old: &Pin, new: &Pin) -> Result<()> {
         self.write_row(old, Some(new))
     }

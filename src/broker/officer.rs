@@ -46,7 +46,7 @@ impl Unsealed {
     }
 
     pub fn rotate_master(&self, call: &Call, _: &Officer) -> Result<NewMaster> {
-        self.custody.rotate_master(&ByCall(call)).map(|active| NewMaster { active })
+        self.custody.rotate_master(&CallRequester(call)).map(|active| NewMaster { active })
     }
 
     pub fn destroy_key(
@@ -58,7 +58,7 @@ impl Unsealed {
         dry_run: bool,
     ) -> Result<Destruction> {
         call.on(version).note("dry_run", dry_run);
-        self.custody.destroy(role, version, dry_run, &ByCall(call))
+        self.custody.destroy(role, version, dry_run, &CallRequester(call))
     }
 
     pub fn backup(
@@ -88,9 +88,9 @@ impl Unsealed {
 }
 
 /// A change of keys that checks this call's access, and is recorded as its event.
-pub(super) struct ByCall<'a>(pub &'a Call);
+pub(super) struct CallRequester<'a>(pub &'a Call);
 
-impl Requester for ByCall<'_> {
+impl Requester for CallRequester<'_> {
     fn authorize(&self, tx: &mut Tx) -> Result<()> {
         self.0.check_access(tx)
     }

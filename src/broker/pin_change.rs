@@ -9,7 +9,7 @@ use crate::access::Officer;
 use crate::access::throttle::Lockout;
 use crate::audit::Call;
 use crate::crypto::secret::{Pin, SecretText, reveal};
-use crate::support::error::{Code, Result};
+use crate::support::error::{Result, refuse};
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -51,10 +51,10 @@ impl Unsealed {
     pub(super) fn check_pin_change(&self, old: &Pin, new: &Pin) -> Result<()> {
         let current = self.custody.token().require_pin()?;
         Lockout::of_guesses("token-pin").attempt(&self.db, || {
-            current.same_as(old).then_some(()).ok_or_else(|| {
-                Code::PinRefused
-                    .with_message("that is not the current PIN, and nothing was changed; check it")
-            })
+            if !current.same_as(old) {
+                refuse!(PinRefused, "that is not the current PIN, and nothing was changed; check it");
+            }
+            Ok(())
         })?;
         self.custody.token().slot().check_new_pin(new)
     }
@@ -64,10 +64,10 @@ impl Unsealed {
         let token = self.custody.token();
         let _changing = self.pins.hold();
         Lockout::of_guesses("token-pin").attempt(&self.db, || {
-            // If the token is away, this PIN may log in after the call has failed.
+            // If the token is unavailable, this PIN may still log in after the call has failed.
             self.pins.mark_unconfirmed();
             token.log_in_with(offer.pin, offer.final_try)
         })?;
-        Ok(self.pins.settle_now(token))
+        Ok(self.pins.keep_current(token))
     }
 }

@@ -84,22 +84,22 @@ pub struct PinOutcome {
 
 pub struct Pins {
     keepers: Vec<Arc<dyn PinKeeper>>,
-    kept: ReentrantMutex<RefCell<Kept>>,
+    kept: ReentrantMutex<RefCell<KeeperState>>,
 }
 
 /// What the keepers have been told.
-enum Kept {
+enum KeeperState {
     /// Nothing yet: the PIN that the broker started with needs no keeping.
-    AsAtStart,
-    /// They wait to learn which PIN the token takes.
-    Unsettled,
-    Settled(Pin),
+    Initial,
+    /// A change was staged, and it is not yet known which PIN the token takes.
+    Unconfirmed,
+    Confirmed(Pin),
 }
 
 impl Pins {
     pub fn new(keepers: Vec<Arc<dyn PinKeeper>>) -> Self {
         let staged = keepers.iter().any(|keeper| keeper.staged().is_some());
-        let kept = if staged { Kept::Unsettled } else { Kept::AsAtStart };
+        let kept = if staged { KeeperState::Unconfirmed } else { KeeperState::Initial };
         Self { keepers, kept: ReentrantMutex::new(kept.into()) }
     }
 
@@ -111,50 +111,56 @@ impl Pins {
     pub fn change(&self, token: &Token, old: Pin, new: Pin) -> Result<PinOutcome> {
         token.slot().check_new_pin(&new)?;
         let _changing = self.hold();
-        self.record(Kept::Unsettled);
-        self.keepers.iter().try_for_each(|keeper| keeper.stage(&old, &new))?;
+        self.record(KeeperState::Unconfirmed);
+        for keeper in &self.keepers {
+            keeper.stage(&old, &new)?;
+        }
         let changed = token.change_pin(old, new);
-        let outcome = self.settle_now(token);
-        changed.map(|()| outcome)
+        // Also after a failure, so that the keepers drop the staged PIN.
+        let outcome = self.keep_current(token);
+        changed?;
+        Ok(outcome)
     }
 
-    /// For a PIN that is proven when no caller waits for it: after a crash, a lost reply, a call
-    /// that hung, an outage or an edit of the PIN file.
-    pub fn settle(&self, token: &Token) {
+    /// Updates the keepers if the token has accepted a PIN that they do not have yet. That happens after a
+    /// crash, a lost reply, a call that hung, an outage or an edit of the PIN file.
+    pub fn reconcile(&self, token: &Token) {
         let Some(kept) = self.kept.try_lock() else { return };
         let Some(pin) = token.pin() else { return };
-        let in_step = match &*kept.borrow() {
-            Kept::AsAtStart => true,
-            Kept::Unsettled => false,
-            Kept::Settled(last) => last.same_as(&pin),
+        let up_to_date = match &*kept.borrow() {
+            KeeperState::Initial => true,
+            KeeperState::Unconfirmed => false,
+            KeeperState::Confirmed(last) => last.same_as(&pin),
         };
-        if in_step {
-            self.record(Kept::Settled(pin));
+        if up_to_date {
+            self.record(KeeperState::Confirmed(pin));
         } else {
-            self.keep(&pin).warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            for warning in self.keep(&pin).warnings {
+                tracing::warn!("{warning}");
+            }
         }
     }
 
-    pub(super) fn settle_now(&self, token: &Token) -> PinOutcome {
+    pub(super) fn keep_current(&self, token: &Token) -> PinOutcome {
         token.pin().map_or(PinOutcome { warnings: Vec::new() }, |pin| self.keep(&pin))
     }
 
-    /// For a PIN that the token is known to take.
+    /// Stores a PIN that the token is known to take in every keeper.
     pub fn keep(&self, pin: &Pin) -> PinOutcome {
         let failures: Vec<_> = self.keepers.iter().filter_map(|keeper| keeper.settle(pin).err()).collect();
         // An outage passes, so it is worth another try. A read-only file or a variable stays as it is.
         let try_again = failures.iter().any(|error| error.code.class() == ErrorClass::Unavailable);
-        self.record(if try_again { Kept::Unsettled } else { Kept::Settled(pin.clone()) });
+        self.record(if try_again { KeeperState::Unconfirmed } else { KeeperState::Confirmed(pin.clone()) });
         let warning = |error: &Error| format!("a copy of the PIN is out of date: {error}");
         PinOutcome { warnings: failures.iter().map(warning).collect() }
     }
 
     /// Call this before anything that may change the token's PIN without a reply.
     pub(super) fn mark_unconfirmed(&self) {
-        self.record(Kept::Unsettled);
+        self.record(KeeperState::Unconfirmed);
     }
 
-    fn record(&self, kept: Kept) {
+    fn record(&self, kept: KeeperState) {
         self.kept.lock().replace(kept);
     }
 }

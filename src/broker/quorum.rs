@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::key_origin::note_importer;
-use super::officer::ByCall;
+use super::officer::CallRequester;
 use super::unsealed::Unsealed;
 use crate::access::Officer;
 use crate::audit::{Call, SystemAction};
@@ -20,7 +20,7 @@ use crate::store::Tx;
 use crate::support::error::{Result, refuse};
 use crate::token::{EnvelopeKind, ImportedKey};
 
-const WAIT_FOR_REPLICAS: Duration = Duration::from_secs(3);
+const MAX_WAIT_FOR_REPLICAS: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -44,7 +44,7 @@ impl EnvelopeRotation {
     }
 
     /// `require_quorum` runs in the first transaction, if the change turns out to need one.
-    pub(super) fn carry_out(
+    pub(super) fn run(
         &self,
         custody: &Custody,
         call: &Call,
@@ -74,7 +74,13 @@ impl EnvelopeRotation {
                 .note("kind", change.kind.name())
                 .record_step(tx, SystemAction::EnvelopeBegin)
         };
-        let new = custody.rotate_envelope(self.kind, imported, WAIT_FOR_REPLICAS, &ByCall(call), &permit)?;
+        let new = custody.rotate_envelope(
+            self.kind,
+            imported,
+            MAX_WAIT_FOR_REPLICAS,
+            &CallRequester(call),
+            &permit,
+        )?;
         call.on(new.version).note("waiting_for", new.waiting_for.clone());
         Ok(new)
     }
@@ -96,7 +102,7 @@ impl Unsealed {
         rotation: &EnvelopeRotation,
     ) -> Result<NewEnvelope> {
         let proof = rotation.quorum_proof.as_ref();
-        rotation.carry_out(&self.custody, call, &officer.actor.name, &|tx, change| {
+        rotation.run(&self.custody, call, &officer.actor.name, &|tx, change| {
             self.require_quorum(call, tx, officer, change, proof, &rotation.statement())
         })
     }

@@ -1,4 +1,4 @@
-//! Sealed and unsealed, and the way from each to the other.
+//! Sealing and unsealing the broker.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,12 +24,12 @@ use crate::token::softhsm::Claim;
 use crate::unlock::{Attempt, Proof, QuorumProgress, SlotKind, SlotView, UnlockKey};
 
 /// Longer than the slowest call that cannot be interrupted.
-const MAX_DRAIN: Duration = Duration::from_secs(30);
+const MAX_DRAIN_TIME: Duration = Duration::from_secs(30);
 /// Clients that keep retrying must not fill the disk. Further ones are only counted.
-const REFUSALS_RECORDED: u64 = 10_000;
-/// By then every replica has heard of a change, or has stopped serving.
-const NEWS_TRAVELS: Duration = Duration::from_secs(1);
-const SEAL_MARK: &str = "seal";
+const MAX_REFUSALS_RECORDED: u64 = 10_000;
+/// Within this time every replica has either received a change or stopped serving.
+const CHANGE_PROPAGATION_TIME: Duration = Duration::from_secs(1);
+const SEAL_MARKER: &str = "seal";
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct SealState {
@@ -84,8 +84,10 @@ impl Broker {
         self.unsealer
             .run(move || {
                 let outcome = wiping_stack(|| broker.try_proof(&call, &proof));
-                // Here, since a caller that hangs up must not keep its guess out of the trail.
-                broker.record_sealed(&call, outcome.as_ref().err().map(|error| error.code)).and(outcome)
+                // Recorded on this thread, so that a caller cannot keep a guess out of the audit trail by
+                // hanging up.
+                broker.record_sealed(&call, outcome.as_ref().err().map(|error| error.code))?;
+                outcome
             })
             .await
     }
@@ -111,7 +113,8 @@ impl Broker {
         };
         let attempt = match kind {
             SlotKind::Passphrase | SlotKind::Totp => lockout.attempt(&db, open)?,
-            // These cannot be guessed, so a stranger's failures must not keep the good ones out.
+            // These secrets cannot be guessed, so a lockout applies only to wrong ones. Otherwise anyone
+            // could lock the officers out by sending failures.
             _ => match open() {
                 Err(error) if error.code.class() == ErrorClass::BadInput => {
                     lockout.attempt(&db, || Err(error))?
@@ -124,9 +127,10 @@ impl Broker {
                 call.note("shares", have);
                 Ok(SealState { sealed: true, progress: Some(ShareProgress { have, need }) })
             }
-            Attempt::Opened { key, slot_id } => self
-                .open_with(call.on(slot_id), &locked, &key)
-                .map(|()| SealState { sealed: false, progress: None }),
+            Attempt::Opened { key, slot_id } => {
+                self.open_with(call.on(slot_id), &locked, &key)?;
+                Ok(SealState { sealed: false, progress: None })
+            }
         }
     }
 
@@ -140,7 +144,7 @@ impl Broker {
         }
     }
 
-    pub(super) fn forget_old_shares(&self) {
+    pub(super) fn expire_shares(&self) {
         if let Some(mut shares) = self.shares.try_lock() {
             shares.expire(Time::now());
         }
@@ -177,32 +181,34 @@ impl Broker {
             self.keepers.clone(),
         )?);
         *self.claim.lock() = Some(Claim::shared(unsealed.custody.token().slot())?);
-        let unrecorded = self.refusals.lock().saturating_sub(REFUSALS_RECORDED);
-        let hear_of_seal = self.hear_of_seal.clone();
-        let doubts = unsealed.db.doubts();
+        let unrecorded = self.refusals.lock().saturating_sub(MAX_REFUSALS_RECORDED);
+        let seal_check_requests = self.seal_check_requests.clone();
+        let pending_change = unsealed.db.pending_change_guard();
         unsealed.db.listen(move |change| {
             if matches!(change, Change::Sealed | Change::Everything) {
-                drop(hear_of_seal.send(doubts.upgrade()));
+                drop(seal_check_requests.send(pending_change.upgrade()));
             }
         });
-        *self.last_seal.lock() = call
+        *self.last_seal_marker.lock() = call
             .note("version", env!("CARGO_PKG_VERSION"))
             .note("node", self.config.node_name())
             .note("refusals_not_recorded", unrecorded)
-            .commit(&unsealed.db, |tx| tx.running(SEAL_MARK))?;
+            .commit(&unsealed.db, |tx| tx.running(SEAL_MARKER))?;
         *self.jobs.lock() = Some(Jobs::start(&unsealed, &self.config)?);
         *self.shares.lock() = QuorumProgress::default();
-        // A seal may have come while this node was opening.
-        let doubt = unsealed.db.doubts().upgrade();
+        // Another replica may have been sealed while this one was opening, so calls wait for one check.
+        let guard = unsealed.db.pending_change_guard().upgrade();
         {
-            // After this, no event is written without a MAC.
+            // `record_sealed` holds `refusals` while it writes, so no event is written without a MAC after
+            // this.
             let mut refusals = self.refusals.lock();
             let mut state = self.unsealed.write();
-            (*state, *refusals) = (Some(unsealed.clone()), 0);
+            *state = Some(unsealed.clone());
+            *refusals = 0;
             self.phase.send_replace(Phase::Unsealed);
         }
         unsealed.audit.stop_accepting_unsigned_events();
-        drop(self.hear_of_seal.send(doubt));
+        drop(self.seal_check_requests.send(guard));
         Ok(())
     }
 
@@ -212,27 +218,28 @@ impl Broker {
         let has_replicas = current.db.replicas(None).map_or(true, |nodes| nodes.len() > 1);
         call.commit(&current.db, |tx| {
             tx.announce(Change::Sealed);
-            tx.save(&RunningRow { id: SEAL_MARK.into(), value: random::bytes::<16>().into() })
+            tx.save(&RunningRow { id: SEAL_MARKER.into(), value: random::bytes::<16>().into() })
         })?;
         self.begin_seal(current)?;
-        // Otherwise a replica could tell the next unseal that it is open, and then hear of this.
+        // Otherwise a replica that has not yet seen this seal could answer the next unseal with "already
+        // open", and then seal itself.
         if has_replicas {
-            std::thread::sleep(NEWS_TRAVELS);
+            std::thread::sleep(CHANGE_PROPAGATION_TIME);
         }
         Ok(())
     }
 
-    /// Seals this node if another has been sealed since this one was opened. The mark is in a row, and
-    /// not in the news alone, so that it also reaches a node that was cut off.
+    /// Seals this node if another has been sealed since this one was unsealed. A seal leaves a marker in a
+    /// row as well as sending a notification, so that it also reaches a node that was cut off.
     pub(super) fn follow_seal(self: &Arc<Self>) -> Result<()> {
         let Some(current) = self.unsealed().ok().filter(|current| current.db.is_shared()) else {
             return Ok(());
         };
-        let mark = current.db.read(|tx| tx.running(SEAL_MARK))?;
-        if mark.is_none() || mark == *self.last_seal.lock() {
+        let marker = current.db.read(|tx| tx.running(SEAL_MARKER))?;
+        if marker.is_none() || marker == *self.last_seal_marker.lock() {
             return Ok(());
         }
-        // An old mark can be put back into the database, and then no officer's event explains the seal.
+        // An old marker can be put back into the database, and then no officer's event explains the seal.
         let call = Call::by_system(SystemAction::SysFollowSeal);
         let recorded = call.note("node", self.config.node_name()).commit(&current.db, |_| Ok(()));
         if let Err(error) = recorded {
@@ -252,19 +259,19 @@ impl Broker {
         self.phase.send_replace(Phase::Sealing);
         let broker = self.clone();
         workers::spawn("seal", move || {
-            broker.shut(unsealed);
+            broker.shut_down(unsealed);
             broker.phase.send_replace(Phase::Sealed);
             tracing::info!("the broker is sealed");
         })
         .map(drop)
     }
 
-    pub(super) fn shut(&self, unsealed: Arc<Unsealed>) {
+    pub(super) fn shut_down(&self, unsealed: Arc<Unsealed>) {
         unsealed.begin_closing();
         let jobs = self.jobs.lock().take();
         let stream = jobs.and_then(Jobs::stop);
         let start = Instant::now();
-        while Arc::strong_count(&unsealed) > 1 && start.elapsed() < MAX_DRAIN {
+        while Arc::strong_count(&unsealed) > 1 && start.elapsed() < MAX_DRAIN_TIME {
             std::thread::sleep(Duration::from_millis(2));
         }
         if let Some(Err(error)) = stream.map(|stream| unsealed.audit.finish_stream(&stream)) {
@@ -273,7 +280,7 @@ impl Broker {
         unsealed.close();
     }
 
-    /// Waits out a seal that is under way.
+    /// Waits until a seal that is under way has finished.
     pub async fn settled(&self) {
         drop(self.phase.subscribe().wait_for(|phase| *phase != Phase::Sealing).await);
     }
@@ -319,9 +326,10 @@ impl Broker {
         if let Ok(unsealed) = self.unsealed() {
             return Ok(Some(unsealed));
         }
-        // A secret that was really tried is always recorded: the back-off bounds those.
+        // An attempt that tested a secret is always recorded. The lockout limits how many of those there
+        // can be.
         let tried = failure.is_none_or(|code| code == Code::WrongSecret);
-        if !call.has_recorded(failure) && (tried || *refusals < REFUSALS_RECORDED) {
+        if !call.has_recorded(failure) && (tried || *refusals < MAX_REFUSALS_RECORDED) {
             self.database.without_key().write(Durability::Disk, |tx| call.record_outcome(tx, failure))?;
             *refusals += u64::from(!tried);
         } else if !call.has_recorded(failure) {

@@ -14,7 +14,7 @@ use crate::support::time::Span;
 
 /// The largest body, with the copies that working on it makes.
 const MIN_MEMORY_MIB: usize = 128;
-const STRANGERS_MEMORY_MIB: usize = 32;
+const ANONYMOUS_MEMORY_MIB: usize = 32;
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,7 +33,7 @@ pub struct TlsSettings {
 pub struct Limits {
     /// For large bodies and their replies.
     pub memory_mib: usize,
-    /// At each door.
+    /// For each listener: REST and gRPC.
     pub connections: usize,
     /// For a request's headers, for its body, and for a caller that stops reading its reply.
     pub read_timeout: Span,
@@ -84,7 +84,7 @@ pub struct Memory {
 impl Memory {
     pub(super) fn new(limits: &Limits) -> Self {
         let budget = |mib: usize| Arc::new(Semaphore::new(mib << 10));
-        Self { callers: budget(limits.memory_mib), strangers: budget(STRANGERS_MEMORY_MIB) }
+        Self { callers: budget(limits.memory_mib), strangers: budget(ANONYMOUS_MEMORY_MIB) }
     }
 }
 

@@ -34,10 +34,10 @@ impl Broker {
     ) -> Result<Arc<Self>> {
         let database = Database::open(&config.database, Some(&config.node_name()))?;
         Bootstrap::read(&database.without_key())?.require_ready()?;
-        let (hear_of_seal, news_of_seal) = crossbeam_channel::unbounded();
+        let (seal_check_requests, requests) = crossbeam_channel::unbounded();
         let broker = Self {
-            last_seal: Mutex::default(),
-            hear_of_seal,
+            last_seal_marker: Mutex::default(),
+            seal_check_requests,
             memory: Memory::new(&config.limits),
             rate_limit: RateLimit::new(config.limits.calls_per_second, config.limits.burst),
             config,
@@ -59,7 +59,7 @@ impl Broker {
         let broker = Arc::new(broker);
         let weak = Arc::downgrade(&broker);
 
-        workers::spawn("broker", move || housekeeping_loop(&weak, &news_of_seal))?;
+        workers::spawn("broker", move || housekeeping_loop(&weak, &requests))?;
         Ok(broker)
     }
 
@@ -67,19 +67,19 @@ impl Broker {
     pub fn close(&self) {
         let unsealed = self.unsealed.write().take();
         if let Some(unsealed) = unsealed {
-            self.shut(unsealed);
+            self.shut_down(unsealed);
         }
     }
 }
 
 /// Expires old state, and seals this replica when another has been sealed. Ends with the broker.
-fn housekeeping_loop(broker: &Weak<Broker>, news_of_seal: &Receiver<Option<Arc<()>>>) {
+fn housekeeping_loop(broker: &Weak<Broker>, requests: &Receiver<Option<Arc<()>>>) {
     // Calls wait while any of these guards exists, so none is served between a seal elsewhere and ours.
     let mut guards = Vec::new();
     while let Some(broker) = broker.upgrade() {
-        broker.forget_old_shares();
+        broker.expire_shares();
         broker.rate_limit.sweep();
-        guards.extend(news_of_seal.try_iter());
+        guards.extend(requests.try_iter());
         let pause = if broker.follow_seal().is_ok() {
             guards.clear();
             HOUSEKEEPING_INTERVAL
@@ -87,6 +87,6 @@ fn housekeeping_loop(broker: &Weak<Broker>, news_of_seal: &Receiver<Option<Arc<(
             SEAL_CHECK_RETRY_INTERVAL
         };
         drop(broker);
-        guards.extend(news_of_seal.recv_timeout(pause));
+        guards.extend(requests.recv_timeout(pause));
     }
 }

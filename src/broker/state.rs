@@ -34,7 +34,7 @@ pub struct Broker {
     pub(super) database: Arc<Database>,
     pub(super) module: Arc<Module>,
     pub(super) keepers: Vec<Arc<dyn PinKeeper>>,
-    /// Kept while sealed too, so that no offline command changes the PIN behind the unlock slots.
+    /// Held while sealed too, so that no offline command changes the PIN behind the unlock slots.
     pub(super) claim: Mutex<Option<Claim>>,
     pub(super) unsealed: RwLock<Option<Arc<Unsealed>>>,
     pub(super) phase: watch::Sender<Phase>,
@@ -43,12 +43,13 @@ pub struct Broker {
     pub(super) while_sealed: Workers,
     pub(super) shares: Mutex<QuorumProgress>,
     pub(super) refused_pins: Mutex<LocalLockout>,
-    /// Calls refused since it was sealed. Held while an event is written without a MAC.
+    /// How many calls were refused since the seal. Also locked while an event is written without a MAC.
     pub(super) refusals: Mutex<u64>,
-    /// The mark that the last seal of any replica had left when this one was unsealed.
-    pub(super) last_seal: Mutex<Option<Vec<u8>>>,
-    /// Carries the doubt that holds calls back until the mark has been looked at.
-    pub(super) hear_of_seal: Sender<Option<Arc<()>>>,
+    /// The marker of the latest seal of any replica, as it was when this one was unsealed.
+    pub(super) last_seal_marker: Mutex<Option<Vec<u8>>>,
+    /// Asks the housekeeping thread to check the seal marker. The guard sent along holds calls back until
+    /// it has.
+    pub(super) seal_check_requests: Sender<Option<Arc<()>>>,
     pub(super) stopping: watch::Sender<bool>,
 }
 

@@ -1,4 +1,4 @@
-//! How the broker is, for load balancers, people and auditors.
+//! The broker's health, status and metrics, and reading its audit trail.
 
 use std::sync::Arc;
 

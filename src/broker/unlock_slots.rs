@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::locked_pin::Lock;
+use super::locked_pin::UnlockRecord;
 use super::pin_keepers::{PinKeeper, PinOutcome};
 use super::unsealed::Unsealed;
 use crate::access::Officer;
@@ -44,9 +44,11 @@ pub struct RekeyOutcome {
 
 impl Unsealed {
     pub fn unlock_slots(&self, _: &Officer) -> Result<UnlockSlots> {
-        let table = match self.pin_lock.load() {
-            Err(away) if away.code.class() == ErrorClass::Unavailable => self.pin_lock.table_in_row()?,
-            loaded => loaded?.map(|lock| lock.table),
+        let table = match self.unlock_store.load() {
+            Err(error) if error.code.class() == ErrorClass::Unavailable => {
+                self.unlock_store.table_in_row()?
+            }
+            loaded => loaded?.map(|record| record.table),
         };
         Ok(UnlockSlots { slots: table.map(|table| table.list()).unwrap_or_default() })
     }
@@ -57,28 +59,29 @@ impl Unsealed {
 
     pub fn add_unlock_slot(&self, call: &Call, _: &Officer, new: NewSlot) -> Result<AddedSlot> {
         let _changing = self.pins.hold();
-        let mut lock = self.pin_lock.load()?.unwrap_or_else(Lock::new);
-        let added = lock.table.add(&lock.key, new, &self.secret_files)?;
-        self.pin_lock.store(call.on(&added.slot.id).note("type", added.slot.kind.name()), &lock)?;
+        let mut record = self.unlock_store.load()?.unwrap_or_else(UnlockRecord::new);
+        let added = record.table.add(&record.key, new, &self.secret_files)?;
+        self.unlock_store.store(call.on(&added.slot.id).note("type", added.slot.kind.name()), &record)?;
         Ok(added)
     }
 
     pub fn remove_unlock_slot(&self, call: &Call, _: &Officer, id: &str) -> Result<()> {
         let _changing = self.pins.hold();
-        let mut lock = self.pin_lock.load()?.ok_or_else(no_such_slot)?;
-        lock.table.remove(id)?;
-        if !lock.table.can_open_here(&self.secret_files) {
+        let mut record = self.unlock_store.load()?.ok_or_else(no_such_slot)?;
+        record.table.remove(id)?;
+        if !record.table.can_open_here(&self.secret_files) {
             refuse!(
                 LastUnlockSlot,
                 "the other unlock slots have lost their secret files, so nothing would open; add another first"
             );
         }
-        self.pin_lock.store(call.on(id), &lock)?;
-        self.sweep(&lock);
+        self.unlock_store.store(call.on(id), &record)?;
+        self.sweep(&record);
         Ok(())
     }
 
-    /// The new PIN is only ever under the new unlock key.
+    /// The slots are rekeyed before the PIN changes, so the new PIN is never stored under the old unlock
+    /// key.
     pub fn rekey(&self, call: &Call, _: &Officer, rekey: Rekey) -> Result<RekeyOutcome> {
         if rekey.new_pin.same_as(&rekey.pin) || rekey.keep.len() > MAX_PROOFS {
             refuse!(
@@ -88,13 +91,13 @@ impl Unsealed {
         }
         let _changing = self.pins.hold();
         self.check_pin_change(&rekey.pin, &rekey.new_pin)?;
-        let old = self.pin_lock.load()?.ok_or_else(no_such_slot)?;
+        let old = self.unlock_store.load()?.ok_or_else(no_such_slot)?;
         let rekeyed = old.table.rekey(&rekey.keep, rekey.keep_auto, &self.secret_files)?;
-        let lock = Lock { key: rekeyed.key, table: rekeyed.table, ..old };
+        let record = UnlockRecord { key: rekeyed.key, table: rekeyed.table, ..old };
         let ids = |slots: &[SlotView]| slots.iter().map(|slot| slot.id.clone()).collect::<Vec<_>>();
-        self.pin_lock
-            .store(call.note("kept", ids(&rekeyed.kept)).note("dropped", ids(&rekeyed.dropped)), &lock)?;
-        self.sweep(&lock);
+        self.unlock_store
+            .store(call.note("kept", ids(&rekeyed.kept)).note("dropped", ids(&rekeyed.dropped)), &record)?;
+        self.sweep(&record);
         let pin = self.change_checked_pin(rekey.pin, rekey.new_pin).map_err(|error| {
             error.context("the unlock slots are rekeyed, but old copies work until `keyward token set-pin` has changed the PIN")
         })?;
@@ -104,17 +107,18 @@ impl Unsealed {
     /// Refuses where nothing could unseal, and leaves the row as an unseal will need it.
     pub(super) fn prepare_to_seal(&self) -> Result<()> {
         let _changing = self.pins.hold();
-        // While the token's word on the PIN is out, the row still has both candidates.
-        // Nor may this node's PIN replace one that another replica has changed since.
-        let is_theirs =
-            self.db.is_shared() && self.pin_lock.table_in_row().is_ok_and(|table| table.is_some());
+        // While it is unknown which PIN the token takes, the row keeps both candidates. And this node's PIN
+        // must not replace one that another replica may have changed since.
+        let may_be_newer =
+            self.db.is_shared() && self.unlock_store.table_in_row().is_ok_and(|table| table.is_some());
         if let Some(Err(error)) =
-            self.custody.token().pin().filter(|_| !is_theirs).map(|pin| self.pin_lock.settle(&pin))
+            self.custody.token().pin().filter(|_| !may_be_newer).map(|pin| self.unlock_store.settle(&pin))
         {
-            // Mending the row takes the token, and an outage must not keep the keys in memory.
+            // Rewriting the row needs the token. A token outage must not prevent the seal that wipes the
+            // keys.
             tracing::warn!("the seal goes by the unlock slots and the PIN as they were last stored: {error}");
         }
-        if !self.pin_lock.table_in_row()?.is_some_and(|table| table.can_open_here(&self.secret_files)) {
+        if !self.unlock_store.table_in_row()?.is_some_and(|table| table.can_open_here(&self.secret_files)) {
             refuse!(
                 NothingUnseals,
                 "the broker has no unlock slot that could unseal it; add one with `keyward unlock add`"
@@ -123,8 +127,8 @@ impl Unsealed {
         Ok(())
     }
 
-    fn sweep(&self, lock: &Lock) {
-        if let Err(error) = lock.table.sweep(&self.secret_files) {
+    fn sweep(&self, record: &UnlockRecord) {
+        if let Err(error) = record.table.sweep(&self.secret_files) {
             tracing::warn!("a secret file that is no longer used is still there: {error}");
         }
     }

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::activity::Activity;
 use super::config::Config;
-use super::locked_pin::PinLock;
+use super::locked_pin::UnlockStore;
 use super::pin_keepers::{PinKeeper, Pins};
 use crate::access::{Access, Admin};
 use crate::audit::{Audit, Call};
@@ -59,7 +59,7 @@ pub struct Unsealed {
     pub(super) audit_check: Mutex<Option<AuditCheck>>,
     pub(super) db: Db,
     pub(super) pins: Pins,
-    pub(super) pin_lock: Arc<PinLock>,
+    pub(super) unlock_store: Arc<UnlockStore>,
     pub(super) secret_files: SecretFiles,
     pub(super) requires_quorum: bool,
     pools: [Workers; 4],
@@ -78,11 +78,11 @@ impl Unsealed {
         let (db, custody, integrity) = Custody::open_store(database, token)?;
         let audit = Audit::start(db.clone(), &integrity)?;
         let access = Arc::new(Access::new(db.clone(), &integrity, config.auth.clone())?);
-        let pin_lock = Arc::new(PinLock::new(db.clone(), custody.clone()));
-        if let Err(error) = custody.token().require_pin().and_then(|pin| pin_lock.settle(&pin)) {
+        let unlock_store = Arc::new(UnlockStore::new(db.clone(), custody.clone()));
+        if let Err(error) = custody.token().require_pin().and_then(|pin| unlock_store.settle(&pin)) {
             tracing::error!("the unlock slots may not have the current PIN: {error}");
         }
-        keepers.insert(0, pin_lock.clone());
+        keepers.insert(0, unlock_store.clone());
         Ok(Self {
             certificates: Certificates::new(
                 db.clone(),
@@ -111,7 +111,7 @@ impl Unsealed {
             access,
             custody,
             db,
-            pin_lock,
+            unlock_store,
         })
     }
 
@@ -122,7 +122,12 @@ impl Unsealed {
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let unsealed = self.clone();
-        self.pools[pool as usize].run(move || unsealed.require_open().and_then(|()| work(&unsealed))).await
+        self.pools[pool as usize]
+            .run(move || {
+                unsealed.require_open()?;
+                work(&unsealed)
+            })
+            .await
     }
 
     pub fn require_open(&self) -> Result<()> {
@@ -141,7 +146,8 @@ impl Unsealed {
 
     pub fn delete_principal(&self, call: &Call, admin: &Admin, name: &str, force: bool) -> Result<()> {
         self.access.delete_principal(call, admin, name, |tx, id| {
-            Certificates::revoke_devices_of(call, tx, id, force).and_then(|()| Users::orphan_keys_of(tx, id))
+            Certificates::revoke_devices_of(call, tx, id, force)?;
+            Users::orphan_keys_of(tx, id)
         })
     }
 

@@ -56,10 +56,10 @@ struct Trailer {
 }
 
 impl Custody {
-    /// `witness` gets the backup's id, and commits before the first line is given out.
+    /// `record_event` gets the backup's id, and is committed before the first line is written.
     pub fn backup(
         &self,
-        witness: impl FnOnce(&mut Tx, &str) -> Result<()>,
+        record_event: impl FnOnce(&mut Tx, &str) -> Result<()>,
         write_line: &mut dyn FnMut(&str) -> Result<()>,
     ) -> Result<()> {
         let mut hash = Sha256::new();
@@ -80,7 +80,7 @@ impl Custody {
             let row = header.row(keyring.masters.values(), &in_use)?;
             self.db.write(Durability::Disk, |tx| {
                 tx.insert(&row)?;
-                witness(tx, &header.id)
+                record_event(tx, &header.id)
             })?;
             write(serde_json::to_string(&header))?;
             snapshot.dump(|row| write(serde_json::to_string(&row)))
@@ -95,7 +95,7 @@ impl Custody {
     }
 }
 
-/// A file that is whole. Until [`Backup::authenticate`], it may still be forged.
+/// A backup file whose checksum is right. Until [`Backup::authenticate`], it may still be forged.
 pub struct Backup<'a> {
     path: &'a Path,
     pub header: Header,
@@ -108,7 +108,7 @@ pub struct Backup<'a> {
     trailer: Trailer,
 }
 
-/// Only this can be loaded into a store.
+/// A backup whose MAC has been checked. Only this can be loaded into a store.
 pub struct Authentic<'a>(pub &'a Backup<'a>, ());
 
 impl<'a> Backup<'a> {

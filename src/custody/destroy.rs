@@ -48,16 +48,16 @@ impl Custody {
         dry_run: bool,
         requester: &dyn Requester,
     ) -> Result<Destruction> {
-        let _ceremony = self.begin_ceremony()?;
-        let mut destruction = self.db.read(|tx| self.weigh(tx, role, version))?;
+        let _key_change = self.begin_key_change()?;
+        let mut destruction = self.db.read(|tx| self.plan_destruction(tx, role, version))?;
         if dry_run {
             return Ok(destruction);
         }
-        self.prove_successors(role)?;
+        self.verify_successors(role)?;
         self.commit_keys(|tx| {
             requester.authorize(tx)?;
-            // Again, now that no record can slip under the key.
-            destruction = self.weigh(tx, role, version)?;
+            // Checked again inside the write, where no record can be stored under the key meanwhile.
+            destruction = self.plan_destruction(tx, role, version)?;
             set_state(tx, role, version, KeyState::Destroying)?;
             requester.record(tx, version)
         })?;
@@ -67,7 +67,7 @@ impl Custody {
 
     /// Completes what an officer asked for and a crash or a fault interrupted.
     pub fn finish_destroying(&self) -> Result<()> {
-        let _ceremony = self.begin_ceremony()?;
+        let _key_change = self.begin_key_change()?;
         let keyring = self.keyring();
         let masters =
             keyring.masters.values().map(|row| (KeyRole::Master, row.version, row.state, master_name(row)));
@@ -78,7 +78,7 @@ impl Custody {
         for (role, version, _, name) in
             masters.chain(envelopes).filter(|(_, _, state, _)| *state == KeyState::Destroying)
         {
-            self.token.run(move |lane| lane.destroy_key(&name))?;
+            self.token.run(move |session| session.destroy_key(&name))?;
             self.commit_keys(|tx| set_state(tx, role, version, KeyState::Destroyed))?;
         }
         Ok(())
@@ -90,21 +90,21 @@ impl Custody {
             || keyring.envelope_in(KeyState::Destroying).is_some()
     }
 
-    /// An old key goes only while the token really holds the ones that replace it.
-    fn prove_successors(&self, role: KeyRole) -> Result<()> {
+    /// An old key is destroyed only if the token really holds the keys that replace it.
+    fn verify_successors(&self, role: KeyRole) -> Result<()> {
         self.probe()?;
         if role == KeyRole::Envelope { self.verify_envelope() } else { Ok(()) }
     }
 
     /// Refuses while something needs the key, and otherwise tells what will be lost with it.
-    fn weigh(&self, tx: &mut Tx, role: KeyRole, version: i64) -> Result<Destruction> {
+    fn plan_destruction(&self, tx: &mut Tx, role: KeyRole, version: i64) -> Result<Destruction> {
         let keyring = Keyring::load(tx, &self.token)?;
         let name = role.name();
         match state_of(&keyring, role, version) {
             None | Some(KeyState::Destroyed) => {
                 refuse!(KeyNotFound, "there is no {name} key {version}; `keyward {name} list` shows them")
             }
-            // How an officer gives up a rotation that some replica cannot follow.
+            // This is how an officer abandons a rotation that some replica cannot follow.
             Some(KeyState::Pending)
                 if role == KeyRole::Envelope
                     && keyring.masters.values().all(|row| row.envelope_version != version) => {}
@@ -136,7 +136,9 @@ impl Custody {
         for backup in tx.whole_table::<BackupRow>()? {
             let needs: Vec<(i64, i64)> =
                 serde_json::from_str(&backup.needed_keys).map_err(Error::internal)?;
-            if restores(&keyring, &needs, None) && !restores(&keyring, &needs, Some((role, version))) {
+            if is_restorable(&keyring, &needs, None)
+                && !is_restorable(&keyring, &needs, Some((role, version)))
+            {
                 stranded.push(PastBackup { id: backup.id, created_at: backup.created_at });
             }
         }
@@ -157,8 +159,9 @@ fn state_of(keyring: &Keyring, role: KeyRole, version: i64) -> Option<KeyState> 
     }
 }
 
-/// A backup holds each master's blob, so either the master or that blob's envelope key will do.
-fn restores(keyring: &Keyring, needs: &[(i64, i64)], without: Option<(KeyRole, i64)>) -> bool {
+/// Whether the token alone can restore a backup. The backup holds each master's blob, so either the master
+/// or that blob's envelope key is enough.
+fn is_restorable(keyring: &Keyring, needs: &[(i64, i64)], without: Option<(KeyRole, i64)>) -> bool {
     let kept = |role, version| {
         without != Some((role, version)) && state_of(keyring, role, version).is_some_and(is_live)
     };
@@ -166,7 +169,7 @@ fn restores(keyring: &Keyring, needs: &[(i64, i64)], without: Option<(KeyRole, i
 }
 
 fn warning(keyring: &Keyring, role: KeyRole, version: i64, stranded: &[PastBackup]) -> String {
-    let fate = if keyring.broker.recovery_key_id.is_some() {
+    let consequence = if keyring.broker.recovery_key_id.is_some() {
         "will need the recovery shares"
     } else {
         "cannot be opened at all, as this broker has no recovery shares"
@@ -174,10 +177,10 @@ fn warning(keyring: &Keyring, role: KeyRole, version: i64, stranded: &[PastBacku
     if state_of(keyring, role, version) == Some(KeyState::Lost) {
         return format!(
             "Backups that this store does not know of, made after the one that it was restored from, may need this \
-             lost key. Without it they {fate}."
+             lost key. Without it they {consequence}."
         );
     }
-    let known = fate_of_known_backups(keyring, role, version, stranded, fate);
+    let known = effect_on_known_backups(keyring, role, version, stranded, consequence);
     if keyring.broker.restores == 0 {
         return known;
     }
@@ -186,18 +189,18 @@ fn warning(keyring: &Keyring, role: KeyRole, version: i64, stranded: &[PastBacku
     )
 }
 
-fn fate_of_known_backups(
+fn effect_on_known_backups(
     keyring: &Keyring,
     role: KeyRole,
     version: i64,
     stranded: &[PastBackup],
-    fate: &str,
+    consequence: &str,
 ) -> String {
     if let [.., newest] = stranded {
         let times: Vec<_> =
             stranded.iter().rev().take(10).map(|backup| backup.created_at.to_string()).collect();
         return format!(
-            "{} older backups, up to that of {}, {fate}: {}. Take a new backup.",
+            "{} older backups, up to that of {}, {consequence}: {}. Take a new backup.",
             stranded.len(),
             newest.created_at,
             times.join(", ")
@@ -210,7 +213,7 @@ fn fate_of_known_backups(
     match keyring.masters.get(&version).filter(blob_opens).map(|master| master.envelope_version) {
         Some(envelope) => format!(
             "Older backups still restore, because they hold this master's blob and envelope key {envelope} opens it. \
-             Once that is destroyed too, this master is gone for good and those backups {fate}."
+             Once that is destroyed too, this master is gone for good and those backups {consequence}."
         ),
         None => "No backup that this store knows of comes to need the recovery shares by this.".into(),
     }

@@ -30,19 +30,19 @@ impl Custody {
     pub fn test_keys(&self) -> Result<()> {
         let keyring = self.keyring();
         let is_untested = |name: ObjectName| !self.tested.lock().contains(&name.id);
-        // One key that cannot be tested must not keep the others from it.
-        let mut outcome = Ok(None);
+        // One key that cannot be tested must not stop the tests of the others.
+        let mut outcomes = Vec::new();
         for row in keyring.masters.values().rev().filter(|row| is_live(row.state)) {
             if is_untested(master_name(row)) {
-                outcome = outcome.and(self.test_master(row));
+                outcomes.push(self.test_master(row));
             }
         }
         for row in keyring.envelopes.values().rev().filter(|row| is_live(row.state)) {
             if is_untested(envelope_name(row)) {
-                outcome = outcome.and(self.test_envelope(row));
+                outcomes.push(self.test_envelope(row));
             }
         }
-        outcome.map(drop)
+        outcomes.into_iter().find_map(Result::err).map_or(Ok(()), Err)
     }
 
     /// The live keys that have been seen to leak: masters first, and the newest first.
@@ -80,7 +80,7 @@ impl Custody {
     }
 
     /// Gives up a pending locked envelope key that leaks.
-    pub(super) fn admit_envelope(&self, row: &EnvelopeRow) -> Result<()> {
+    pub(super) fn reject_leaking_envelope(&self, row: &EnvelopeRow) -> Result<()> {
         match self.test_envelope(row)? {
             Some(leak) if kind_of(row)? == EnvelopeKind::Locked => {
                 self.discard(KeyRole::Envelope, row.version, envelope_name(row))?;
@@ -91,7 +91,7 @@ impl Custody {
     }
 
     /// Gives up a pending master that leaks under a locked envelope key, and that key too if it is new.
-    pub(super) fn admit_master(&self, row: &MasterRow) -> Result<()> {
+    pub(super) fn reject_leaking_master(&self, row: &MasterRow) -> Result<()> {
         let keyring = self.keyring();
 
         let Some(leak) = self.test_master(row)? else { return Ok(()) };
@@ -116,8 +116,9 @@ impl Custody {
 
     fn test_master(&self, row: &MasterRow) -> Result<Option<Leak>> {
         let Some(master) = self.keyring().describe(row) else { return Ok(None) };
-        // The inner result keeps a test that cannot be run from ending the connection that callers use.
-        let leak = self.token.run(move |lane| Ok(lane.test_master(&master)))??;
+        // The result is nested so that a test that cannot run is not taken for a failed token, which would
+        // close the sessions that callers use.
+        let leak = self.token.run(move |session| Ok(session.test_master(&master)))??;
         self.tested.lock().insert(row.object_id.clone());
         Ok(leak)
     }
@@ -125,7 +126,7 @@ impl Custody {
     fn test_envelope(&self, row: &EnvelopeRow) -> Result<Option<Leak>> {
         let name = envelope_name(row);
         let kind = kind_of(row)?;
-        let leak = self.token.run(move |lane| Ok(lane.test_envelope(&name, kind)))??;
+        let leak = self.token.run(move |session| Ok(session.test_envelope(&name, kind)))??;
         self.tested.lock().insert(row.object_id.clone());
         Ok(leak)
     }
@@ -134,7 +135,7 @@ impl Custody {
     /// activate a key whose object is about to go.
     fn discard(&self, role: KeyRole, version: i64, name: ObjectName) -> Result<()> {
         self.commit_keys(|tx| set_state(tx, role, version, KeyState::Destroying))?;
-        self.token.run(move |lane| lane.destroy_key(&name))?;
+        self.token.run(move |session| session.destroy_key(&name))?;
         self.commit_keys(|tx| set_state(tx, role, version, KeyState::Destroyed))
     }
 }

@@ -8,7 +8,7 @@ use crate::store::{Change, DeviceRow, DeviceWrapRow, HasFormat, Tx, WrapState};
 use crate::support::error::{Result, refuse};
 
 const SEALED_KEY_LEN: usize = 32 + sealed_box::OVERHEAD;
-/// Stands in a pending wrap. No sealed key has this length.
+/// The placeholder in a pending wrap. No sealed key has this length.
 const PENDING_SENTINEL: [u8; 48] = [0; 48];
 
 /// A `DeviceRow` comes from the store only after its MAC has been checked.
@@ -36,7 +36,8 @@ pub fn accept_unproven(tx: &mut Tx, pending: &DeviceWrapRow, sealed: &[u8]) -> R
         WrapState::Unproven,
         sealed.into(),
     );
-    tx.save(&row).map(|()| row)
+    tx.save(&row)?;
+    Ok(row)
 }
 
 /// Makes a wrap sure, on a signature that only a holder of the data key can make.

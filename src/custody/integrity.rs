@@ -99,7 +99,7 @@ impl Bootstrap {
             .ok_or_else(|| incomplete("master key for the integrity key"))?;
         let aad = associated_data(&identity(broker));
         let wrapped = wrapped_in(wrap);
-        self.open_record(token.run(move |lane| lane.unwrap(&master, &aad, &wrapped))?)
+        self.open_record(token.run(move |session| session.unwrap(&master, &aad, &wrapped))?)
     }
 
     pub(super) fn open_record(&self, key: Option<DataKey>) -> Result<IntegrityKey> {

@@ -70,7 +70,7 @@ impl Custody {
         });
         let to_rewrap =
             counts.iter().filter(|(version, _)| **version != active).map(|(_, count)| count).sum();
-        // Their owners have renewed or deleted them since.
+        // With nothing left to rewrap, the damaged records have since been renewed or deleted.
         if to_rewrap == 0 {
             rewrap.damage = Damage::default();
         }

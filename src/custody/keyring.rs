@@ -41,8 +41,8 @@ impl Keyring {
             masters: masters.into_iter().map(|row| (row.version, row)).collect(),
             usable: BTreeMap::new(),
         };
-        disown_overtaken(keyring.masters.values_mut().map(|row| &mut row.state));
-        disown_overtaken(keyring.envelopes.values_mut().map(|row| &mut row.state));
+        mark_stale_pending_as_lost(keyring.masters.values_mut().map(|row| &mut row.state));
+        mark_stale_pending_as_lost(keyring.envelopes.values_mut().map(|row| &mut row.state));
         let live = keyring.masters.values().filter(|row| is_live(row.state));
         keyring.usable =
             live.filter_map(|row| Some((row.version, Arc::new(keyring.describe(row)?)))).collect();
@@ -105,7 +105,7 @@ impl Keyring {
             version,
             state,
             object_id: random::bytes::<16>().into(),
-            label: format!("{}{version}", self.label_start("master")),
+            label: format!("{}{version}", self.label_prefix("master")),
             envelope_version: 0,
             wrapped_key: None,
             check_nonce: None,
@@ -122,14 +122,14 @@ impl Keyring {
             kind: EnvelopeKind::Locked.name().into(),
             imported: false,
             object_id: random::bytes::<16>().into(),
-            label: format!("{}{version}", self.label_start("envelope")),
+            label: format!("{}{version}", self.label_prefix("envelope")),
             check_value: None,
             created_at: Time::now(),
         }
     }
 
     /// The random end of the broker's id tells its objects from another broker's in one token.
-    pub fn label_start(&self, role: &str) -> String {
+    pub fn label_prefix(&self, role: &str) -> String {
         let id = &self.broker.id;
         format!("keyward-{role}-{}-v", id.get(id.len().saturating_sub(8)..).unwrap_or(id))
     }
@@ -174,9 +174,11 @@ pub fn envelope_key(row: &EnvelopeRow) -> Option<EnvelopeKey> {
 
 /// A pending row below the active one has been put back from an old copy. To finish that rotation
 /// would move every record under a key that was rotated out.
-fn disown_overtaken<'a>(oldest_first: impl DoubleEndedIterator<Item = &'a mut KeyState>) {
+fn mark_stale_pending_as_lost<'a>(oldest_first: impl DoubleEndedIterator<Item = &'a mut KeyState>) {
     let older = oldest_first.rev().skip_while(|state| **state != KeyState::Active);
-    older.filter(|state| **state == KeyState::Pending).for_each(|state| *state = KeyState::Lost);
+    for state in older.filter(|state| **state == KeyState::Pending) {
+        *state = KeyState::Lost;
+    }
 }
 
 fn next<T>(versions: &BTreeMap<i64, T>) -> i64 {

@@ -1,4 +1,4 @@
-//! The master key as a holder. The recovery key holds whatever it holds.
+//! Wrapping data keys under the master key. Each data key that it holds is also sealed to the recovery key.
 
 use super::keyring::broker_row;
 use super::record::{damaged, raced};
@@ -14,6 +14,12 @@ const WRAP_PURPOSE: &str = "keyward master wrap v1";
 pub const NONCE_LIMIT: i64 = 1 << 32;
 pub const ROTATE_AT_NONCES: i64 = NONCE_LIMIT / 2;
 const NONCES_PER_RESERVATION: i64 = 1 << 16;
+
+#[derive(Default)]
+pub(super) struct NonceReservation {
+    master_version: i64,
+    remaining: i64,
+}
 
 /// A data key that the token has wrapped, ready to be stored.
 pub struct MasterHold {
@@ -34,7 +40,8 @@ impl MasterHold {
 }
 
 pub(super) fn store_wrap(tx: &mut Tx, row: &MasterWrapRow) -> Result<()> {
-    require_live(tx, row.master_version).and_then(|()| tx.save(row))
+    require_live(tx, row.master_version)?;
+    tx.save(row)
 }
 
 /// In the transaction that stores a wrap, so that its master cannot be destroyed in between.
@@ -78,7 +85,7 @@ impl Custody {
             self.spend_nonces(row.version, 1)?;
             let aad = associated_data(identity);
             let data_key = key.clone();
-            match self.token.run(move |lane| lane.wrap(&master, &aad, &data_key)) {
+            match self.token.run(move |session| session.wrap(&master, &aad, &data_key)) {
                 Ok(wrapped) => {
                     return Ok(MasterHold {
                         identity: identity.clone(),
@@ -105,28 +112,30 @@ impl Custody {
         let aad = associated_data(identity);
         let wrapped = wrapped_in(wrap);
         self.token
-            .run(move |lane| lane.unwrap(&master, &aad, &wrapped))?
+            .run(move |session| session.unwrap(&master, &aad, &wrapped))?
             .ok_or_else(|| damaged(&identity.id, "its master wrap does not open"))
     }
 
-    /// Counts in blocks that are on disk before they are used, so a crash can only overcount.
+    /// Counts encryptions against the nonce limit. Each block is on disk before it is used, so a crash can
+    /// only overcount.
     pub(super) fn spend_nonces(&self, version: i64, count: i64) -> Result<()> {
         let mut nonces = self.nonces.lock();
-        if nonces.0 != version || nonces.1 < count {
+        if nonces.master_version != version || nonces.remaining < count {
             let reserved = self.db.write(Durability::Disk, |tx| {
                 let row = tx.master_key(version)?.ok_or_else(raced)?;
                 if row.nonces_reserved + NONCES_PER_RESERVATION > NONCE_LIMIT {
                     refuse!(TokenUnavailable, "master key {version} may encrypt no more; have a security officer run `keyward envelope rotate`");
                 }
                 let row = MasterRow { nonces_reserved: row.nonces_reserved + NONCES_PER_RESERVATION, ..row };
-                tx.save(&row).map(|()| row.nonces_reserved)
+                tx.save(&row)?;
+Ok(row.nonces_reserved)
             })?;
-            *nonces = (version, NONCES_PER_RESERVATION);
+            *nonces = NonceReservation { master_version: version, remaining: NONCES_PER_RESERVATION };
             if reserved >= ROTATE_AT_NONCES {
                 self.reload_keyring()?;
             }
         }
-        nonces.1 -= count;
+        nonces.remaining -= count;
         Ok(())
     }
 }

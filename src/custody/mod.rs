@@ -4,15 +4,14 @@
 //! key in the token, to the recovery key, and to devices. Engines see none of the keys above it.
 
 pub mod backup;
-mod ceremony;
 mod destroy;
 mod exposure;
 pub mod holders;
 mod integrity;
 mod inventory;
+mod key_change;
 mod keyring;
 mod master_holder;
-mod pace;
 mod quorum;
 mod record;
 mod recover;
@@ -23,6 +22,7 @@ pub mod restore;
 mod rewrap;
 mod rotation;
 mod setup;
+mod throttle;
 mod verify;
 
 use std::collections::HashSet;
@@ -49,11 +49,11 @@ use crate::store::{Change, Database, Db, Tx};
 use crate::support::cache::Cache;
 use crate::support::error::{Code, Result};
 use crate::token::Token;
-use ceremony::Ceremonies;
+use key_change::KeyChangeLock;
 use keyring::Keyring;
 use recovery::RecoveryKey;
 
-const CACHED_RECORDS: usize = 4096;
+const MAX_CACHED_RECORDS: usize = 4096;
 
 /// Whoever asked for a change of keys. Custody opens that change's transactions, and calls this in them.
 pub trait Requester {
@@ -85,11 +85,11 @@ pub struct Custody {
     keyring: RwLock<Arc<Keyring>>,
     reloading: Mutex<()>,
     opened: Arc<Cache<String, Arc<OpenRecord>>>,
-    wrapped: Arc<Cache<String, Arc<record::StillWrapped>>>,
-    /// The master version, and the nonces reserved under it that are still unspent.
-    nonces: Mutex<(i64, i64)>,
-    ceremonies: Ceremonies,
-    /// The ids of destroyed keys that this node's token has been seen to be without.
+    wrapped: Arc<Cache<String, Arc<record::WrappedRecord>>>,
+    /// The nonces that this node has reserved and not yet used.
+    nonces: Mutex<master_holder::NonceReservation>,
+    key_change_lock: KeyChangeLock,
+    /// The ids of the destroyed keys that are known to be gone from this node's token.
     removed: Mutex<HashSet<Vec<u8>>>,
     /// The ids of the keys that this process has tested for leaks.
     tested: Mutex<HashSet<Vec<u8>>>,
@@ -100,8 +100,8 @@ impl Custody {
     /// `db` must be keyed by `integrity`.
     fn new(db: Db, token: Arc<Token>, integrity: IntegrityKey) -> Result<Self> {
         let keyring = db.read(|tx| Keyring::load(tx, &token))?;
-        let opened = db.cache(CACHED_RECORDS, changed_record);
-        let wrapped = db.cache(CACHED_RECORDS, changed_record);
+        let opened = db.cache(MAX_CACHED_RECORDS, changed_record);
+        let wrapped = db.cache(MAX_CACHED_RECORDS, changed_record);
         let keyring = RwLock::new(Arc::new(keyring));
         Ok(Self {
             db,
@@ -112,7 +112,7 @@ impl Custody {
             opened,
             wrapped,
             nonces: Mutex::default(),
-            ceremonies: Ceremonies::default(),
+            key_change_lock: KeyChangeLock::default(),
             removed: Mutex::default(),
             tested: Mutex::default(),
             rewrap: Mutex::default(),
@@ -128,13 +128,13 @@ impl Custody {
         Ok((db, Arc::new(custody), integrity))
     }
 
-    /// A real operation with the active master key.
+    /// Checks that the token holds the active master key, by using it.
     pub fn prove_token(&self) -> Result<()> {
         let (_, master) = self.keyring().active_master()?;
-        self.token.run(move |lane| lane.probe(&master))
+        self.token.run(move |session| session.probe(&master))
     }
 
-    /// The same for a running broker, which connects anew if the token has lost the key.
+    /// Like [`Self::prove_token`], and also makes the broker reconnect if the token has lost the key.
     pub fn probe(&self) -> Result<()> {
         self.prove_token().inspect_err(|error| {
             if error.code == Code::WrongToken {
@@ -170,8 +170,9 @@ impl Custody {
     }
 
     fn reload_keyring(&self) -> Result<()> {
-        // One at a time, so that an older reading cannot replace a newer one. The keyring's own lock
-        // will not do: callers take that while they hold the connections that this waits for.
+        // One reload at a time, so that an older result cannot replace a newer one. Holding the keyring's
+        // own lock here could deadlock: callers take it while they hold the database connections that this
+        // waits for.
         let _reloading = self.reloading.lock();
         let keyring = Arc::new(self.db.read(|tx| Keyring::load(tx, &self.token))?);
         *self.keyring.write() = keyring;

@@ -15,14 +15,14 @@ use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::metrics::METRICS;
 use crate::support::workers::about_to_block;
 
-/// Each round has a winner, so this is also how many writers of one record can all succeed.
-const RACES_RETRIED: usize = 64;
+/// One writer wins each attempt, so this many concurrent writers of one record can all succeed.
+const MAX_RACE_ATTEMPTS: usize = 64;
 
-const WRAPPED_FOR: Duration = Duration::from_secs(1);
+const WRAPPED_CACHE_TTL: Duration = Duration::from_secs(1);
 
 /// A record and its master wrap, neither of which is a secret.
-pub(super) type StillWrapped = (RecordRow, MasterWrapRow);
-type Reader = fn(&Custody, &str) -> Result<Option<Arc<StillWrapped>>>;
+pub(super) type WrappedRecord = (RecordRow, MasterWrapRow);
+type Reader = fn(&Custody, &str) -> Result<Option<Arc<WrappedRecord>>>;
 
 /// What every wrap of a data key is bound to, so that a wrap moved to another row fails.
 #[derive(Clone, PartialEq, Eq)]
@@ -52,7 +52,7 @@ impl RecordIdentity {
     }
 }
 
-/// A record with its data key at hand.
+/// A decrypted record, with its data key.
 pub struct OpenRecord {
     pub identity: RecordIdentity,
     pub(super) key: DataKey,
@@ -73,7 +73,8 @@ impl OpenRecord {
         })
     }
 
-    /// The payload in the form that its engine works with. It is made once, and goes when this does.
+    /// The payload as its engine parses it, such as a private key. It is parsed once, and dropped with the
+    /// record.
     pub fn prepared<T: Any + Send + Sync>(&self, make: impl FnOnce(&[u8]) -> Result<T>) -> Result<&T> {
         if self.prepared.get().is_none() {
             drop(self.prepared.set(Box::new(make(&self.payload)?)));
@@ -196,13 +197,8 @@ impl Custody {
                 METRICS.count_failed_decryption("record");
             }
         };
-        let opened = if cache_ttl.is_zero() {
-            let rows =
-                self.wrapped.get(id).map_or_else(|| self.read_and_keep_wrapped(id), |rows| Ok(Some(rows)));
-            rows.and_then(|rows| self.open_from(id, rows, Self::read_and_keep_wrapped))
-        } else {
-            self.open_uncached(id)
-        };
+        let opened =
+            if cache_ttl.is_zero() { self.open_with_cached_rows(id) } else { self.open_uncached(id) };
         let opened = opened.inspect_err(count_damage)?.map(Arc::new);
         if let Some(opened) = opened.as_ref().filter(|_| !cache_ttl.is_zero()) {
             self.opened.insert(ticket, id.into(), opened.clone(), cache_ttl);
@@ -214,22 +210,33 @@ impl Custody {
         self.open_from(id, self.read_wrapped(id)?, Self::read_wrapped)
     }
 
-    fn read_wrapped(&self, id: &str) -> Result<Option<Arc<StillWrapped>>> {
+    fn open_with_cached_rows(&self, id: &str) -> Result<Option<OpenRecord>> {
+        let rows = match self.wrapped.get(id) {
+            Some(rows) => Some(rows),
+            None => self.read_and_cache_wrapped(id)?,
+        };
+        self.open_from(id, rows, Self::read_and_cache_wrapped)
+    }
+
+    fn read_wrapped(&self, id: &str) -> Result<Option<Arc<WrappedRecord>>> {
         self.db.read(|tx| Ok(tx.record(id)?.zip(tx.master_wrap(id)?).map(Arc::new)))
     }
 
-    /// A key that may not stay open is wanted again at once, so its rows stay at hand.
-    fn read_and_keep_wrapped(&self, id: &str) -> Result<Option<Arc<StillWrapped>>> {
+    /// A key that may not be cached in the clear is opened on every call, so its encrypted rows are cached
+    /// instead.
+    fn read_and_cache_wrapped(&self, id: &str) -> Result<Option<Arc<WrappedRecord>>> {
         let ticket = self.wrapped.ticket();
         let rows = self.read_wrapped(id)?;
-        rows.iter().for_each(|rows| self.wrapped.insert(ticket, id.into(), rows.clone(), WRAPPED_FOR));
+        if let Some(rows) = &rows {
+            self.wrapped.insert(ticket, id.into(), rows.clone(), WRAPPED_CACHE_TTL);
+        }
         Ok(rows)
     }
 
     fn open_from(
         &self,
         id: &str,
-        mut rows: Option<Arc<StillWrapped>>,
+        mut rows: Option<Arc<WrappedRecord>>,
         read: Reader,
     ) -> Result<Option<OpenRecord>> {
         loop {
@@ -254,7 +261,7 @@ impl Custody {
 
 /// Token calls are made outside transactions, so what was prepared can be out of date at the commit.
 pub fn retry_on_race<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    for _ in 1..RACES_RETRIED {
+    for _ in 1..MAX_RACE_ATTEMPTS {
         match attempt() {
             Err(error) if error.code == Code::Raced => {}
             outcome => return outcome,

@@ -10,7 +10,7 @@ use super::master_holder::store_wrap;
 use super::record::damaged;
 use super::recovery::open_wrap;
 use super::reissue::no_recovery;
-use super::rewrap::{BATCH, Damage};
+use super::rewrap::{BATCH_SIZE, Damage};
 use super::{Bootstrap, Custody, IntegrityKey, OpenRecord, RecordIdentity, RecoverySecret, integrity};
 use crate::crypto::sealed_box::BoxSecretKey;
 use crate::store::{
@@ -76,7 +76,7 @@ impl Bootstrap {
         let newest =
             self.envelopes.iter().max_by_key(|row| row.version).filter(|row| row.state != KeyState::Lost);
         match newest.filter(|_| self.state() == Some(BrokerState::Recovering)).map(envelope_name) {
-            Some(name) => token.run(move |lane| lane.holds(&name)),
+            Some(name) => token.run(move |session| session.holds(&name)),
             None => Ok(false),
         }
     }
@@ -92,7 +92,8 @@ fn newest_kind(envelopes: &[EnvelopeRow]) -> Result<EnvelopeKind> {
 }
 
 impl Recovery {
-    /// From rows whose MAC has been checked, or a database writer could choose the new key's kind.
+    /// The kind of the newest envelope key, from rows whose MAC has been checked. Otherwise whoever can
+    /// write to the database could choose the new key's kind.
     pub fn envelope_kind_in(&self, database: &Arc<Database>) -> Result<EnvelopeKind> {
         let envelopes = database.with_key(self.integrity.row_key()).read(|tx| tx.whole_table())?;
         newest_kind(&envelopes)
@@ -128,13 +129,14 @@ impl Recovery {
         tx.insert(&first)
     }
 
-    /// Safe to run again after an interruption. `witness` joins the commit that ends the recovery.
+    /// Safe to run again after an interruption. `record_event` runs in the transaction that ends the
+    /// recovery.
     pub fn finish(
         &self,
         db: Db,
         token: Arc<Token>,
         progress: &dyn Fn(u64, u64),
-        witness: impl FnOnce(&mut Tx, &Recovered) -> Result<()>,
+        record_event: impl FnOnce(&mut Tx, &Recovered) -> Result<()>,
     ) -> Result<Recovered> {
         let custody = Custody::new(db, token, self.integrity.clone())?;
         if custody.envelope_rotation_begun() {
@@ -147,7 +149,7 @@ impl Recovery {
         let mut after = String::new();
         let mut seen = 0;
         loop {
-            let ids = custody.db.read(|tx| tx.record_ids(&after, BATCH))?;
+            let ids = custody.db.read(|tx| tx.record_ids(&after, BATCH_SIZE))?;
             let Some(last) = ids.last() else { break };
             after.clone_from(last);
             self.move_batch(&custody, active, &ids, &mut outcome)?;
@@ -157,7 +159,7 @@ impl Recovery {
         Bootstrap::read(&custody.db)?.open_with_token(&custody.token)?;
         custody.commit_keys(|tx| {
             tx.save(&BrokerRow { state: BrokerState::Ready, ..custody.keyring().broker.clone() })?;
-            witness(tx, &outcome)
+            record_event(tx, &outcome)
         })?;
         Ok(outcome)
     }
@@ -185,7 +187,12 @@ impl Recovery {
             }
         }
         outcome.recovered += holds.len() as i64;
-        custody.db.write(Durability::Disk, |tx| holds.iter().try_for_each(|hold| store_wrap(tx, &hold.row)))
+        custody.db.write(Durability::Disk, |tx| {
+            for hold in &holds {
+                store_wrap(tx, &hold.row)?;
+            }
+            Ok(())
+        })
     }
 
     /// `None` for a record that only devices hold.

@@ -139,7 +139,7 @@ pub(super) fn key_row(
     }
 }
 
-/// The public half.
+/// The public half of the recovery key, which is all that the broker has.
 pub struct RecoveryKey {
     pub(super) row: RecoveryKeyRow,
     pub(super) public_key: BoxPublicKey,

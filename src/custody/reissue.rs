@@ -6,7 +6,7 @@ use utoipa::ToSchema;
 
 use super::keyring::broker_row;
 use super::recovery::{Voucher, key_row};
-use super::rewrap::{BATCH, Pass};
+use super::rewrap::{BATCH_SIZE, RewrapPass};
 use super::{Custody, NewShares, QuorumChallenge, QuorumProof, RecoveryKey, RecoverySecret};
 use crate::crypto::mac::Frame;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
@@ -165,13 +165,17 @@ impl Custody {
         tx.save(&BrokerRow { recovery_key_id: Some(row.id), ..broker })
     }
 
-    pub(super) fn reseal_recovery_wraps(&self, pass: &mut Pass, go_on: &dyn Fn() -> bool) -> Result<()> {
+    pub(super) fn reseal_recovery_wraps(
+        &self,
+        pass: &mut RewrapPass,
+        keep_running: &dyn Fn() -> bool,
+    ) -> Result<()> {
         let Some(current) = self.keyring().broker.recovery_key_id.clone() else { return Ok(()) };
         let old_keys = self.db.read(|tx| superseded(tx, &current))?;
         for old in &old_keys {
             let mut after = String::new();
-            while go_on() {
-                let ids = self.db.read(|tx| tx.records_sealed_to(&old.id, &after, BATCH))?;
+            while keep_running() {
+                let ids = self.db.read(|tx| tx.records_sealed_to(&old.id, &after, BATCH_SIZE))?;
                 let Some(last) = ids.last() else { break };
                 after.clone_from(last);
                 self.reseal_batch(&ids, pass)?;
@@ -180,7 +184,7 @@ impl Custody {
         if old_keys.is_empty() { Ok(()) } else { self.db.write(Durability::Disk, forget_superseded) }
     }
 
-    fn reseal_batch(&self, ids: &[String], pass: &mut Pass) -> Result<()> {
+    fn reseal_batch(&self, ids: &[String], pass: &mut RewrapPass) -> Result<()> {
         let mut opened = Vec::new();
         for id in ids {
             match self.open_uncached(id) {
@@ -193,7 +197,7 @@ impl Custody {
             let broker = broker_row(tx)?;
             let recovery = RecoveryKey::current(tx, &broker)?.ok_or_else(no_recovery)?;
             for record in &opened {
-                // Not one that was renewed, or left to its devices, since it was opened.
+                // Skips a record that was renewed, or left to its devices, since it was opened.
                 if tx
                     .unchecked_master_wrap(&record.identity.id)?
                     .is_some_and(|wrap| wrap.unchecked.record_version == record.identity.version)
@@ -213,13 +217,16 @@ fn superseded(tx: &mut Tx, current_id: &str) -> Result<Vec<RecoveryKeyRow>> {
     Ok(tx.whole_table::<RecoveryKeyRow>()?.into_iter().filter(|row| row.id != current_id).collect())
 }
 
-/// All or none, as each old secret is reached through the one after it.
+/// Deletes the old recovery keys once no wrap needs any of them. They go together, because each old secret
+/// is sealed to the key after it.
 fn forget_superseded(tx: &mut Tx) -> Result<()> {
     let broker = broker_row(tx)?;
     let current = RecoveryKey::current(tx, &broker)?.ok_or_else(no_recovery)?.row;
     let old_keys = superseded(tx, &current.id)?;
     if old_keys.iter().map(|old| tx.count_sealed_to(&old.id)).sum::<Result<i64>>()? == 0 {
-        old_keys.iter().try_for_each(|old| tx.delete(old))?;
+        for old in &old_keys {
+            tx.delete(old)?;
+        }
         tx.save(&RecoveryKeyRow { sealed_predecessor: None, ..current })?;
     }
     Ok(())

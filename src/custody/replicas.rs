@@ -1,4 +1,4 @@
-//! Envelope keys on several nodes, whose tokens may be one or many.
+//! Envelope keys on several replicas, which may share one token or have one each.
 
 use std::time::{Duration, Instant};
 
@@ -9,8 +9,8 @@ use crate::support::error::{Result, refuse};
 use crate::token::{EnvelopeKind, ImportedKey, Token};
 
 impl Custody {
-    /// Catches up with the others' ceremonies: proves a new envelope key, and removes from this node's
-    /// token the keys that an officer has had destroyed.
+    /// Catches up with other replicas' key changes: claims a new envelope key once this node's token has
+    /// it, and removes destroyed keys from that token.
     pub fn follow_replicas(&self) -> Result<()> {
         if !self.db.is_shared() {
             return Ok(());
@@ -19,32 +19,32 @@ impl Custody {
         let keyring = self.keyring();
         if let Some(pending) = keyring.envelope_in(KeyState::Pending) {
             // On a token of its own, this fails until an officer has imported the key.
-            drop(self.prove_envelope(pending));
+            drop(self.verify_and_claim_envelope(pending));
         }
         let masters = keyring.masters.values().map(|row| (row.state, master_name(row)));
         let envelopes = keyring.envelopes.values().map(|row| (row.state, envelope_name(row)));
         for (_, name) in masters.chain(envelopes).filter(|(state, _)| *state == KeyState::Destroyed) {
             let id = name.id.clone();
             if !self.removed.lock().contains(&id) {
-                self.token.run(move |lane| lane.destroy_key(&name))?;
+                self.token.run(move |session| session.destroy_key(&name))?;
                 self.removed.lock().insert(id);
             }
         }
         Ok(())
     }
 
-    pub(super) fn prove_envelope(&self, row: &EnvelopeRow) -> Result<()> {
+    pub(super) fn verify_and_claim_envelope(&self, row: &EnvelopeRow) -> Result<()> {
         let Some(key) = envelope_key(row).filter(|_| self.db.is_shared()) else { return Ok(()) };
-        self.token.run(move |lane| lane.verify_envelope(&key))?;
-        self.db.claim(&proof_of(row))
+        self.token.run(move |session| session.verify_envelope(&key))?;
+        self.db.claim(&envelope_claim(row))
     }
 
-    /// The live nodes that have not shown, within `patience`, that their token holds this key.
-    pub(super) fn nodes_without(&self, row: &EnvelopeRow, patience: Duration) -> Result<Vec<String>> {
+    /// The live nodes that have not shown, within `timeout`, that their token holds this key.
+    pub(super) fn replicas_without(&self, row: &EnvelopeRow, timeout: Duration) -> Result<Vec<String>> {
         let start = Instant::now();
         loop {
-            let lacking = self.db.replicas(Some(&proof_of(row)))?;
-            if lacking.is_empty() || start.elapsed() >= patience {
+            let lacking = self.db.replicas(Some(&envelope_claim(row)))?;
+            if lacking.is_empty() || start.elapsed() >= timeout {
                 return Ok(lacking);
             }
             std::thread::sleep(Duration::from_millis(50));
@@ -80,12 +80,12 @@ fn import_and_test(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Resul
     let name = envelope_name(row);
     let kind = kind_of(row)?;
     let key = key.clone();
-    token.run(move |lane| {
-        let is_new = !lane.holds(&name)?;
-        lane.create_envelope(&name, kind, Some(&key))?;
-        match lane.test_envelope(&name, kind)? {
+    token.run(move |session| {
+        let is_new = !session.holds(&name)?;
+        session.create_envelope(&name, kind, Some(&key))?;
+        match session.test_envelope(&name, kind)? {
             Some(leak) if is_new && kind == EnvelopeKind::Locked => {
-                lane.destroy_key(&name)?;
+                session.destroy_key(&name)?;
                 Err(exposure::refusal(KeyRole::Envelope, leak))
             }
             _ => Ok(()),
@@ -96,7 +96,7 @@ fn import_and_test(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Resul
 pub(super) fn is_key_of(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -> Result<bool> {
     let Some(envelope) = envelope_key(row) else { return Ok(false) };
     let key = key.clone();
-    token.run(move |lane| lane.is_envelope(&envelope, &key))
+    token.run(move |session| session.is_envelope(&envelope, &key))
 }
 
 /// False, with nothing created, if it is not that row's key.
@@ -108,6 +108,6 @@ pub(super) fn import_into(token: &Token, row: &EnvelopeRow, key: &ImportedKey) -
     Ok(fits)
 }
 
-fn proof_of(row: &EnvelopeRow) -> String {
+fn envelope_claim(row: &EnvelopeRow) -> String {
     format!("envelope {}", hex::encode(&row.object_id))
 }

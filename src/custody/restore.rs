@@ -1,4 +1,4 @@
-//! Fitting a backup to the token that it was made with, which may have moved on since.
+//! Restoring a backup onto the token that it was made with, whose keys may have been rotated since.
 
 use super::IntegrityKey;
 use super::backup::Backup;
@@ -16,7 +16,7 @@ impl Backup<'_> {
             Keyring::new(found.broker()?.clone(), found.envelopes.clone(), found.masters.clone(), token)?;
         let versions = self.masters_in_use.iter().copied().chain([keyring.active_master()?.0.version]);
         for (version, master) in versions.filter_map(|version| Some((version, keyring.master(version)?))) {
-            token.run(move |lane| lane.probe(&master)).map_err(|error| match error.code {
+            token.run(move |session| session.probe(&master)).map_err(|error| match error.code {
                 Code::WrongToken => Code::WrongToken.with_message(format!(
                     "this token has neither master key {version} of the backup nor the envelope key of its blob; point the config \
                      at the token that the backup was made with, or use the recovery shares: keyward recover --from BACKUP"
@@ -42,21 +42,25 @@ pub fn require_empty(tx: &mut Tx) -> Result<()> {
 pub fn catch_up(tx: &mut Tx, token: &Token, objects: &[TokenObject]) -> Result<()> {
     let keyring = Keyring::load(tx, token)?;
     // What was under way when the backup was made must not be finished from it.
-    let settled = |state| match state {
+    let abandon_unfinished = |state| match state {
         KeyState::Pending | KeyState::Destroying => KeyState::Lost,
         other => other,
     };
     for row in keyring.masters.values() {
         // Nobody knows how much it has encrypted since, so the broker rotates when it starts.
-        tx.save(&MasterRow { state: settled(row.state), nonces_reserved: NONCE_LIMIT, ..row.clone() })?;
+        tx.save(&MasterRow {
+            state: abandon_unfinished(row.state),
+            nonces_reserved: NONCE_LIMIT,
+            ..row.clone()
+        })?;
     }
     for row in keyring.envelopes.values() {
-        tx.save(&EnvelopeRow { state: settled(row.state), ..row.clone() })?;
+        tx.save(&EnvelopeRow { state: abandon_unfinished(row.state), ..row.clone() })?;
     }
     // The newest key is never destroyed, so the token shows the highest version that was ever used.
     for object in objects {
         let version =
-            |role| object.label.strip_prefix(&keyring.label_start(role))?.parse::<u32>().ok().map(i64::from);
+            |role| object.label.strip_prefix(&keyring.label_prefix(role))?.parse::<u32>().ok().map(i64::from);
         let object_id = hex::decode(&object.id).unwrap_or_default();
         if let Some(version) = version("master").filter(|version| !keyring.masters.contains_key(version)) {
             tx.save(&MasterRow { object_id, ..keyring.master_row(version, KeyState::Lost) })?;

@@ -36,8 +36,8 @@ pub struct EnvelopeChange {
 impl Custody {
     /// Returns the new version.
     pub fn rotate_master(&self, requester: &dyn Requester) -> Result<i64> {
-        let _ceremony = self.begin_ceremony()?;
-        // One that only waits for a replica may wait long, and must not hold up the master.
+        let _key_change = self.begin_key_change()?;
+        // An envelope rotation that only waits for a replica may wait long, so it does not block this one.
         if self.envelope_rotation_begun() && !self.envelope_rotation_waits() {
             refuse!(
                 KeyInUse,
@@ -60,18 +60,18 @@ impl Custody {
         Ok(master.version)
     }
 
-    /// Without `kind`, the new key is of the same kind as the old. It becomes active only once every
-    /// live replica has proved that it holds it, which this waits `patience` for. `permit` runs in the
-    /// first transaction, where no other rotation can alter what the change amounts to.
+    /// Without `kind`, the new key is of the same kind as the old. It becomes active only once every live
+    /// replica has shown that its token holds it; this waits up to `timeout` for that. `permit` runs in the
+    /// first transaction, so no other rotation can change what it is asked to allow.
     pub fn rotate_envelope(
         &self,
         kind: Option<EnvelopeKind>,
         imported: Option<ImportedKey>,
-        patience: Duration,
+        timeout: Duration,
         requester: &dyn Requester,
         permit: &dyn Fn(&mut Tx, &EnvelopeChange) -> Result<()>,
     ) -> Result<NewEnvelope> {
-        let _ceremony = self.begin_ceremony()?;
+        let _key_change = self.begin_key_change()?;
         // On a token that has none of our keys, this would otherwise make new ones.
         self.prove_token()?;
         let keyring = self.keyring();
@@ -105,9 +105,9 @@ impl Custody {
         }
 
         let row = self.make_envelope(imported)?;
-        self.prove_envelope(&row)
+        self.verify_and_claim_envelope(&row)
             .map_err(|error| error.context(format!("envelope key {} is not active yet", row.version)))?;
-        let waiting_for = self.nodes_without(&row, patience)?;
+        let waiting_for = self.replicas_without(&row, timeout)?;
         if waiting_for.is_empty() {
             self.activate_envelope(&row, requester)?;
         }
@@ -119,7 +119,7 @@ impl Custody {
         self.activate_envelope(&self.make_envelope(imported)?, &Offline)
     }
 
-    /// It gets a new master under it, unless the present ones can be moved.
+    /// Also makes a new master under the key, unless the present masters can be rewrapped under it.
     fn activate_envelope(&self, row: &EnvelopeRow, requester: &dyn Requester) -> Result<()> {
         let envelope = envelope_key(row).ok_or_else(|| incomplete("check value of the envelope key"))?;
         let keyring = self.keyring();
@@ -138,7 +138,9 @@ impl Custody {
                 let master = tx.master_key(version)?.ok_or_else(|| incomplete("row of a master key"))?;
                 tx.save(&MasterRow { envelope_version: row.version, wrapped_key: Some(blob), ..master })?;
             }
-            master.iter().try_for_each(|master| activate_master(tx, master))?;
+            if let Some(master) = &master {
+                activate_master(tx, master)?;
+            }
             requester.record(tx, row.version)
         })
     }
@@ -167,11 +169,12 @@ impl Custody {
             }
             let name = envelope_name(&row);
             let kind = kind_of(&row)?;
-            row.check_value =
-                Some(self.token.run(move |lane| lane.create_envelope(&name, kind, imported.as_ref()))?.check);
+            row.check_value = Some(
+                self.token.run(move |session| session.create_envelope(&name, kind, imported.as_ref()))?.check,
+            );
             self.commit_keys(|tx| tx.save(&row))?;
         }
-        self.admit_envelope(&row)?;
+        self.reject_leaking_envelope(&row)?;
         Ok(row)
     }
 
@@ -188,7 +191,7 @@ impl Custody {
             kind_of(old_row)? == EnvelopeKind::Rewrappable && kind_of(new_row)? == EnvelopeKind::Rewrappable;
         if !movable
             || keyring.master_in(KeyState::Pending).is_some()
-            || !self.token.run(move |lane| lane.holds(&old.name))?
+            || !self.token.run(move |session| session.holds(&old.name))?
         {
             return Ok(Vec::new());
         }
@@ -200,7 +203,7 @@ impl Custody {
             .filter_map(|row| Some((row.version, keyring.master(row.version)?, keyring.blob(row)?)))
             .map(|(version, master, blob)| {
                 let new = new.clone();
-                Ok((version, self.token.run(move |lane| lane.rewrap_master(&master, &blob, &new))?))
+                Ok((version, self.token.run(move |session| session.rewrap_master(&master, &blob, &new))?))
             });
         moved.collect()
     }
@@ -223,14 +226,15 @@ impl Custody {
                 let envelope = envelope.clone();
                 let row = keyring.next_master(
                     envelope_version,
-                    self.token.run(move |lane| lane.new_master_blob(&envelope))?,
+                    self.token.run(move |session| session.new_master_blob(&envelope))?,
                 );
                 self.commit_keys(|tx| {
                     requester.authorize(tx)?;
-                    // One begun under another envelope key holds nothing. An officer can destroy it.
-                    begun.iter().try_for_each(|&begun| {
-                        tx.save(&MasterRow { state: KeyState::Retired, ..begun.clone() })
-                    })?;
+                    // A pending master under another envelope key holds no records. An officer can destroy
+                    // it.
+                    if let Some(begun) = begun {
+                        tx.save(&MasterRow { state: KeyState::Retired, ..begun.clone() })?;
+                    }
                     tx.insert(&row)
                 })?;
                 row
@@ -239,9 +243,9 @@ impl Custody {
         let blob = keyring.blob(&row).ok_or_else(|| incomplete("blob of the new master key"))?;
         let name = master_name(&row);
         let nonce_mode = keyring.nonce_mode;
-        let check = self.token.run(move |lane| lane.create_master(&name, &blob, nonce_mode))?;
+        let check = self.token.run(move |session| session.create_master(&name, &blob, nonce_mode))?;
         let row = MasterRow { check_nonce: Some(check.nonce), check_value: Some(check.ciphertext), ..row };
-        self.admit_master(&row)?;
+        self.reject_leaking_master(&row)?;
         Ok(row)
     }
 
@@ -254,7 +258,7 @@ impl Custody {
             (active.nonces_reserved >= ROTATE_AT_NONCES, "nonce budget"),
             (is_older_than(active.created_at, every), "schedule"),
         ];
-        first_that_holds(&reasons)
+        first_reason(&reasons)
     }
 
     pub fn envelope_rotation_due(&self, every: Option<Duration>) -> Option<&'static str> {
@@ -262,18 +266,19 @@ impl Custody {
         let active = keyring.envelope_in(KeyState::Active)?;
         // Replicas with an imported key may have a token each, to which only an officer can bring
         // another. A generated key would become active as soon as the other nodes happened to be down.
-        let may_be_apart = active.imported && self.db.is_shared();
-        let would_strand =
-            |begun: &EnvelopeRow| may_be_apart && !begun.imported && self.envelope_rotation_waits();
-        first_that_holds(&[
+        let may_have_separate_tokens = active.imported && self.db.is_shared();
+        let would_strand = |begun: &EnvelopeRow| {
+            may_have_separate_tokens && !begun.imported && self.envelope_rotation_waits()
+        };
+        first_reason(&[
             (keyring.envelope_in(KeyState::Pending).is_some_and(|begun| !would_strand(begun)), "resumed"),
-            (is_older_than(active.created_at, every) && !may_be_apart, "schedule"),
+            (is_older_than(active.created_at, every) && !may_have_separate_tokens, "schedule"),
         ])
     }
 
     pub fn verify_envelope(&self) -> Result<()> {
         let (_, envelope) = self.keyring().active_envelope()?;
-        self.token.run(move |lane| lane.verify_envelope(&envelope))
+        self.token.run(move |session| session.verify_envelope(&envelope))
     }
 
     fn envelope_rotation_waits(&self) -> bool {
@@ -314,6 +319,6 @@ fn is_older_than(created_at: Time, age: Option<Duration>) -> bool {
     age.is_some_and(|age| Time::now().since(created_at) >= age)
 }
 
-fn first_that_holds(reasons: &[(bool, &'static str)]) -> Option<&'static str> {
+fn first_reason(reasons: &[(bool, &'static str)]) -> Option<&'static str> {
     reasons.iter().find_map(|&(holds, reason)| holds.then_some(reason))
 }

@@ -87,7 +87,7 @@ impl Setup {
             let name = envelope_name(row);
             custody
                 .token
-                .run(move |lane| lane.create_envelope(&name, plan.envelope, plan.imported.as_ref()))?;
+                .run(move |session| session.create_envelope(&name, plan.envelope, plan.imported.as_ref()))?;
         }
         // An earlier try may have made both keys, and they have not been tested by this one.
         custody.test_keys()?;
@@ -114,7 +114,9 @@ impl Setup {
             key_row(&broker.id, &secret.box_key().public_key(), *quorum, secret.voucher().tag(integrity))
         });
         db.write(Durability::Disk, |tx| {
-            recovery.iter().try_for_each(|row| tx.insert(row))?;
+            if let Some(row) = &recovery {
+                tx.insert(row)?;
+            }
             tx.save(&BrokerRow {
                 state: BrokerState::Ready,
                 recovery_key_id: recovery.map(|row| row.id),
@@ -136,7 +138,7 @@ fn can_adopt(earlier: &Bootstrap, token: &Token, plan: &Plan) -> Result<bool> {
         return Ok(false);
     };
     let name = envelope_name(row);
-    if !token.run(move |lane| lane.holds(&name))? {
+    if !token.run(move |session| session.holds(&name))? {
         return Ok(false);
     }
     if (kind_of(row)?, row.imported) != (plan.envelope, plan.imported.is_some()) {

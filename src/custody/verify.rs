@@ -1,10 +1,10 @@
-//! Opens every record that the broker can, past the cache.
+//! Opens every record that the master key holds, bypassing the cache.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::record::damaged;
-use super::rewrap::{BATCH, Damage};
+use super::rewrap::{BATCH_SIZE, Damage};
 use super::{Custody, holders};
 use crate::support::error::{Code, Result};
 
@@ -26,7 +26,8 @@ impl Verification {
         self.device_only += page.device_only;
         self.damage.damaged += page.damage.damaged;
         self.damage.damaged_records.extend(page.damage.damaged_records);
-        (self.total, self.next_cursor) = (self.total.or(page.total), page.next_cursor);
+        self.total = self.total.or(page.total);
+        self.next_cursor = page.next_cursor;
     }
 }
 
@@ -34,27 +35,36 @@ impl Custody {
     /// One page, so that a large store needs no long call.
     pub fn verify(&self, after: &str) -> Result<Verification> {
         let (ids, total) = self.db.read(|tx| {
-            Ok((tx.record_ids(after, BATCH)?, after.is_empty().then(|| tx.count_records()).transpose()?))
+            Ok((tx.record_ids(after, BATCH_SIZE)?, after.is_empty().then(|| tx.count_records()).transpose()?))
         })?;
         let mut page = Verification {
             total,
-            next_cursor: ids.last().filter(|_| ids.len() as i64 == BATCH).cloned(),
+            next_cursor: ids.last().filter(|_| ids.len() as i64 == BATCH_SIZE).cloned(),
             ..Verification::default()
         };
         for id in &ids {
-            match self.open_uncached(id).and_then(|opened| self.check_other_holders(id).map(|()| opened)) {
-                Ok(Some(_)) => page.opened += 1,
-                Ok(None) => page.device_only += 1,
+            match self.verify_record(id) {
+                Ok(true) => page.opened += 1,
+                Ok(false) => page.device_only += 1,
                 Err(problem) if matches!(problem.code, Code::RecordDamaged | Code::Tampered) => {
                     page.damage.add(id, &problem)
                 }
                 Err(problem) if problem.code == Code::WrongToken => {
-                    self.probe().map(|()| page.damage.add(id, &problem))?
+                    // The record is at fault only if the token still works with the active master.
+                    self.probe()?;
+                    page.damage.add(id, &problem);
                 }
                 Err(error) => return Err(error),
             }
         }
         Ok(page)
+    }
+
+    /// False for a record that only devices hold.
+    fn verify_record(&self, id: &str) -> Result<bool> {
+        let opened = self.open_uncached(id)?;
+        self.check_other_holders(id)?;
+        Ok(opened.is_some())
     }
 
     fn check_other_holders(&self, id: &str) -> Result<()> {

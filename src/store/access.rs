@@ -6,7 +6,7 @@ use super::{Paged, Stored, Tx};
 use crate::support::error::Result;
 use crate::support::time::Time;
 
-words! {
+text_enum! {
     CredentialKind {
         Api = "api",
         Login = "login",
@@ -222,7 +222,8 @@ impl Tx<'_> {
         )
     }
 
-    /// Not checked: some are written while sealed, and whoever could forge one could delete it.
+    /// The MAC is not checked. Some of these rows are written while sealed, and whoever could forge one
+    /// could as well delete it.
     pub fn throttle(&mut self, id: &str) -> Result<ThrottleRow> {
         let stored: Option<Stored<ThrottleRow>> =
             throttles::table.find(id).get_result(self.connection).optional()?;

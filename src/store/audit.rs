@@ -7,7 +7,7 @@ use crate::crypto::random;
 use crate::support::error::Result;
 
 table_of! {
-    /// Its head shows when the newest groups have been deleted.
+    /// Holds the head of the chain, which reveals it if the newest groups are deleted.
     AuditChainRow in audit_chains by (id) {
         id: String => Text,
         closed: bool => Bool,
@@ -75,7 +75,7 @@ impl Tx<'_> {
         })
     }
 
-    /// Also those of chains whose own row is gone.
+    /// Includes chains that have events but have lost their own row.
     pub fn chain_ids(&mut self) -> Result<Vec<String>> {
         let mut ids: Vec<String> = audit_chains::table.select(audit_chains::id).load(self.connection)?;
         let mut after = String::new();

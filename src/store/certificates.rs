@@ -10,7 +10,7 @@ use crate::support::time::Time;
 /// A device that has fallen further behind than this lists its certificates instead.
 const SIGNALS_KEPT: i64 = 1000;
 
-words! {
+text_enum! {
     /// Who holds a certificate's data key.
     KeyDistPolicy {
         /// The master key and the devices.
@@ -22,7 +22,7 @@ words! {
     }
 }
 
-words! {
+text_enum! {
     SignalKind {
         WrapReady = "cert.wrap_ready",
         Updated = "cert.updated",
@@ -54,7 +54,7 @@ table_of! {
 }
 
 table_of! {
-    /// Outlasts a spell under `MASTER_ONLY`, which a wrap does not.
+    /// Kept while the policy is `MASTER_ONLY`, when the device has no wrap.
     AssignmentRow in assignments by (certificate_id, device_id) {
         certificate_id: String => Text,
         device_id: String => Text,
@@ -93,7 +93,7 @@ impl Tx<'_> {
         )
     }
 
-    /// Without an owner, everyone's.
+    /// `None` for the owner lists every owner's certificates.
     pub fn certificates(
         &mut self,
         owner_id: Option<&str>,

@@ -1,4 +1,4 @@
-//! News for caches and waiters, given after the transaction that it comes from has ended.
+//! Cache invalidations and wake-ups, delivered after the transaction that caused them has ended.
 
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +21,7 @@ pub enum Change {
     StaleWraps,
     /// An officer has sealed the broker.
     Sealed,
-    /// News may have been missed, so no cache is to be trusted.
+    /// Changes may have been missed, so every cache must be emptied.
     Everything,
     /// This row has been committed to the audit outbox.
     #[serde(skip)]

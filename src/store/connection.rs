@@ -49,7 +49,7 @@ struct Checkpoint {
 }
 
 impl Connection {
-    /// A file must exist.
+    /// Does not create an SQLite file that is missing.
     pub(super) fn open(location: &Location) -> Result<Self> {
         match location {
             Location::File(path) => {
@@ -73,8 +73,8 @@ impl Connection {
         }
     }
 
-    /// Every commit, the audit trail's too, empties the page cache of SQLite's readers. So a large one
-    /// is seldom of use, and each thread that fills it in a long scan keeps that memory in its arena.
+    /// With a small page cache. Every commit empties the caches of SQLite's readers, so a large one seldom
+    /// helps, and the allocator keeps the memory of each thread that fills one in a long scan.
     pub(super) fn open_to_read(location: &Location) -> Result<Self> {
         let mut connection = Self::open(location)?;
         if matches!(connection, Self::Sqlite(_)) {
@@ -136,8 +136,8 @@ impl Connection {
         })
     }
 
-    /// Writers take turns, so what a transaction has read stays true until it commits. On PostgreSQL
-    /// every commit reaches the disk, since that server too may be killed.
+    /// Only one writer runs at a time, so what a transaction has read stays true until it commits. On
+    /// PostgreSQL every commit reaches the disk, since that server too may be killed.
     pub(super) fn begin_writing(&mut self, durability: Durability) -> QueryResult<()> {
         match (&*self, durability) {
             (Self::Sqlite(_), Durability::Disk) => {
@@ -153,7 +153,7 @@ impl Connection {
         }
     }
 
-    /// On PostgreSQL alone: a write that does not wait for its turn.
+    /// For PostgreSQL only: begins a write without the lock between writers.
     pub(super) fn begin_appending(&mut self) -> QueryResult<()> {
         self.batch_execute(BEGIN_POSTGRES_WRITE)
     }
@@ -173,7 +173,9 @@ impl Connection {
         connection.batch_execute("PRAGMA busy_timeout = 0")?;
         let outcome =
             diesel::sql_query("PRAGMA wal_checkpoint(TRUNCATE)").get_result::<Checkpoint>(connection);
-        connection.batch_execute(SQLITE_SETTINGS).and(outcome).map(|checkpoint| !checkpoint.busy)
+        // The timeout is restored even if the checkpoint failed.
+        connection.batch_execute(SQLITE_SETTINGS)?;
+        Ok(!outcome?.busy)
     }
 }
 

@@ -22,10 +22,10 @@ use crate::support::files;
 use crate::support::metrics::METRICS;
 use crate::support::workers::about_to_block;
 
-/// With the three others that a node has, six replicas fit PostgreSQL's usual limit of 100.
+/// A node has three more connections than this, so six replicas fit PostgreSQL's usual limit of 100.
 const READERS: usize = 12;
 /// A busy machine may be late in renewing its lease, which is no reason to fail a call.
-const MAX_WAIT_FOR_NEWS: Duration = Duration::from_secs(2);
+const MAX_WAIT_FOR_CHANGES: Duration = Duration::from_secs(2);
 
 /// What a commit survives.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,20 +39,20 @@ pub enum Durability {
 pub struct Database {
     writer: Pool,
     readers: Pool,
-    tenure: Tenure,
-    /// Those that may have listeners.
+    backend: Backend,
+    /// The handles that may have listeners, for delivering other replicas' changes.
     handles: Handles,
-    /// Each further reference is news that has been heard, and not yet acted on.
-    doubts: Arc<()>,
+    /// Each clone of this stands for a change that has been received but not yet acted on.
+    pending_changes: Arc<()>,
 }
 
 type Handles = Arc<Mutex<Vec<Weak<Handle>>>>;
 
-enum Tenure {
-    /// SQLite, behind a lock on a file.
-    Alone { _lock: File, write_behind: WriteBehind },
-    /// PostgreSQL.
-    Linked { link: Arc<Link>, appender: Pool },
+enum Backend {
+    /// A lock on a file keeps every other process out.
+    Sqlite { _lock: File, write_behind: WriteBehind },
+    /// Shared with other replicas.
+    Postgres { link: Arc<Link>, appender: Pool },
 }
 
 impl Database {
@@ -63,7 +63,7 @@ impl Database {
         }
     }
 
-    /// As the replica with this name, or without one for an offline command, which needs it alone.
+    /// `replica` is this node's name. `None` is for an offline command, which needs the database to itself.
     pub fn open(location: &Location, replica: Option<&str>) -> Result<Arc<Self>> {
         if !Self::exists(location)? {
             let missing = match location {
@@ -77,17 +77,19 @@ impl Database {
 
     pub fn open_or_create(location: &Location, replica: Option<&str>) -> Result<Arc<Self>> {
         let handles = Handles::default();
-        let tenure = match location {
+        let backend = match location {
             Location::File(path) => {
-                Tenure::Alone { _lock: claim_file(path)?, write_behind: WriteBehind::start(path)? }
+                Backend::Sqlite { _lock: lock_file(path)?, write_behind: WriteBehind::start(path)? }
             }
             Location::Postgres(_) => {
                 let handles = handles.clone();
                 let deliver = move |changes: &[Change]| {
                     let live: Vec<_> = handles.lock().iter().filter_map(Weak::upgrade).collect();
-                    live.into_iter().for_each(|handle| Db(handle).announce(changes));
+                    for handle in live {
+                        Db(handle).announce(changes);
+                    }
                 };
-                Tenure::Linked {
+                Backend::Postgres {
                     link: Link::start(location, replica, deliver)?,
                     appender: Pool::new(location, 1, Connection::open),
                 }
@@ -97,11 +99,11 @@ impl Database {
         let database = Arc::new(Self {
             writer: Pool::new(location, 1, Connection::open),
             readers: Pool::new(location, READERS, Connection::open_to_read),
-            tenure,
+            backend,
             handles,
-            doubts: Arc::default(),
+            pending_changes: Arc::default(),
         });
-        // SQLite removes its log whenever the last connection closes.
+        // Keeps one connection open, because SQLite removes its log whenever the last one closes.
         database.writer.with(|_| Ok(()), |connection| connection.tables())??;
         Ok(database)
     }
@@ -122,9 +124,9 @@ impl Database {
     }
 
     fn link(&self) -> Option<&Arc<Link>> {
-        match &self.tenure {
-            Tenure::Alone { .. } => None,
-            Tenure::Linked { link, .. } => Some(link),
+        match &self.backend {
+            Backend::Sqlite { .. } => None,
+            Backend::Postgres { link, .. } => Some(link),
         }
     }
 }
@@ -135,7 +137,7 @@ fn prepare(location: &Location) -> Result<()> {
     formats::require_readable(&mut connection)
 }
 
-fn claim_file(path: &Path) -> Result<File> {
+fn lock_file(path: &Path) -> Result<File> {
     let create_private = |path: &Path| {
         OpenOptions::new()
             .append(true)
@@ -178,14 +180,14 @@ impl Db {
         self.transact(&self.0.database.readers, Connection::begin_reading, work)
     }
 
-    /// All of `work` or none of it. Every other writer waits meanwhile, the audit trail among
-    /// them, so `work` must never call the token.
+    /// Runs `work` in one transaction. It blocks every other writer, including the audit trail, so `work`
+    /// must never call the token.
     pub fn write<T>(&self, durability: Durability, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         about_to_block()?;
-        let Database { writer, tenure, .. } = &*self.0.database;
+        let Database { writer, backend, .. } = &*self.0.database;
         let begin = |connection: &mut Connection| connection.begin_writing(durability);
-        let Tenure::Alone { write_behind, .. } = tenure else { return self.transact(writer, begin, work) };
-        write_behind.require_sound_log(|| self.scrub())?;
+        let Backend::Sqlite { write_behind, .. } = backend else { return self.transact(writer, begin, work) };
+        write_behind.require_intact_log(|| self.scrub())?;
         let outcome = self.transact(writer, begin, work);
         if durability == Durability::Process {
             write_behind.count_commit();
@@ -193,11 +195,12 @@ impl Db {
         outcome
     }
 
-    /// A write that needs no turn, since its rows are this node's own. Replicas make these in parallel.
+    /// A write that skips the lock between writers, so replicas make these in parallel. Use it only for
+    /// rows that no other node writes.
     pub fn append<T>(&self, durability: Durability, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
-        match &self.0.database.tenure {
-            Tenure::Alone { .. } => self.write(durability, work),
-            Tenure::Linked { appender, .. } => self.transact(appender, Connection::begin_appending, work),
+        match &self.0.database.backend {
+            Backend::Sqlite { .. } => self.write(durability, work),
+            Backend::Postgres { appender, .. } => self.transact(appender, Connection::begin_appending, work),
         }
     }
 
@@ -235,14 +238,20 @@ impl Db {
         let own = cache.clone();
         self.listen(move |change| match change {
             Change::Everything => own.clear(),
-            _ => stale(change).into_iter().for_each(|key| own.evict(key)),
+            _ => {
+                if let Some(key) = stale(change) {
+                    own.evict(key);
+                }
+            }
         });
         cache
     }
 
     fn announce(&self, changes: &[Change]) {
         for change in changes {
-            self.0.listeners.read().iter().for_each(|listener| listener(change));
+            for listener in self.0.listeners.read().iter() {
+                listener(change);
+            }
         }
     }
 
@@ -251,9 +260,10 @@ impl Db {
         self.0.database.link().is_some()
     }
 
-    /// For a listener that hands its news to another thread: calls wait while this is upgraded.
-    pub fn doubts(&self) -> Weak<()> {
-        Arc::downgrade(&self.0.database.doubts)
+    /// For a listener that passes a change to another thread. While an upgraded copy of this exists,
+    /// [`Self::require_current`] holds calls back.
+    pub fn pending_change_guard(&self) -> Weak<()> {
+        Arc::downgrade(&self.0.database.pending_changes)
     }
 
     /// Fails unless this node has acted on every change up to less than a second ago.
@@ -261,8 +271,8 @@ impl Db {
         let database = &self.0.database;
         let Some(link) = database.link() else { return Ok(()) };
         let start = Instant::now();
-        while !link.is_current() || Arc::strong_count(&database.doubts) > 1 {
-            if start.elapsed() > MAX_WAIT_FOR_NEWS {
+        while !link.is_current() || Arc::strong_count(&database.pending_changes) > 1 {
+            if start.elapsed() > MAX_WAIT_FOR_CHANGES {
                 return Err(unavailable("this node is cut off from it, and does not trust its caches"));
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
@@ -270,7 +280,7 @@ impl Db {
         Ok(())
     }
 
-    /// `None` if another replica has it.
+    /// Takes a lock across all replicas. `None` if another replica holds it.
     pub fn try_lock(&self, name: &str) -> Result<Option<Lock>> {
         self.0.database.link().map_or(Ok(Some(Lock::UNCONTESTED)), |link| link.try_lock(name))
     }

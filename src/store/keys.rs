@@ -6,7 +6,7 @@ use super::Tx;
 use crate::support::error::Result;
 use crate::support::time::Time;
 
-words! {
+text_enum! {
     BrokerState {
         /// `init` has begun, and no credential has been given out.
         Initializing = "initializing",
@@ -16,7 +16,7 @@ words! {
     }
 }
 
-words! {
+text_enum! {
     KeyState {
         /// Recorded before its token object is made, so that a crash leaves no orphan.
         Pending = "pending",

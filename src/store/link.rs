@@ -1,5 +1,5 @@
-//! A node's one standing connection to PostgreSQL. Through it the node hears of the others' changes
-//! and holds its advisory locks, which PostgreSQL releases when the node dies.
+//! A node's one long-lived connection to PostgreSQL. It receives the other replicas' cache invalidations,
+//! and holds this node's advisory locks, which PostgreSQL releases when the node dies.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -19,16 +19,17 @@ use crate::crypto::random;
 use crate::support::error::{Result, refuse};
 use crate::support::workers;
 
-const ASK_EVERY: Duration = Duration::from_millis(100);
-/// Caches are trusted for this long after a question that was answered, so that no change can go
-/// unheard of for a second.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Caches are trusted for this long after a successful poll began. So a node stops serving from them within
+/// a second of a change that it has missed.
 const LEASE: Duration = Duration::from_millis(900);
 /// After PostgreSQL has come back, the other replicas need this long to be counted again.
-const SETTLING: Duration = Duration::from_secs(3);
+const RECONNECT_GRACE_PERIOD: Duration = Duration::from_secs(3);
 /// PostgreSQL frees the locks of a process a moment after that has ended.
-const LAST_USER_LEAVES: Duration = Duration::from_secs(2);
-const PRESENCE: &str = "presence";
-/// PostgreSQL takes 8000 bytes.
+const MAX_PRESENCE_LOCK_WAIT: Duration = Duration::from_secs(2);
+/// Each live replica holds this shared, and an offline command holds it exclusively.
+const PRESENCE_LOCK: &str = "presence";
+/// A `NOTIFY` payload is limited to 8000 bytes.
 const CHANGES_PER_NOTICE: usize = 32;
 /// Past this, one notice that empties every cache is cheaper.
 const MAX_CHANGES: usize = 4096;
@@ -42,14 +43,14 @@ struct Notice {
 
 pub(super) struct Link {
     location: Location,
-    /// Marks the notices that this node need not hear again.
+    /// The sender id in this node's notices. It skips those, having already applied their changes.
     id: Mutex<String>,
     /// What `keyward status` calls this node. `None` for an offline command, which shares with nobody.
     name: Option<String>,
     state: Mutex<State>,
-    began: Instant,
-    /// In milliseconds from `began`.
-    lease_ends: AtomicU64,
+    started: Instant,
+    /// Counted from `started`.
+    lease_end_ms: AtomicU64,
     /// Counts the connections that were lost. A lock from an earlier one is lost with it.
     epoch: AtomicU64,
 }
@@ -64,8 +65,16 @@ struct State {
     claims: BTreeSet<String>,
 }
 
-/// Held across all replicas. On SQLite, which has one node, it is always free.
-pub struct Lock(Option<(Arc<Link>, String, u64)>);
+/// A lock across all replicas. It is lost with the connection: see [`Lock::is_held`]. On SQLite, which has
+/// one node, it is always free.
+pub struct Lock(Option<AdvisoryLock>);
+
+struct AdvisoryLock {
+    link: Arc<Link>,
+    name: String,
+    /// The link's epoch when the lock was taken.
+    epoch: u64,
+}
 
 impl Link {
     pub fn start(
@@ -79,14 +88,14 @@ impl Link {
             id: Mutex::new(random::id()),
             name: name.map(Into::into),
             state: Mutex::new(State { claims: claims.clone(), ..State::default() }),
-            began: Instant::now(),
-            lease_ends: AtomicU64::new(0),
+            started: Instant::now(),
+            lease_end_ms: AtomicU64::new(0),
             epoch: AtomicU64::new(0),
         });
         link.state.lock().connection = Some(link.connect(&claims)?);
-        link.renew(Instant::now());
+        link.renew_lease(Instant::now());
         let weak = Arc::downgrade(&link);
-        workers::spawn("database-link", move || keep_listening(&weak, &deliver))?;
+        workers::spawn("database-link", move || listen_loop(&weak, &deliver))?;
         Ok(link)
     }
 
@@ -107,38 +116,41 @@ impl Link {
         diesel::select(sql::<Text>("set_config('application_name', ").bind::<Text, _>(name).sql(", false)"))
             .execute(&mut connection)?;
         for claim in claims {
-            ask(&mut connection, "pg_try_advisory_lock_shared", claim)?;
+            call_lock_function(&mut connection, "pg_try_advisory_lock_shared", claim)?;
         }
         let lock = if self.name.is_some() { "pg_try_advisory_lock_shared" } else { "pg_try_advisory_lock" };
         let start = Instant::now();
-        while !ask(&mut connection, lock, PRESENCE)? {
-            if start.elapsed() > LAST_USER_LEAVES {
+        while !call_lock_function(&mut connection, lock, PRESENCE_LOCK)? {
+            if start.elapsed() > MAX_PRESENCE_LOCK_WAIT {
                 refuse!(
                     Failed,
                     "{} is in use by a running broker or another keyward command; stop that first",
                     self.location
                 );
             }
-            std::thread::sleep(ASK_EVERY);
+            std::thread::sleep(POLL_INTERVAL);
         }
         // The timeout frees the locks of a node that has frozen.
         connection.batch_execute(&format!("SET idle_session_timeout = '15s'; LISTEN {channel}"))?;
         Ok(connection)
     }
 
-    /// One round: what the others have said since the last.
-    fn hear(&self) -> Result<Vec<Change>> {
+    /// Returns the changes that other replicas have published since the last poll. After a reconnect it
+    /// returns `Everything`, since some may have been missed.
+    fn poll(&self) -> Result<Vec<Change>> {
         let claims = {
             let state = self.state.lock();
             state.connection.is_none().then(|| state.claims.clone())
         };
         if let Some(claims) = claims {
             let mut connection = self.connect(&claims)?;
-            // While this node was away, a newer release could not count it among those to wait for.
+            // While this node was disconnected, a newer release could not see it, and may have migrated the
+            // schema or begun to use a new format.
             connection.require_known_schema()?;
             formats::require_readable(&mut connection)?;
             let mut state = self.state.lock();
-            (state.connection, state.reconnected) = (Some(connection), Some(Instant::now()));
+            state.connection = Some(connection);
+            state.reconnected = Some(Instant::now());
             return Ok(vec![Change::Everything]);
         }
         let mut changes = Vec::new();
@@ -157,16 +169,17 @@ impl Link {
         Ok(changes)
     }
 
-    fn renew(&self, asked: Instant) {
-        self.lease_ends.store((asked + LEASE - self.began).as_millis() as u64, SeqCst);
+    fn renew_lease(&self, polled_at: Instant) {
+        self.lease_end_ms.store((polled_at + LEASE - self.started).as_millis() as u64, SeqCst);
     }
 
     pub fn is_current(&self) -> bool {
-        (self.began.elapsed().as_millis() as u64) < self.lease_ends.load(SeqCst)
+        (self.started.elapsed().as_millis() as u64) < self.lease_end_ms.load(SeqCst)
     }
 
-    /// Within the writer's transaction, so that the news goes out if and only if it commits.
-    pub fn tell(&self, connection: &mut Connection, changes: &[Change]) -> QueryResult<()> {
+    /// Publishes cache invalidations with `NOTIFY`. It runs in the writer's transaction, so they are sent
+    /// if and only if that commits.
+    pub fn publish(&self, connection: &mut Connection, changes: &[Change]) -> QueryResult<()> {
         let mut changes: Vec<_> =
             changes.iter().filter(|change| change.concerns_replicas()).cloned().collect();
         if changes.len() > MAX_CHANGES {
@@ -183,9 +196,9 @@ impl Link {
         Ok(())
     }
 
-    /// A commit that seemed to fail may yet succeed, after the caches have been filled again. Its
-    /// notice must then count as another node's.
-    pub fn disown_notices(&self) {
+    /// A commit that seemed to fail may still succeed, after this node has refilled its caches. With a new
+    /// sender id, the node treats that commit's notice as another node's, and evicts again.
+    pub fn change_sender_id(&self) {
         *self.id.lock() = random::id();
     }
 
@@ -193,20 +206,25 @@ impl Link {
     pub fn try_lock(self: &Arc<Self>, name: &str) -> Result<Option<Lock>> {
         let mut state = self.state.lock();
         if !state.locks.contains_key(name)
-            && !self
-                .with_connection(&mut state, |connection| ask(connection, "pg_try_advisory_lock", name))?
+            && !self.with_connection(&mut state, |connection| {
+                call_lock_function(connection, "pg_try_advisory_lock", name)
+            })?
         {
             return Ok(None);
         }
         *state.locks.entry(name.into()).or_default() += 1;
-        Ok(Some(Lock(Some((self.clone(), name.into(), self.epoch.load(SeqCst))))))
+        Ok(Some(Lock(Some(AdvisoryLock {
+            link: self.clone(),
+            name: name.into(),
+            epoch: self.epoch.load(SeqCst),
+        }))))
     }
 
     pub fn claim(&self, fact: &str) -> Result<()> {
         let mut state = self.state.lock();
         if !state.claims.contains(fact) {
             self.with_connection(&mut state, |connection| {
-                ask(connection, "pg_try_advisory_lock_shared", fact)
+                call_lock_function(connection, "pg_try_advisory_lock_shared", fact)
             })?;
             state.claims.insert(fact.into());
         }
@@ -217,7 +235,7 @@ impl Link {
     /// after an outage, when a replica that has not reconnected yet would be overlooked.
     pub fn replicas_to_wait_for(&self, fact: &str) -> Result<Vec<String>> {
         let mut state = self.state.lock();
-        if state.reconnected.is_some_and(|at| at.elapsed() < SETTLING) {
+        if state.reconnected.is_some_and(|at| at.elapsed() < RECONNECT_GRACE_PERIOD) {
             return Err(unavailable("it has just come back, and the replicas cannot be counted yet"));
         }
         self.query_replicas(&mut state, Some(fact))
@@ -239,7 +257,7 @@ impl Link {
         };
         let query = format!(
             "SELECT substr(application_name, 9) AS name FROM pg_stat_activity WHERE pid IN ({} EXCEPT {}) ORDER BY 1",
-            holders(PRESENCE),
+            holders(PRESENCE_LOCK),
             holders(lacking.unwrap_or("nothing"))
         );
         let found = self.with_connection(state, |connection| {
@@ -255,7 +273,7 @@ impl Link {
     ) -> Result<T> {
         let outcome = work(state.connection.as_mut().ok_or_else(|| unavailable("it cannot be reached"))?);
         if outcome.is_err() {
-            self.lease_ends.store(0, SeqCst);
+            self.lease_end_ms.store(0, SeqCst);
             self.epoch.fetch_add(1, SeqCst);
             state.connection = None;
             state.locks.clear();
@@ -268,41 +286,43 @@ impl Lock {
     pub(super) const UNCONTESTED: Self = Self(None);
 
     pub fn is_held(&self) -> bool {
-        self.0.as_ref().is_none_or(|(link, _, epoch)| link.epoch.load(SeqCst) == *epoch)
+        self.0.as_ref().is_none_or(|lock| lock.link.epoch.load(SeqCst) == lock.epoch)
     }
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        let Some((link, name, _)) = &self.0 else { return };
+        let Some(AdvisoryLock { link, name, .. }) = &self.0 else { return };
         let mut state = link.state.lock();
         let Some(holders) = state.locks.get_mut(name).filter(|_| self.is_held()) else { return };
         *holders -= 1;
         if *holders == 0 {
             state.locks.remove(name);
             // If this fails the connection is dropped, which releases it too.
-            drop(link.with_connection(&mut state, |connection| ask(connection, "pg_advisory_unlock", name)));
+            drop(link.with_connection(&mut state, |connection| {
+                call_lock_function(connection, "pg_advisory_unlock", name)
+            }));
         }
     }
 }
 
-fn ask(connection: &mut Connection, function: &str, lock: &str) -> QueryResult<bool> {
+fn call_lock_function(connection: &mut Connection, function: &str, lock: &str) -> QueryResult<bool> {
     diesel::select(sql::<Bool>(&format!("{function}({})", lock_key(lock)))).get_result(connection)
 }
 
-fn keep_listening(link: &Weak<Link>, deliver: &dyn Fn(&[Change])) {
-    let mut cut_off = None;
+fn listen_loop(link: &Weak<Link>, deliver: &dyn Fn(&[Change])) {
+    let mut last_error = None;
     while let Some(link) = link.upgrade() {
-        let asked = Instant::now();
-        match link.hear() {
+        let polled_at = Instant::now();
+        match link.poll() {
             Ok(changes) => {
                 deliver(&changes);
-                link.renew(asked);
-                if cut_off.take().is_some() {
+                link.renew_lease(polled_at);
+                if last_error.take().is_some() {
                     tracing::info!("the database is back, and the caches start afresh");
                 }
             }
-            Err(error) if cut_off.replace(error.code) != Some(error.code) => {
+            Err(error) if last_error.replace(error.code) != Some(error.code) => {
                 tracing::error!(
                     "this node is cut off from the database, and refuses calls until it is back: {error}"
                 );
@@ -310,6 +330,6 @@ fn keep_listening(link: &Weak<Link>, deliver: &dyn Fn(&[Change])) {
             Err(_) => {}
         }
         drop(link);
-        std::thread::sleep(ASK_EVERY);
+        std::thread::sleep(POLL_INTERVAL);
     }
 }

@@ -1,6 +1,6 @@
-//! Reading rows by a key. A MAC shows that a row is genuine, but not that it is the one that was asked
-//! for: whoever can write to the database can make a view that answers with any row. So each lookup
-//! says once more, as `fits`, what its SQL asks.
+//! Reading rows by a key. A MAC shows that a row is genuine, but not that it is the one that was asked for:
+//! whoever can write to the database can make a view that answers with any row. So each lookup repeats its
+//! SQL condition in Rust, as `matches_query`.
 
 use std::marker::PhantomData;
 
@@ -24,32 +24,36 @@ impl Tx<'_> {
     }
 
     pub(super) fn unchecked_by_key<R: Row>(&mut self, key: &[&str]) -> Result<Option<Stored<R>>> {
-        Ok(voiding_misfits(R::with_key(key, self.connection)?, |row| row.has_key(key)).pop())
+        Ok(void_mismatched(R::with_key(key, self.connection)?, |row| row.has_key(key)).pop())
     }
 
     pub(super) fn stored<'q, R: Row>(
         &mut self,
         query: impl LoadQuery<'q, Connection, Stored<R>>,
-        fits: impl Fn(&R) -> bool,
+        matches_query: impl Fn(&R) -> bool,
     ) -> Result<Vec<Stored<R>>> {
-        Ok(voiding_misfits(query.load(self.connection)?, fits))
+        Ok(void_mismatched(query.load(self.connection)?, matches_query))
     }
 
     pub(super) fn find_one<'q, R: Row>(
         &mut self,
         query: impl LoadQuery<'q, Connection, Stored<R>>,
-        fits: impl Fn(&R) -> bool,
+        matches_query: impl Fn(&R) -> bool,
     ) -> Result<Option<R>> {
-        self.stored(query, fits)?.pop().map(|stored| self.check(stored)).transpose()
+        self.stored(query, matches_query)?.pop().map(|stored| self.check(stored)).transpose()
     }
 
     /// Leaves out the rows that fail, so that one of them cannot hide the rest.
     pub(super) fn find_many<'q, R: Row>(
         &mut self,
         query: impl LoadQuery<'q, Connection, Stored<R>>,
-        fits: impl Fn(&R) -> bool,
+        matches_query: impl Fn(&R) -> bool,
     ) -> Result<Vec<R>> {
-        Ok(self.stored(query, fits)?.into_iter().filter_map(|stored| self.check(stored).ok()).collect())
+        Ok(self
+            .stored(query, matches_query)?
+            .into_iter()
+            .filter_map(|stored| self.check(stored).ok())
+            .collect())
     }
 
     /// `query` asks for one row more than `limit`, which shows whether another page follows.
@@ -58,9 +62,9 @@ impl Tx<'_> {
         query: impl LoadQuery<'q, Connection, Stored<R>>,
         limit: i64,
         cursor: fn(&R) -> &String,
-        fits: impl Fn(&R) -> bool,
+        matches_query: impl Fn(&R) -> bool,
     ) -> Result<Paged<R>> {
-        let mut rows = self.stored(query, fits)?;
+        let mut rows = self.stored(query, matches_query)?;
         let more = rows.len() as i64 > limit && rows.pop().is_some();
         let next_cursor = rows.last().filter(|_| more).map(|last| cursor(&last.unchecked).clone());
         Ok(Paged {
@@ -70,14 +74,18 @@ impl Tx<'_> {
     }
 }
 
-/// A row that does not fit loses its MAC, so that every check refuses it.
-fn voiding_misfits<R>(mut rows: Vec<Stored<R>>, fits: impl Fn(&R) -> bool) -> Vec<Stored<R>> {
-    rows.iter_mut().filter(|row| !fits(&row.unchecked)).for_each(|row| row.mac.fill(0));
+/// Zeroes the MAC of each row that the query did not ask for, so that every check refuses it.
+fn void_mismatched<R>(mut rows: Vec<Stored<R>>, matches_query: impl Fn(&R) -> bool) -> Vec<Stored<R>> {
+    for row in &mut rows {
+        if !matches_query(&row.unchecked) {
+            row.mac.fill(0);
+        }
+    }
     rows
 }
 
-/// With two kinds of database, diesel spells out and quotes every column again for each use of a
-/// query, which takes longer than SQLite does to run this one.
+/// A hand-written lookup by primary key. With two kinds of database, diesel rebuilds a query's SQL on each
+/// use, which takes longer than SQLite needs to run this one.
 pub(super) struct ByKey<'a, Columns> {
     select: &'static str,
     names: &'static [&'static str],
@@ -95,9 +103,9 @@ impl<Columns> QueryFragment<MultiBackend> for ByKey<'_, Columns> {
     fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, MultiBackend>) -> QueryResult<()> {
         out.push_sql(self.select);
         for (index, (name, value)) in self.names.iter().zip(self.values).enumerate() {
-            [if index == 0 { " WHERE " } else { " AND " }, name, " = "]
-                .into_iter()
-                .for_each(|sql| out.push_sql(sql));
+            out.push_sql(if index == 0 { " WHERE " } else { " AND " });
+            out.push_sql(name);
+            out.push_sql(" = ");
             out.push_bind_param::<Text, _>(value)?;
         }
         Ok(())

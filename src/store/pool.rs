@@ -9,27 +9,35 @@ use super::Location;
 use super::connection::{Connection, unavailable};
 use crate::support::error::Result;
 
-const MAX_WAIT: Duration = Duration::from_secs(30);
+const MAX_CHECKOUT_WAIT: Duration = Duration::from_secs(30);
 
 type Opener = fn(&Location) -> Result<Connection>;
 
 pub(super) struct Pool {
     location: Location,
     open: Opener,
-    /// The idle connections, and how many more may be lent.
-    state: Mutex<(Vec<Connection>, usize)>,
+    state: Mutex<State>,
     returned: Condvar,
 }
 
-/// A place in the pool, which goes back even after a panic.
-pub(super) struct Loan<'a>(&'a Pool, Option<Connection>);
+struct State {
+    idle: Vec<Connection>,
+    /// How many more connections may be checked out.
+    available: usize,
+}
+
+/// One place in the pool. It is given back on drop, so also after a panic.
+struct Checkout<'a> {
+    pool: &'a Pool,
+    connection: Option<Connection>,
+}
 
 impl Pool {
     pub fn new(location: &Location, size: usize, open: Opener) -> Self {
         Self {
             location: location.clone(),
             open,
-            state: Mutex::new((Vec::new(), size)),
+            state: Mutex::new(State { idle: Vec::new(), available: size }),
             returned: Condvar::new(),
         }
     }
@@ -40,29 +48,36 @@ impl Pool {
         begin: impl Fn(&mut Connection) -> QueryResult<()>,
         work: impl FnOnce(&mut Connection) -> T,
     ) -> Result<T> {
-        let mut loan = self.lend()?;
-        let connection = match loan.1.take().and_then(|mut kept| begin(&mut kept).ok().map(|()| kept)) {
-            Some(kept) => kept,
-            None => (self.open)(&self.location).and_then(|mut new| Ok(begin(&mut new).map(|()| new)?))?,
-        };
-        Ok(work(loan.1.insert(connection)))
+        let mut checkout = self.check_out()?;
+        if let Some(mut idle) = checkout.connection.take()
+            && begin(&mut idle).is_ok()
+        {
+            return Ok(work(checkout.connection.insert(idle)));
+        }
+        let mut new = (self.open)(&self.location)?;
+        begin(&mut new)?;
+        Ok(work(checkout.connection.insert(new)))
     }
 
-    fn lend(&self) -> Result<Loan<'_>> {
+    fn check_out(&self) -> Result<Checkout<'_>> {
         let mut state = self.state.lock();
-        if self.returned.wait_while_for(&mut state, |(_, free)| *free == 0, MAX_WAIT).timed_out() {
+        if self
+            .returned
+            .wait_while_for(&mut state, |state| state.available == 0, MAX_CHECKOUT_WAIT)
+            .timed_out()
+        {
             return Err(unavailable("every connection to it is busy"));
         }
-        state.1 -= 1;
-        Ok(Loan(self, state.0.pop()))
+        state.available -= 1;
+        Ok(Checkout { pool: self, connection: state.idle.pop() })
     }
 }
 
-impl Drop for Loan<'_> {
+impl Drop for Checkout<'_> {
     fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        state.0.extend(self.1.take());
-        state.1 += 1;
-        self.0.returned.notify_one();
+        let mut state = self.pool.state.lock();
+        state.idle.extend(self.connection.take());
+        state.available += 1;
+        self.pool.returned.notify_one();
     }
 }

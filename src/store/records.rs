@@ -7,7 +7,7 @@ use super::{Paged, Row, Stored, Tx, unknown_format};
 use crate::support::error::Result;
 use crate::support::text;
 
-words! {
+text_enum! {
     WrapState {
         Pending = "pending",
         /// Another device made it, and this one has not yet shown that it opens.

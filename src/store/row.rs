@@ -31,7 +31,7 @@ pub trait Row: Sized {
     /// SQL for every row.
     const SELECT: &'static str;
 
-    /// The primary key, for people.
+    /// The primary key, as shown in messages.
     fn key(&self) -> String;
     fn frame(&self) -> Frame;
     fn to_json(&self) -> Map<String, Value>;
@@ -294,16 +294,16 @@ macro_rules! table_of {
     };
 }
 
-/// An enum that has the same words in the database and in JSON.
-macro_rules! words {
-    // A word is a `tt`, because `utoipa` overlooks a `rename` that arrives as a `literal`.
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:tt,)+ }) => {
+/// An enum that is stored as text, with the same names in the database and in JSON.
+macro_rules! text_enum {
+    // The text is a `tt`, because `utoipa` overlooks a `rename` that arrives as a `literal`.
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $text:tt,)+ }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
         #[derive(diesel::expression::AsExpression, diesel::deserialize::FromSqlRow)]
         #[diesel(sql_type = diesel::sql_types::Text)]
         pub enum $name {
-            $($(#[$variant_doc])* #[serde(rename = $word)] $variant,)+
+            $($(#[$variant_doc])* #[serde(rename = $text)] $variant,)+
         }
 
         const _: () = {
@@ -316,11 +316,11 @@ macro_rules! words {
 
             impl $name {
                 pub fn name(self) -> &'static str {
-                    match self { $(Self::$variant => $word,)+ }
+                    match self { $(Self::$variant => $text,)+ }
                 }
 
-                pub fn from_name(word: &str) -> Option<Self> {
-                    match word { $($word => Some(Self::$variant),)+ _ => None }
+                pub fn from_name(text: &str) -> Option<Self> {
+                    match text { $($text => Some(Self::$variant),)+ _ => None }
                 }
             }
 
@@ -332,8 +332,8 @@ macro_rules! words {
 
             impl FromSql<Text, MultiBackend> for $name {
                 fn from_sql(value: <MultiBackend as Backend>::RawValue<'_>) -> diesel::deserialize::Result<Self> {
-                    let word = <String as FromSql<Text, MultiBackend>>::from_sql(value)?;
-                    Self::from_name(&word).ok_or_else(|| concat!("an unknown ", stringify!($name)).into())
+                    let text = <String as FromSql<Text, MultiBackend>>::from_sql(value)?;
+                    Self::from_name(&text).ok_or_else(|| concat!("an unknown ", stringify!($name)).into())
                 }
             }
 

@@ -6,12 +6,12 @@ use super::{Paged, Stored, Tx};
 use crate::support::error::Result;
 use crate::support::time::{Span, Time};
 
-words! {
+text_enum! {
     SigningKeyState {
         /// In the JWKS, and not yet signing.
         Next = "next",
         Active = "active",
-        /// In the JWKS until its last token has expired.
+        /// In the JWKS until the last JWT that it signed has expired.
         Retired = "retired",
         Revoked = "revoked",
         /// An imported key whose time is over. It is remembered so that no import brings it back.
@@ -47,7 +47,7 @@ table_of! {
         imported: bool => Bool,
         /// When every verifier's cache will have it.
         known_at: Time => BigInt,
-        /// When the tokens that it signed before its last change expire. None if nobody knows.
+        /// When the JWTs that it signed before its last change expire. `None` if that is unknown.
         tokens_until: Option<Time> => Nullable<BigInt>,
         reason: Option<String> => Nullable<Text>,
         created_at: Time => BigInt,

@@ -32,18 +32,28 @@ impl<'a> Tx<'a> {
         work: impl FnOnce(&mut Tx) -> Result<T>,
     ) -> (Result<T>, Vec<Change>) {
         let mut tx = Self { connection, key, link, changes: Vec::new(), committed: false };
-        let outcome = work(&mut tx).and_then(|value| {
-            link.iter().try_for_each(|link| link.tell(tx.connection, &tx.changes))?;
-            tx.connection.commit().inspect_err(|_| link.into_iter().for_each(Link::disown_notices))?;
-            tx.committed = true;
-            Ok(value)
-        });
-        // Given after a failure too: dropping a cached value or waking a waiter is always safe. An
-        // event is not, since it would be recorded though its change was not made.
+        let outcome = tx.run_and_commit(work);
+        // Changes are delivered after a failure too, since evicting a cached value or waking a waiter is
+        // always safe. Audit events are not: they would record something that did not happen.
         if !tx.committed {
             tx.changes.retain(|change| !matches!(change, Change::Outbox { .. }));
         }
         (outcome, std::mem::take(&mut tx.changes))
+    }
+
+    fn run_and_commit<T>(&mut self, work: impl FnOnce(&mut Tx) -> Result<T>) -> Result<T> {
+        let value = work(self)?;
+        if let Some(link) = self.link {
+            link.publish(self.connection, &self.changes)?;
+        }
+        if let Err(cause) = self.connection.commit() {
+            if let Some(link) = self.link {
+                link.change_sender_id();
+            }
+            return Err(cause.into());
+        }
+        self.committed = true;
+        Ok(value)
     }
 
     pub fn insert<R: Row>(&mut self, row: &R) -> Result<()> {
@@ -72,18 +82,19 @@ impl<'a> Tx<'a> {
         Ok(())
     }
 
-    /// False if another replica's transaction deleted it first.
+    /// Deletes the row. False if another replica's transaction deleted it first.
     pub fn take<R: Row>(&mut self, row: &R) -> Result<bool> {
         Ok(row.delete(self.connection)? > 0)
     }
 
+    /// Queues a change for the listeners of every replica. They get it when the transaction has ended.
     pub fn announce(&mut self, change: Change) {
         if self.changes.last() != Some(&change) {
             self.changes.push(change);
         }
     }
 
-    /// A row that fails is refused, and reported to the audit trail.
+    /// Checks the row's MAC. A row that fails is refused, and reported to the audit trail.
     pub fn check<R: Row>(&mut self, stored: Stored<R>) -> Result<R> {
         if self.is_genuine(&stored) {
             return Ok(stored.unchecked);
@@ -112,7 +123,7 @@ impl<'a> Tx<'a> {
         R::every(self.connection)?.map(|row| row.map_err(Error::from)).collect()
     }
 
-    /// Every row of a small table in which one bad row spoils the whole.
+    /// Every row of a small table. Fails if any of them fails its MAC.
     pub fn whole_table<R: Row>(&mut self) -> Result<Vec<R>> {
         self.unchecked()?.into_iter().map(|stored| self.check(stored)).collect()
     }
@@ -131,13 +142,16 @@ pub fn each_page<R>(
     let mut cursor = Some(String::new());
     while let Some(after) = cursor {
         let page = load(tx, &after, 256)?;
-        page.items.into_iter().try_for_each(|row| visit(tx, row))?;
+        for row in page.items {
+            visit(tx, row)?;
+        }
         cursor = page.next_cursor;
     }
     Ok(())
 }
 
-/// A page of the rows that a caller may see. Its cursor names one of those, and so gives no other away.
+/// A page of the rows that a caller may see. The cursor is taken from a visible row, so it does not reveal
+/// the name of a hidden one.
 pub fn visible_page<'a, R>(
     tx: &mut Tx<'a>,
     page: &Page,

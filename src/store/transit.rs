@@ -6,7 +6,7 @@ use super::{Paged, Tx};
 use crate::support::error::Result;
 use crate::support::time::{Span, Time};
 
-words! {
+text_enum! {
     /// How a derived key comes from a version's key and the caller's context.
     Derivation {
         Hkdf = "hkdf_sha256",

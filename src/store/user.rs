@@ -6,7 +6,7 @@ use super::{Paged, Stored, Tx};
 use crate::support::error::Result;
 use crate::support::time::Time;
 
-words! {
+text_enum! {
     KeyAlgorithm {
         X25519 = "x25519",
         P256 = "ecdh-p256",
@@ -14,7 +14,7 @@ words! {
     }
 }
 
-words! {
+text_enum! {
     UserKeyState {
         Current = "current",
         /// It has been rotated, and still decrypts.
@@ -37,7 +37,7 @@ table_of! {
 
 table_of! {
     UserKeyRow in user_keys by (id) {
-        /// Also that of its record.
+        /// Also the id of its record.
         id: String => Text,
         mount_id: String => Text,
         principal_id: String => Text,
@@ -123,7 +123,7 @@ impl Tx<'_> {
         )
     }
 
-    /// The first few, for a caller that deletes them and asks again.
+    /// Only the first few, for a caller that deletes them and asks again.
     pub fn some_unchecked_user_keys(&mut self, mount_id: &str) -> Result<Vec<Stored<UserKeyRow>>> {
         self.stored(
             user_keys::table.filter(user_keys::mount_id.eq(mount_id)).limit(256),

@@ -1,5 +1,5 @@
-//! Sends SQLite's write-ahead log to the disk from another thread. SQLite still syncs wherever it
-//! would have, with every writer waiting; it then finds little left to do.
+//! Syncs SQLite's write-ahead log from a background thread. SQLite still makes its own syncs, which block
+//! every writer, but they are quick because most of the log is already on disk.
 
 use std::fs::File;
 use std::path::Path;
@@ -16,7 +16,7 @@ const COMMITS_PER_SYNC: u32 = 16;
 
 pub(super) struct WriteBehind {
     /// The thread ends when this is dropped.
-    nudges: Sender<()>,
+    sync_requests: Sender<()>,
     commits: AtomicU32,
     failed: Arc<AtomicBool>,
 }
@@ -27,7 +27,7 @@ impl WriteBehind {
         // Closing a file drops the process's locks on it. SQLite keeps none on this one.
         let mut log = real.into_os_string();
         log.push("-wal");
-        let (nudges, nudged) = crossbeam_channel::bounded(1);
+        let (sync_requests, requests) = crossbeam_channel::bounded(1);
         let failed = Arc::new(AtomicBool::new(false));
         let noted = failed.clone();
         let sync = move |()| {
@@ -38,13 +38,13 @@ impl WriteBehind {
                 );
             }
         };
-        workers::spawn("write-behind", move || nudged.iter().for_each(sync))?;
-        Ok(Self { nudges, commits: AtomicU32::new(1), failed })
+        workers::spawn("write-behind", move || requests.iter().for_each(sync))?;
+        Ok(Self { sync_requests, commits: AtomicU32::new(1), failed })
     }
 
     /// A failed sync may have left a hole, which the next one would not report, and a power cut would
     /// then lose every commit after it. So `empty_log` must succeed before anything more is written.
-    pub fn require_sound_log(&self, empty_log: impl FnOnce() -> bool) -> Result<()> {
+    pub fn require_intact_log(&self, empty_log: impl FnOnce() -> bool) -> Result<()> {
         if self.failed.load(Ordering::SeqCst) {
             if !empty_log() {
                 return Err(unavailable("its log could not be synced"));
@@ -57,7 +57,7 @@ impl WriteBehind {
     pub fn count_commit(&self) {
         if self.commits.fetch_add(1, Ordering::Relaxed).is_multiple_of(COMMITS_PER_SYNC) {
             // A full channel already holds this request.
-            let _ = self.nudges.try_send(());
+            let _ = self.sync_requests.try_send(());
         }
     }
 }
