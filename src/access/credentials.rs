@@ -94,7 +94,7 @@ impl Access {
         request: NewToken,
     ) -> Result<IssuedToken> {
         if let Some(label) = &request.label {
-            text::free_text("label", label)?;
+            text::check_free_text("label", label)?;
         }
         let requested = expiry_after(request.expires_in.or(self.settings.token_ttl).map(|span| span.0))?;
         let expires_at = requested.into_iter().chain(caller.max_delegated_expiry()).min();

@@ -22,26 +22,26 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::Time;
 
 const PROOF_TTL: Duration = Duration::from_secs(120);
-const LOGINS: Quota =
+const LOGIN_QUOTA: Quota =
     Quota::per_second(NonZeroU32::new(1).unwrap()).allow_burst(NonZeroU32::new(30).unwrap());
-const SALT: &str = "device token salt";
+const SALT_ROW_ID: &str = "device token salt";
 
-/// A token for one purpose is useless for any other.
+/// What a JWT is for. It is written into `aud`, so a JWT for one purpose is refused for any other.
 #[derive(Clone, Copy)]
 pub enum Purpose<'a> {
     Calls,
-    /// Sealed to the old key, on the way to this new one.
-    LeavingFor(&'a BoxPublicKey),
-    /// Sealed to this new key.
-    Arriving(&'a BoxPublicKey),
+    /// In a rotation to the given key, proves that the device has its old key.
+    OldKeyProof(&'a BoxPublicKey),
+    /// In a rotation to the given key, proves that the device has that new key.
+    NewKeyProof(&'a BoxPublicKey),
 }
 
 impl Purpose<'_> {
     fn audience(self) -> String {
         match self {
             Self::Calls => "keyward-device".into(),
-            Self::LeavingFor(key) => format!("keyward-old-key:{}", key.fingerprint()),
-            Self::Arriving(key) => format!("keyward-new-key:{}", key.fingerprint()),
+            Self::OldKeyProof(key) => format!("keyward-old-key:{}", key.fingerprint()),
+            Self::NewKeyProof(key) => format!("keyward-new-key:{}", key.fingerprint()),
         }
     }
 }
@@ -73,27 +73,28 @@ impl DeviceClaims {
 pub struct DeviceTokens {
     key: Hs256Key,
     ttl: Duration,
-    /// By address too, so that a stranger who knows a device's id cannot shut it out.
+    /// Keyed by IP address as well as device id, so that someone who knows a device's id cannot lock it out.
     logins: DefaultKeyedRateLimiter<(Option<IpAddr>, Option<String>)>,
 }
 
 impl DeviceTokens {
     pub(super) fn new(db: &Db, integrity: &IntegrityKey, ttl: Duration) -> Result<Self> {
         // No backup holds the salt. Otherwise an old backup and its shares could forge a device's
-        // tokens, and with those fetch keys that were stored long after it.
+        // JWTs, and with those fetch keys that were stored long after it.
         let salt = db.write(Durability::Disk, |tx| {
-            let value = tx.running(SALT)?.unwrap_or_else(|| random::bytes::<32>().into());
-            tx.save(&RunningRow { id: SALT.into(), value: value.clone() }).map(|()| value)
+            let value = tx.running(SALT_ROW_ID)?.unwrap_or_else(|| random::bytes::<32>().into());
+            tx.save(&RunningRow { id: SALT_ROW_ID.into(), value: value.clone() })?;
+            Ok(value)
         })?;
         Ok(Self {
             key: mac::hkdf(integrity.expose(), Some(&salt), b"keyward device jwt v1"),
             ttl,
-            logins: DefaultKeyedRateLimiter::keyed(LOGINS),
+            logins: DefaultKeyedRateLimiter::keyed(LOGIN_QUOTA),
         })
     }
 
-    /// Unknown ids share one allowance for each address.
-    pub fn admit_login(&self, ip: Option<IpAddr>, device: Option<&DeviceRow>) -> Result<()> {
+    /// Unknown ids share one rate limit for each address.
+    pub fn check_login_rate(&self, ip: Option<IpAddr>, device: Option<&DeviceRow>) -> Result<()> {
         self.logins.check_key(&(ip, device.map(|device| device.id.clone()))).map_err(|refused| {
             too_soon(
                 Code::RateLimited,
@@ -103,7 +104,7 @@ impl DeviceTokens {
         })
     }
 
-    /// Bound to the device's present key, so that rotating the key ends it.
+    /// The JWT names the device's current key, so rotating the key invalidates it.
     pub fn issue(&self, device: &DeviceRow, purpose: Purpose) -> Result<Bearer> {
         let now = Time::now();
         let ttl = if matches!(purpose, Purpose::Calls) { self.ttl } else { PROOF_TTL };

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::crypto::jws::{PublicJwk, Unverified};
-use crate::crypto::jwt::{Claims, Expected, Flaw};
+use crate::crypto::jwt::{Claims, Expected, JwtError};
 use crate::crypto::pki;
 use crate::crypto::secret::{Bearer, SecretText};
 use crate::support::error::{Code, Error, Result, refuse};
@@ -84,13 +84,13 @@ impl Issuers {
     }
 
     pub fn verify(&self, jwt: &str) -> Result<VerifiedJwt<'_>> {
-        let refused = |flaw: Flaw| {
+        let refused = |jwt_error: JwtError| {
             Code::Unauthenticated.with_message(format!(
                 "the JWT is refused: {}; get a new one from its issuer",
-                flaw.in_words()
+                jwt_error.description()
             ))
         };
-        let (jwt, claims, issuer) = self.parse(jwt).ok_or_else(|| refused(Flaw::Malformed))?;
+        let (jwt, claims, issuer) = self.parse(jwt).ok_or_else(|| refused(JwtError::Malformed))?;
         let IssuerSettings { issuer: name, audience, claim, .. } = &issuer.settings;
         let is_candidate = |key: &PublicJwk| {
             (jwt.header.kid.is_none() || key.kid == jwt.header.kid) && key.is_for_signatures()
@@ -107,9 +107,9 @@ impl Issuers {
             let keys = issuer.trusted_keys()?;
             if !has_signed(&keys) {
                 return Err(refused(if keys.iter().any(is_candidate) {
-                    Flaw::BadSignature
+                    JwtError::BadSignature
                 } else {
-                    Flaw::UnknownKey
+                    JwtError::UnknownKey
                 }));
             }
         }
@@ -122,7 +122,7 @@ impl Issuers {
             refuse!(Unauthenticated, "the JWT's email is not verified; verify it with the issuer");
         }
         match (claims.get(claim), claims.time("exp")) {
-            (Some(_), Ok(Some(expires_at))) if expires_at <= Time::now() => Err(refused(Flaw::Expired)),
+            (Some(_), Ok(Some(expires_at))) if expires_at <= Time::now() => Err(refused(JwtError::Expired)),
             (Some(subject), Ok(Some(expires_at))) => {
                 Ok(VerifiedJwt { issuer: name, claim, subject, expires_at })
             }
@@ -229,7 +229,7 @@ impl IssuerSettings {
         let discovery_url = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
         let token_file = self.token_file.as_deref();
         let Keys { keys } = match (&self.jwks_file, &self.jwks_url) {
-            (Some(path), _) => json::in_file(json::within_text(&text::decode(&files::read(path)?)))?,
+            (Some(path), _) => json::in_file(json::skip_leading_text(&text::decode(&files::read(path)?)))?,
             (None, Some(url)) => self.get(url, token_file)?,
             (None, None) => match self.get(&discovery_url, token_file)? {
                 Discovery { issuer, jwks_uri } if issuer == self.issuer => self.get_discovered(&jwks_uri)?,

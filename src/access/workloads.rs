@@ -98,7 +98,7 @@ impl Access {
 
     fn binding_of(&self, workload: &Workload) -> Result<(CredentialKind, Vec<u8>, String)> {
         let (Workload::Certificate { subject } | Workload::Jwt { subject, .. }) = workload;
-        text::free_text("subject", subject)?;
+        text::check_free_text("subject", subject)?;
         match workload {
             Workload::Certificate { .. } => {
                 if !NAME_PREFIXES.iter().any(|kind| subject.starts_with(kind)) {

@@ -26,7 +26,7 @@ pub fn folder_name(name: &str) -> String {
     let mut folder = String::new();
     for (index, character) in name.char_indices() {
         if matches!(character, '/' | '\\' | '%')
-            || text::steers_display(character)
+            || text::is_display_control(character)
             || (index == 0 && matches!(character, '.' | '-'))
         {
             for byte in character.encode_utf8(&mut [0; 4]).bytes() {

@@ -119,7 +119,7 @@ impl Jobs {
             "signing",
             None,
             Box::new(|broker, _| {
-                broker.signing.tend()?;
+                broker.signing.rotate_and_expire()?;
                 Ok(SECOND)
             }),
         )?;
@@ -274,7 +274,7 @@ fn wipe(broker: &Unsealed, dropped_wraps: &AtomicBool) -> Duration {
 }
 
 fn remove_expired(broker: &Unsealed) -> Result<Duration> {
-    broker.certificates.forget_idle_waiters();
+    broker.certificates.remove_idle_waiters();
     broker.access.sweep()?;
     Ok(300 * SECOND)
 }

@@ -15,7 +15,7 @@ use crate::agent::{NO_BODY, segment};
 use crate::custody::Verification;
 use crate::custody::backup::{Backup, Header};
 use crate::support::error::{Result, refuse};
-use crate::support::files::{self, Draft};
+use crate::support::files::{self, AtomicFile};
 
 /// Save a consistent, authenticated copy of the running broker's store
 ///
@@ -46,12 +46,12 @@ impl Save {
                 self.file.display()
             );
         }
-        let mut draft = Draft::beside(&self.file)?;
+        let mut draft = AtomicFile::beside(&self.file)?;
         io::copy(&mut context.client()?.stream(Method::POST, "/v1/sys/backup")?, &mut draft)
             .map_err(|cause| files::failure("fetch the backup into", &self.file, cause))?;
         // Check the file before renaming it, so that a partial backup never has the final name.
         let Backup { header, records, .. } = Backup::inspect(draft.path())?;
-        if existing.is_some() { draft.replace() } else { draft.keep_unless_taken() }?;
+        if existing.is_some() { draft.replace() } else { draft.persist_if_absent() }?;
         context.output.sentence(
             &Summary { header: &header, records },
             &format!("Saved {records} records to {}.", self.file.display()),

@@ -242,7 +242,7 @@ fn report(context: &Context, verdict: &Verdict) -> Result<()> {
         context.output.json_or(verdict, || verdict.claims.iter().map(printable_json).collect())?;
     }
     match verdict.reason {
-        Some(flaw) => refuse!(Failed, "the token is not valid: {}", flaw.in_words()),
+        Some(flaw) => refuse!(Failed, "the token is not valid: {}", flaw.description()),
         None => Ok(()),
     }
 }
@@ -250,7 +250,7 @@ fn report(context: &Context, verdict: &Verdict) -> Result<()> {
 /// Escapes the characters that could control a terminal, in a way that keeps the JSON equivalent.
 fn printable_json(claims: &Claims) -> String {
     let escape = |character: char| {
-        if text::steers_display(character) {
+        if text::is_display_control(character) {
             format!("\\u{:04x}", u32::from(character))
         } else {
             character.into()
@@ -280,10 +280,10 @@ fn read_export(file: &Path) -> Result<Vec<StoredKey>> {
         keys: Vec<StoredKey>,
     }
     let text = text::decode(&input::file_or_stdin(Some(file))?);
-    let document = json::within_text(&text);
+    let document = json::skip_leading_text(&text);
     let mut values = serde_json::Deserializer::from_str(document).into_iter::<IgnoredAny>();
     if matches!(values.next(), Some(Ok(_)))
-        && !json::within_text(&document[values.byte_offset()..]).is_empty()
+        && !json::skip_leading_text(&document[values.byte_offset()..]).is_empty()
     {
         refuse!(
             Invalid,

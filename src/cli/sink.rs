@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::output::{Output, stdout_failure};
 use super::serve::Signals;
 use crate::support::error::{Error, Result, refuse};
-use crate::support::files::{self, Draft};
+use crate::support::files::{self, AtomicFile};
 use crate::support::workers;
 
 #[derive(Args)]
@@ -61,7 +61,7 @@ impl Sink {
             produced?;
             return flushed;
         };
-        let mut draft = Draft::beside(path)?;
+        let mut draft = AtomicFile::beside(path)?;
         remove_on_signal(draft.path().into())?;
         produce(&mut draft, path)?;
         // Check again, because the file may have been created in the meantime.

@@ -277,7 +277,7 @@ fn envelope_in(file: Option<&Path>) -> Result<Base64> {
     }
     // Allow twice the limit, because the file may be UTF-16.
     let text = text::decode(&read(file, 2 * MAX_DATA_BODY_LEN)?);
-    let replies = serde_json::Deserializer::from_str(json::within_text(&text)).into_iter();
+    let replies = serde_json::Deserializer::from_str(json::skip_leading_text(&text)).into_iter();
     let mut saved = replies.map_while(|reply| reply.ok().map(|Saved { envelope }| envelope));
     let (envelope, has_another) = match saved.next() {
         Some(envelope) => (envelope, saved.next().is_some()),

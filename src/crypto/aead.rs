@@ -20,7 +20,8 @@ type Tag = [u8; TAG_LEN];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backend {
     AesGcm,
-    /// Its constant-time software AES is several times faster than the crate's.
+    /// For CPUs without AES instructions, where OpenSSL's constant-time AES is several times faster than
+    /// `aes-gcm`'s.
     OpenSsl,
 }
 
@@ -67,7 +68,8 @@ impl Backend {
                     context.cipher_final(&mut [])?;
                     context.tag(&mut tag)
                 };
-                by_openssl().map(|()| tag).map_err(Error::internal)
+                by_openssl().map_err(Error::internal)?;
+                Ok(tag)
             }
         }
     }
@@ -81,10 +83,11 @@ impl Backend {
         tag: &Tag,
     ) -> Option<Plaintext> {
         let mut text = Zeroizing::new(ciphertext.to_vec());
-        self.decrypt_in_place(key, nonce, aad, &mut text, tag).map(|()| text)
+        self.decrypt_in_place(key, nonce, aad, &mut text, tag)?;
+        Some(text)
     }
 
-    /// After a failure, `text` may hold plaintext that nothing vouches for.
+    /// After a failure, `text` may hold unauthenticated plaintext, which the caller must not use.
     pub(super) fn decrypt_in_place(
         self,
         key: &[u8; 32],
@@ -102,7 +105,8 @@ impl Backend {
                 context.decrypt_init(Some(Cipher::aes_256_gcm()), Some(key), Some(nonce)).ok()?;
                 context.cipher_update(aad, None).ok()?;
                 context.cipher_update_inplace(text, text.len()).ok()?;
-                context.set_tag(tag).and_then(|()| context.cipher_final(&mut [])).ok()?;
+                context.set_tag(tag).ok()?;
+                context.cipher_final(&mut []).ok()?;
             }
         }
         Some(())
@@ -143,12 +147,12 @@ pub fn encrypt(key: &impl SecretKey, aad: &[u8], plaintext: &[u8]) -> Result<Enc
     Ok(Encrypted { nonce, ciphertext, tag })
 }
 
-/// `None` for every kind of failure, so that they look alike.
+/// `None` for every kind of failure, so that an attacker cannot tell them apart.
 pub fn decrypt(key: &impl SecretKey, aad: &[u8], encrypted: &Encrypted) -> Option<Plaintext> {
     Backend::current().decrypt(key.expose(), &encrypted.nonce, aad, &encrypted.ciphertext, &encrypted.tag)
 }
 
-/// The nonce, the ciphertext and the tag, in one piece.
+/// Returns the nonce, the ciphertext and the tag, concatenated.
 pub fn encrypt_joined(key: &impl SecretKey, aad: &[u8], plaintext: &[u8]) -> Result<Vec<u8>> {
     let nonce: Nonce = random::bytes();
     let mut joined = [&nonce[..], plaintext, &[0; TAG_LEN]].concat();

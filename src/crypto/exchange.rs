@@ -2,48 +2,48 @@
 
 use openssl::bn::{BigNum, BigNumContext};
 use openssl::derive::Deriver;
-use openssl::ec::{EcGroup, EcKey, EcPoint, PointConversionForm};
+use openssl::ec::{EcKey, EcPoint, PointConversionForm};
 use openssl::error::ErrorStack;
-use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 use x25519_dalek::{PublicKey, StaticSecret};
 
+use super::asymmetric::Curve;
 use super::random;
 use super::secret::{KeyBytes, Plaintext};
 use crate::support::error::{Error, Result};
 
-/// The DER that RFC 8410 puts before the 32 bytes of each half.
+/// The DER that RFC 8410 puts before the 32 bytes of a private key and of a public key.
 const X25519_PKCS8: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x6e, 4, 0x22, 4, 0x20];
 const X25519_SPKI: [u8; 12] = [0x30, 0x2a, 0x30, 5, 6, 3, 0x2b, 0x65, 0x6e, 3, 0x21, 0];
 
-/// A NIST curve, and the fixed DER that RFC 5915 puts before each half of its keys. It is written and read
+/// A NIST curve, and the fixed DER that RFC 5915 puts before the scalar and the point. It is written and read
 /// here because OpenSSL's codecs free their copies of a private key without wiping them.
-struct Curve {
-    name: Nid,
+struct Pkcs8Layout {
+    curve: Curve,
     scalar_len: usize,
     before_scalar: &'static [u8],
     before_point: &'static [u8],
 }
 
-const P256: Curve = Curve {
-    name: Nid::X9_62_PRIME256V1,
+const P256: Pkcs8Layout = Pkcs8Layout {
+    curve: Curve::P256,
     scalar_len: 32,
     before_scalar: b"\x30\x81\x87\x02\x01\x00\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\
                      \x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x04\x6d\x30\x6b\x02\x01\x01\x04\x20",
     before_point: b"\xa1\x44\x03\x42\x00",
 };
 
-const P384: Curve = Curve {
-    name: Nid::SECP384R1,
+const P384: Pkcs8Layout = Pkcs8Layout {
+    curve: Curve::P384,
     scalar_len: 48,
     before_scalar: b"\x30\x81\xb6\x02\x01\x00\x30\x10\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\
                      \x06\x05\x2b\x81\x04\x00\x22\x04\x81\x9e\x30\x81\x9b\x02\x01\x01\x04\x30",
     before_point: b"\xa1\x64\x03\x62\x00",
 };
 
-impl Curve {
+impl Pkcs8Layout {
     fn generate(&self) -> Result<ExchangePair, ErrorStack> {
-        let group = EcGroup::from_curve_name(self.name)?;
+        let group = self.curve.group()?;
         let key = EcKey::generate(&group)?;
         let scalar: Plaintext = key.private_key().to_vec_padded(self.scalar_len as i32)?.into();
         let point = key.public_key().to_bytes(
@@ -64,9 +64,9 @@ impl Curve {
     }
 
     fn assemble(&self, scalar: &[u8], point: &[u8]) -> Result<PKey<Private>, ErrorStack> {
-        let group = EcGroup::from_curve_name(self.name)?;
+        let group = self.curve.group()?;
         let point = EcPoint::from_bytes(&group, point, &mut *BigNumContext::new()?)?;
-        // OpenSSL wipes its copies of a number that is marked so.
+        // OpenSSL wipes its copies of a "secure" number when it frees them.
         let mut secret = BigNum::new_secure()?;
         secret.copy_from_slice(scalar)?;
         PKey::from_ec_key(EcKey::from_private_components(&group, &secret, &point)?)
@@ -115,7 +115,7 @@ impl ExchangeKey {
         }
     }
 
-    /// `None` for a key on another curve, or one that forces the secret to zero.
+    /// `None` for a key on another curve, or a low-order key, which would force the shared secret to zero.
     pub fn agree(&self, peer_spki: &[u8]) -> Option<Plaintext> {
         match self {
             Self::X25519(secret) => {
@@ -126,7 +126,8 @@ impl ExchangeKey {
             Self::Nist(key) => {
                 let peer = PKey::public_key_from_der(peer_spki).ok()?;
                 let mut deriver = Deriver::new(key).ok()?;
-                deriver.set_peer(&peer).and_then(|()| deriver.derive_to_vec()).ok().map(Into::into)
+                deriver.set_peer(&peer).ok()?;
+                deriver.derive_to_vec().ok().map(Into::into)
             }
         }
     }

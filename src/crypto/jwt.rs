@@ -19,7 +19,8 @@ pub struct Claims(pub BTreeMap<String, Box<RawValue>>);
 /// Why a token is not valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum Flaw {
+#[schema(as = Flaw)]
+pub enum JwtError {
     Malformed,
     UnknownKey,
     RevokedKey,
@@ -31,8 +32,8 @@ pub enum Flaw {
     WrongAudience,
 }
 
-impl Flaw {
-    pub fn in_words(self) -> &'static str {
+impl JwtError {
+    pub fn description(self) -> &'static str {
         match self {
             Self::Malformed => "it is not a well-formed JWT",
             Self::UnknownKey => "its kid names no current key",
@@ -50,16 +51,19 @@ impl Flaw {
 pub struct Expected<'a> {
     pub issuer: Option<&'a str>,
     pub audience: Option<&'a str>,
-    /// For clocks that differ.
+    /// The allowed clock skew.
     pub leeway: Duration,
 }
 
 impl Claims {
-    pub fn parse(payload: &[u8]) -> Result<Self, Flaw> {
-        serde_json::from_slice(payload).ok().filter(|_| !json::is_too_deep(payload)).ok_or(Flaw::Malformed)
+    pub fn parse(payload: &[u8]) -> Result<Self, JwtError> {
+        serde_json::from_slice(payload)
+            .ok()
+            .filter(|_| !json::is_too_deep(payload))
+            .ok_or(JwtError::Malformed)
     }
 
-    /// Without the white space that a nested value was written with.
+    /// Compact JSON. Nested values are kept as raw text, so their white space is removed here.
     pub fn to_json(&self) -> String {
         let mut json = serde_json::to_string(self).expect("claims are JSON");
         let mut in_string = false;
@@ -77,8 +81,8 @@ impl Claims {
         serde_json::from_str(self.0.get(name)?.get()).ok()
     }
 
-    pub fn time(&self, name: &str) -> Result<Option<Time>, Flaw> {
-        let seconds = self.0.contains_key(name).then(|| self.get::<f64>(name).ok_or(Flaw::Malformed));
+    pub fn time(&self, name: &str) -> Result<Option<Time>, JwtError> {
+        let seconds = self.0.contains_key(name).then(|| self.get::<f64>(name).ok_or(JwtError::Malformed));
         Ok(seconds.transpose()?.map(|seconds| Time::from_millis((seconds * 1000.0) as i64)))
     }
 
@@ -87,21 +91,24 @@ impl Claims {
         self.0.insert(name.into(), seconds.expect("a number is JSON"));
     }
 
-    pub fn check(&self, expected: &Expected, now: Time) -> Result<(), Flaw> {
+    pub fn check(&self, expected: &Expected, now: Time) -> Result<(), JwtError> {
         let audiences =
             || self.get::<Vec<String>>("aud").unwrap_or_else(|| self.get("aud").into_iter().collect());
-        let flaws = [
-            (self.time("exp")?.is_some_and(|end| end.plus(expected.leeway) <= now), Flaw::Expired),
-            (self.time("nbf")?.is_some_and(|start| start.minus(expected.leeway) > now), Flaw::NotYetValid),
-            (
-                expected.issuer.is_some_and(|issuer| self.get::<String>("iss").as_deref() != Some(issuer)),
-                Flaw::WrongIssuer,
-            ),
-            (
-                expected.audience.is_some_and(|ours| audiences().iter().all(|each| each != ours)),
-                Flaw::WrongAudience,
-            ),
-        ];
-        flaws.into_iter().find(|(found, _)| *found).map_or(Ok(()), |(_, flaw)| Err(flaw))
+        // Both are read first, so that a malformed time is reported ahead of any other fault.
+        let expires_at = self.time("exp")?;
+        let not_before = self.time("nbf")?;
+        if expires_at.is_some_and(|end| end.plus(expected.leeway) <= now) {
+            return Err(JwtError::Expired);
+        }
+        if not_before.is_some_and(|start| start.minus(expected.leeway) > now) {
+            return Err(JwtError::NotYetValid);
+        }
+        if expected.issuer.is_some_and(|issuer| self.get::<String>("iss").as_deref() != Some(issuer)) {
+            return Err(JwtError::WrongIssuer);
+        }
+        if expected.audience.is_some_and(|ours| audiences().iter().all(|each| each != ours)) {
+            return Err(JwtError::WrongAudience);
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! HMAC-SHA-256, HKDF, and the framing that keeps the fields under them apart.
+//! HMAC-SHA-256, HKDF, and an unambiguous encoding of the fields that a MAC covers.
 
 use hkdf::Hkdf;
 use hmac::{Hmac, KeyInit, Mac};
@@ -16,7 +16,8 @@ pub fn hkdf<K: From<KeyBytes>>(secret: &[u8], salt: Option<&[u8]>, info: &[u8]) 
     KeyBytes::filled_by(|key| hkdf.expand(info, key).expect("32 bytes are within HKDF's limit")).into()
 }
 
-/// Fields joined so that no two lists give the same bytes: each follows its 32-bit big-endian length.
+/// Concatenates fields so that different lists never give the same bytes: each field is preceded by its
+/// 32-bit big-endian length.
 pub struct Frame(Vec<u8>);
 
 impl Frame {
@@ -41,7 +42,7 @@ impl Frame {
     }
 }
 
-/// Keeps the keyed state, so that each use costs only the message.
+/// Holds the HMAC state after the key has been absorbed, so that each use hashes only the message.
 #[derive(Clone)]
 pub struct MacKey(Hmac<Sha256>);
 

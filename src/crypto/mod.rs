@@ -1,4 +1,4 @@
-//! Pure functions and secret types.
+//! Cryptographic primitives, key file parsers and secret types. Nothing here uses the database or the token.
 
 pub mod aead;
 pub mod asymmetric;

@@ -1,5 +1,5 @@
-//! Makes OpenSSL wipe whatever it frees. Its DER readers and writers, for one, leave copies of private
-//! keys behind, which would outlast a seal.
+//! Makes OpenSSL wipe whatever it frees. Its DER readers and writers, for example, leave copies of private
+//! keys in freed memory, where they would remain after the broker is sealed.
 
 #![allow(unsafe_code)]
 
@@ -13,8 +13,8 @@ unsafe extern "C" {
     fn CRYPTO_set_mem_functions(allocate: Allocate, reallocate: Reallocate, free: Free) -> c_int;
 }
 
-/// It has no effect once OpenSSL has allocated anything. The blocks stay `malloc`'s own, so a PKCS#11
-/// module that frees one by itself comes to no harm.
+/// Call it first: it has no effect once OpenSSL has allocated anything. Blocks still come straight from
+/// `malloc`, so it is harmless if a PKCS#11 module passes one to `free` itself.
 pub fn wipe_on_free() {
     // SAFETY: the three behave as `malloc`, `realloc` and `free` do, and no other thread exists yet.
     unsafe { CRYPTO_set_mem_functions(allocate, reallocate, free) };

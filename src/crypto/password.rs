@@ -2,7 +2,6 @@
 
 use argon2::{Algorithm, Argon2, Params, PasswordHasher, PasswordVerifier, Version};
 use serde::{Deserialize, Serialize};
-
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
@@ -13,7 +12,7 @@ const MAX_MEMORY_KIB: u32 = 1 << 20;
 /// Memory times passes, which is what the time grows with.
 const MAX_WORK_KIB: u64 = 16 << 20;
 
-/// Stored beside each hash, so that the defaults can rise.
+/// Stored beside each hash, so that the defaults can be raised later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cost {
     pub memory_kib: u32,
@@ -22,7 +21,7 @@ pub struct Cost {
 }
 
 impl Cost {
-    /// OWASP's choice for logins.
+    /// OWASP's recommendation for logins.
     pub const LOGIN: Self = Self { memory_kib: 19_456, passes: 2, lanes: 1 };
 
     pub fn stretch<K: From<KeyBytes>>(self, password: &[u8], salt: &[u8]) -> Result<K> {
@@ -56,7 +55,7 @@ pub fn normalised(secret: &impl SecretText) -> Zeroizing<String> {
 }
 
 secret_key! {
-    /// Argon2's secret input, without which a stolen database cannot be guessed against.
+    /// Argon2's secret input. Without it, passwords cannot be guessed offline from a stolen database.
     Pepper
 }
 
@@ -70,7 +69,7 @@ impl Pepper {
             .to_string())
     }
 
-    /// Takes as long without a hash, so that the time does not tell which names exist.
+    /// Takes just as long when there is no hash, so that timing does not reveal which names exist.
     pub fn verifies(&self, password: &Password, hash: Option<&str>) -> Result<bool> {
         match hash {
             Some(hash) => Ok(self.argon2()?.verify_password(normalised(password).as_bytes(), hash).is_ok()),

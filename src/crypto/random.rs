@@ -1,7 +1,7 @@
 //! The operating system's random numbers.
 
 pub fn fill(bytes: &mut [u8]) {
-    // There is no safe way to go on without randomness.
+    // There is no safe way to continue without randomness.
     getrandom::fill(bytes).expect("the operating system gives random numbers");
 }
 

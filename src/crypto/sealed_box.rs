@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::secret::{Plaintext, SecretKey, secret_key};
 use crate::support::error::{Error, Result, refuse};
 
-/// The ephemeral public key and the tag.
+/// The bytes that sealing adds: the ephemeral public key and the tag.
 pub const OVERHEAD: usize = 48;
 
 /// An X25519 public key that is known not to be of low order.
@@ -24,7 +24,8 @@ impl BoxPublicKey {
                 bytes.len()
             );
         };
-        // Every clamped scalar is a multiple of the cofactor, so any one exposes a low-order point.
+        // Every clamped scalar is a multiple of the cofactor, so with any scalar a low-order point gives
+        // zero.
         if !StaticSecret::from([1; 32]).diffie_hellman(&bytes.into()).was_contributory() {
             refuse!(
                 BadPublicKey,
@@ -53,7 +54,7 @@ pub fn fingerprint(public_key: &[u8]) -> String {
 }
 
 secret_key! {
-    /// Opens what was sealed to its public half.
+    /// Opens what was sealed to its public key.
     BoxSecretKey
 }
 
@@ -63,7 +64,7 @@ impl BoxSecretKey {
     }
 
     pub fn open(&self, sealed: &[u8]) -> Option<Plaintext> {
-        // libsodium refuses a low-order ephemeral key; `crypto_box` does not look.
+        // libsodium refuses a low-order ephemeral key; `crypto_box` does not check.
         BoxPublicKey::parse(sealed.get(..32)?).ok()?;
         crypto_box::SecretKey::from(*self.expose()).unseal(sealed).ok().map(Zeroizing::new)
     }

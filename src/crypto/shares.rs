@@ -17,7 +17,7 @@ const BODY_LEN: usize = SET_LEN + 2 + 32;
 const CHECKSUM_LEN: usize = 3;
 const ENCODED_LEN: usize = (BODY_LEN + CHECKSUM_LEN) * 8 / 5;
 
-/// Tells the shares of one key from those of any other.
+/// Identifies the shares of one key, so that shares of different keys are not mixed.
 pub type SetId = [u8; SET_LEN];
 
 secret_text! {
@@ -25,7 +25,7 @@ secret_text! {
     ShareText
 }
 
-/// How many shares exist, and how many of them give the key.
+/// How many shares exist, and how many of them are needed to recover the key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Quorum {
     pub threshold: u8,
@@ -65,11 +65,11 @@ pub fn split(key: &impl SecretKey, set: SetId, quorum: Quorum) -> Vec<ShareText>
         .collect()
 }
 
-/// A share whose checksum holds.
+/// A share whose checksum is correct.
 pub struct Share(Zeroizing<Vec<u8>>);
 
 impl Share {
-    /// Finds the share in a line, whatever its case and spacing and whatever stands around it.
+    /// Finds the share in a line, ignoring case, spacing and surrounding text.
     /// `None` if the line has nothing that begins like one.
     pub fn find_in(line: &str) -> Option<Result<Self>> {
         let letters =
@@ -84,11 +84,11 @@ impl Share {
             other => other,
         });
         let decoded = BASE32_NOPAD.decode(&Zeroizing::new(encoded.collect::<Vec<u8>>())).map(Zeroizing::new);
-        let whole = |bytes: &Zeroizing<Vec<u8>>| {
+        let is_intact = |bytes: &Zeroizing<Vec<u8>>| {
             bytes.len() == BODY_LEN + CHECKSUM_LEN
                 && Sha256::digest(&bytes[..BODY_LEN])[..CHECKSUM_LEN] == bytes[BODY_LEN..]
         };
-        Some(decoded.ok().filter(whole).map(Self).ok_or_else(|| {
+        Some(decoded.ok().filter(is_intact).map(Self).ok_or_else(|| {
             Code::BadShare.with_message(
                 "the share is mistyped or incomplete (its checksum fails); compare it with the original",
             )

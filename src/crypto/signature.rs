@@ -12,7 +12,7 @@ secret_key! {
 }
 
 impl SigningKey {
-    /// The key with which a holder of `data_key` proves that it is one.
+    /// The key with which a device proves that it has `data_key`, without revealing it.
     pub fn of_holder(data_key: &DataKey) -> Self {
         mac::derive(data_key, "keyward holder proof v1")
     }

@@ -1,5 +1,5 @@
 //! A file of any size in constant memory: STREAM (Hoang, Reyhanitabar, Rogaway and Vizár, 2015) over
-//! AES-256-GCM. Each chunk's nonce holds its place and whether it is the last, so that no chunk can be
+//! AES-256-GCM. Each chunk's nonce holds its index and whether it is the last, so that no chunk can be
 //! moved, dropped or cut off unnoticed.
 
 use std::io::{self, Read, Write};
@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 use super::aead::{Backend, TAG_LEN};
 use super::secret::{SecretKey, secret_key};
 
-const CHUNK: usize = 64 << 10;
+const CHUNK_LEN: usize = 64 << 10;
 
 secret_key! {
     /// Encrypts one stream, which is why its nonces need no random part.
@@ -27,7 +27,7 @@ pub enum Fault {
     Broken,
 }
 
-/// `header` is bound to every chunk.
+/// `header` is the associated data of every chunk.
 pub fn encrypt(
     key: &StreamKey,
     header: &[u8],
@@ -35,12 +35,12 @@ pub fn encrypt(
     sink: &mut dyn Write,
 ) -> Result<(), Fault> {
     let stream = stream_of(key);
-    each_chunk(CHUNK, source, sink, |place, last, chunk| {
-        stream.encrypt_in_place(place, last, header, chunk).ok()
+    transform_chunks(CHUNK_LEN, source, sink, |index, last, chunk| {
+        stream.encrypt_in_place(index, last, header, chunk).ok()
     })
 }
 
-/// Only whole, genuine chunks reach `sink`, but an error means that they are not the whole stream.
+/// Only authenticated chunks reach `sink`. After an error, what was written is only a part of the stream.
 pub fn decrypt(
     key: &StreamKey,
     header: &[u8],
@@ -48,8 +48,8 @@ pub fn decrypt(
     sink: &mut dyn Write,
 ) -> Result<(), Fault> {
     let stream = stream_of(key);
-    each_chunk(CHUNK + TAG_LEN, source, sink, |place, last, chunk| {
-        stream.decrypt_in_place(place, last, header, chunk).ok()
+    transform_chunks(CHUNK_LEN + TAG_LEN, source, sink, |index, last, chunk| {
+        stream.decrypt_in_place(index, last, header, chunk).ok()
     })
 }
 
@@ -58,17 +58,17 @@ fn stream_of(key: &StreamKey) -> StreamBE32<Gcm<'_>> {
 }
 
 /// The last chunk is the first one that is not full, so it may be empty.
-fn each_chunk(
+fn transform_chunks(
     size: usize,
     source: &mut dyn Read,
     sink: &mut dyn Write,
     transform: impl Fn(u32, bool, &mut Vec<u8>) -> Option<()>,
 ) -> Result<(), Fault> {
     let mut chunk = Zeroizing::new(Vec::with_capacity(size + TAG_LEN));
-    for place in 0..=u32::MAX {
+    for index in 0..=u32::MAX {
         chunk.clear();
         let last = source.take(size as u64).read_to_end(&mut chunk).map_err(Fault::Reading)? < size;
-        transform(place, last, &mut chunk).ok_or(Fault::Broken)?;
+        transform(index, last, &mut chunk).ok_or(Fault::Broken)?;
         sink.write_all(&chunk).map_err(Fault::Writing)?;
         if last {
             return Ok(());

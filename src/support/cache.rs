@@ -1,4 +1,4 @@
-//! A bounded map whose entries expire, and which cannot be refilled with what was just revoked.
+//! A bounded cache with expiry. A value that was read before an eviction cannot be inserted after it.
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 
-/// As good as for ever, and safe to add to the clock.
+/// About 136 years. A longer time could overflow an `Instant`.
 const MAX_TTL: Duration = Duration::from_secs(1 << 32);
 
 pub struct Cache<K, V> {
@@ -20,8 +20,8 @@ struct State<K, V> {
     evictions: u64,
 }
 
-/// Taken before a value is read from its source. An eviction since then voids it, because the
-/// value may be the very one that was evicted.
+/// The eviction count, taken before a value is read from its source. `insert` ignores the value if anything
+/// was evicted since. Otherwise a slow reader could put back a value that has just been revoked.
 #[derive(Clone, Copy)]
 pub struct Ticket(u64);
 
@@ -100,7 +100,9 @@ mod tests {
     #[test]
     fn it_stays_within_its_capacity_and_keeps_nothing_at_a_ttl_of_zero() {
         let cache = Cache::new(64);
-        (0..1000).for_each(|key| cache.insert(cache.ticket(), key, (), HOUR));
+        for key in 0..1000 {
+            cache.insert(cache.ticket(), key, (), HOUR);
+        }
         assert!((56..=64).contains(&(0..1000).filter_map(|key| cache.get(&key)).count()));
         cache.insert(cache.ticket(), 1000, (), Duration::ZERO);
         assert_eq!(cache.get(&1000), None);

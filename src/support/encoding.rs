@@ -1,4 +1,4 @@
-//! Base64: standard on the way out, lenient on the way in.
+//! Base64. We write the standard form, and read the common variants too.
 
 use std::fmt;
 use std::ops::Deref;
@@ -28,12 +28,12 @@ pub fn base64_after(prefix: &str, bytes: &[u8]) -> String {
     String::from_utf8(text).expect("base64 is ASCII")
 }
 
-/// For formats in which each value has one spelling.
+/// Accepts only standard, padded base64, for formats in which each value has one encoding.
 pub fn from_strict_base64(text: &str) -> Option<Vec<u8>> {
     STANDARD.decode(text).ok()
 }
 
-/// Reads a JSON string through `parse`, without a copy of what may be megabytes, and without quoting it.
+/// Reads a JSON string through `parse`, without copying it (it may be megabytes) or quoting it in an error.
 pub fn parse_text<'de, D: Deserializer<'de>, T>(
     deserializer: D,
     parse: fn(&str) -> T,

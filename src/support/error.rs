@@ -5,7 +5,7 @@ use std::time::Duration;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What a caller can do about an error. Each edge translates this to its own status.
+/// What a caller can do about an error. Each front end translates this to its own status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorClass {
     BadInput,
@@ -155,7 +155,7 @@ pub struct Error {
 }
 
 impl Error {
-    /// A fault of ours or of a library's, which no input should be able to cause.
+    /// A bug in keyward or in a library, which no input should be able to cause.
     pub fn internal(cause: impl fmt::Display) -> Self {
         Code::Internal.with_message(format!("internal error: {cause}; please report this"))
     }

@@ -1,4 +1,4 @@
-//! Reading with a bound, and writing so that a crash leaves the old file or the new one.
+//! Reading files with a size limit, and writing them atomically: a crash leaves the old file or the new one.
 
 use std::fs::{DirBuilder, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -16,9 +16,9 @@ use super::json::Versioned;
 use super::text;
 
 /// No key, certificate, secret or config file that we read whole is larger.
-const MAX_FILE: usize = 1 << 20;
-const MAX_LINE: u64 = 16 << 20;
-const DRAFT_PREFIX: &str = ".keyward-";
+const MAX_FILE_LEN: usize = 1 << 20;
+const MAX_LINE_LEN: u64 = 16 << 20;
+const TEMP_FILE_PREFIX: &str = ".keyward-";
 
 pub fn failure(verb: &str, path: &Path, cause: io::Error) -> Error {
     let next_step = match cause.kind() {
@@ -34,7 +34,7 @@ pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
 }
 
 pub fn read_from(source: impl Read, name: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    read_at_most(source, name, MAX_FILE)
+    read_at_most(source, name, MAX_FILE_LEN)
 }
 
 pub fn read_at_most(source: impl Read, name: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
@@ -57,9 +57,9 @@ pub fn lines(source: impl Read, name: &Path) -> impl Iterator<Item = Result<Stri
         BufReader::new(DecodeReaderBytesBuilder::new().strip_bom(true).utf8_passthru(true).build(source));
     std::iter::from_fn(move || {
         let mut line = Vec::new();
-        match reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
+        match reader.by_ref().take(MAX_LINE_LEN).read_until(b'\n', &mut line) {
             Ok(0) => None,
-            Ok(length) if length as u64 == MAX_LINE => Some(Err(Code::TooLarge.with_message(format!(
+            Ok(length) if length as u64 == MAX_LINE_LEN => Some(Err(Code::TooLarge.with_message(format!(
                 "{} has a line of over 16 MiB; check that it is the right file",
                 name.display()
             )))),
@@ -73,8 +73,8 @@ pub fn open(path: &Path) -> Result<File> {
     File::open(path).map_err(|cause| failure("read", path, cause))
 }
 
-/// `None` if there is no such file. Its `format` field must be no later than `format`.
-pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<Option<T>> {
+/// `None` if there is no such file. The file's `format` field must be from 1 to `newest_format`.
+pub fn read_json<T: DeserializeOwned>(path: &Path, newest_format: u32) -> Result<Option<T>> {
     let text = match std::fs::read(path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
         read => text::decode(&Zeroizing::new(read.map_err(|cause| failure("read", path, cause))?)),
@@ -86,7 +86,15 @@ pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<Option
             fault.line()
         ))
     };
-    if serde_json::from_str::<Versioned>(&text).map_err(damaged)?.format > format {
+    let format = serde_json::from_str::<Versioned>(&text).map_err(damaged)?.format;
+    if format == 0 {
+        refuse!(
+            Failed,
+            "{} has format 0, which no release of keyward writes; put a good copy back",
+            path.display()
+        );
+    }
+    if format > newest_format {
         refuse!(Failed, "{} was written by a newer release of keyward; use that release", path.display());
     }
     serde_json::from_str(&text).map(Some).map_err(damaged)
@@ -101,20 +109,20 @@ pub fn write_json(path: &Path, value: &impl Serialize) -> Result<()> {
 
 /// Replaces `path` with an owner-only file, on disk before this returns.
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
-    let mut draft = Draft::beside(path)?;
-    draft.write_all(bytes).map_err(|cause| failure("write", path, cause))?;
-    draft.replace()
+    let mut file = AtomicFile::beside(path)?;
+    file.write_all(bytes).map_err(|cause| failure("write", path, cause))?;
+    file.replace()
 }
 
-/// An owner-only file that gets its name only once it is whole and on disk.
-pub struct Draft<'a> {
+/// An owner-only temporary file that is renamed to its final path once it is complete and synced.
+pub struct AtomicFile<'a> {
     file: NamedTempFile,
     path: &'a Path,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> AtomicFile<'a> {
     pub fn beside(path: &'a Path) -> Result<Self> {
-        let file = tempfile::Builder::new().prefix(DRAFT_PREFIX).tempfile_in(folder_of(path));
+        let file = tempfile::Builder::new().prefix(TEMP_FILE_PREFIX).tempfile_in(folder_of(path));
         Ok(Self { file: file.map_err(|cause| failure("write", path, cause))?, path })
     }
 
@@ -126,19 +134,21 @@ impl<'a> Draft<'a> {
         self.publish(|file, path| file.persist(path))
     }
 
-    pub fn keep_unless_taken(self) -> Result<()> {
+    pub fn persist_if_absent(self) -> Result<()> {
         self.publish(|file, path| file.persist_noclobber(path))
     }
 
     fn publish(self, rename: fn(NamedTempFile, &Path) -> Result<File, tempfile::PersistError>) -> Result<()> {
         let Self { file, path } = self;
+        // Sync before the rename, or a crash could leave an empty file under the final name. Sync the folder
+        // after it, or a crash could undo the rename.
         file.as_file().sync_all().map_err(|cause| failure("write", path, cause))?;
         rename(file, path).map_err(|refused| failure("write", path, refused.error))?;
         sync_folder(folder_of(path))
     }
 }
 
-impl Write for Draft<'_> {
+impl Write for AtomicFile<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file.write(bytes)
     }
@@ -148,14 +158,16 @@ impl Write for Draft<'_> {
     }
 }
 
-/// The drafts in a folder. Under the lock that its writers take, these are what a crash left.
-pub fn drafts_in(folder: &Path) -> Vec<PathBuf> {
+/// The temporary files of `AtomicFile`s in a folder. If the caller holds the lock that the folder's writers
+/// take, no write is in progress, so these were left by a crash.
+pub fn temp_files_in(folder: &Path) -> Vec<PathBuf> {
     let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-    let drafts = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(DRAFT_PREFIX));
-    drafts.map(|entry| entry.path()).collect()
+    let temp_files =
+        entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(TEMP_FILE_PREFIX));
+    temp_files.map(|entry| entry.path()).collect()
 }
 
-/// A folder without write bits counts as read-only even for root, whom they would not stop.
+/// A folder without write permission bits counts as read-only even for root, who could write to it anyway.
 pub fn is_writable(folder: &Path) -> bool {
     folder.metadata().is_ok_and(|found| !found.permissions().readonly())
         && rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).is_ok()
@@ -166,12 +178,15 @@ pub fn create_private_folder(path: &Path) -> Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|cause| failure("create", path, cause))
 }
 
-/// The same, with each new folder's name on disk before this returns.
-pub fn create_lasting_folder(path: &Path) -> Result<()> {
+/// Like `create_private_folder`, but syncs each new folder's parent, so that the folders survive a crash.
+pub fn create_durable_folder(path: &Path) -> Result<()> {
     let is_new = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
     let new: Vec<_> = path.ancestors().take_while(is_new).collect();
     create_private_folder(path)?;
-    new.into_iter().try_for_each(|folder| sync_folder(folder_of(folder)))
+    for folder in new {
+        sync_folder(folder_of(folder))?;
+    }
+    Ok(())
 }
 
 pub fn sync_folder(path: &Path) -> Result<()> {

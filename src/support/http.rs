@@ -1,4 +1,4 @@
-//! What every outgoing HTTP call has in common.
+//! Settings shared by all outgoing HTTP calls.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use ureq::typestate::AgentScope;
 
 use super::error::{Error, Result};
 
-/// Without `authorities`, it trusts the system's.
+/// Without `authorities`, it trusts the system's certificate authorities.
 pub fn agent_for(
     url: &str,
     authorities: Option<&[X509]>,
@@ -32,7 +32,7 @@ pub fn agent_for(
         )
         .proxy(ureq::Proxy::try_from_env().filter(|_| !is_loopback(url)))
         .user_agent(concat!("keyward/", env!("CARGO_PKG_VERSION")))
-        // A redirect must not lead a key or a token elsewhere.
+        // Following a redirect could send a key or a credential to another host.
         .max_redirects(0))
 }
 

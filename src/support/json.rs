@@ -1,4 +1,4 @@
-//! JSON from callers: as people save it, bounded in depth, and never quoted in an error.
+//! Parsing callers' JSON, with a limit on its depth. Errors never quote a value, which might be a secret.
 
 use std::fmt::{self, Display};
 
@@ -6,7 +6,7 @@ use serde::de::{self, DeserializeOwned};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::error::{Code, Error, Result, refuse};
-use super::limits::DEEPEST_JSON;
+use super::limits::MAX_JSON_DEPTH;
 use super::text;
 
 /// One object, in UTF-8 or UTF-16. Nothing at all, or `null`, is an object with no fields.
@@ -14,7 +14,7 @@ pub fn object<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     read_object(body, |json| serde_json::from_slice(json))
 }
 
-/// The same, with the names of the first few top-level fields that `T` does not have.
+/// Like `object`, and also returns the names of the first few top-level fields that `T` does not have.
 pub fn object_and_unknown<T: DeserializeOwned>(body: &[u8]) -> Result<(T, Vec<String>)> {
     let mut unknown = Vec::new();
     let note = |path: serde_ignored::Path| match path {
@@ -25,7 +25,9 @@ pub fn object_and_unknown<T: DeserializeOwned>(body: &[u8]) -> Result<(T, Vec<St
     };
     let value = read_object(body, |json| {
         let mut reader = serde_json::Deserializer::from_slice(json);
-        serde_ignored::deserialize(&mut reader, note).and_then(|value| reader.end().map(|()| value))
+        let value = serde_ignored::deserialize(&mut reader, note)?;
+        reader.end()?;
+        Ok(value)
     })?;
     Ok((value, unknown))
 }
@@ -45,7 +47,7 @@ fn read_object<T: DeserializeOwned>(
         _ => refuse!(Invalid, "the body is not a JSON object; /openapi.json shows its fields"),
     };
     if is_too_deep(json) {
-        refuse!(Invalid, "the body nests deeper than the limit of {DEEPEST_JSON} levels; flatten it");
+        refuse!(Invalid, "the body nests deeper than the limit of {MAX_JSON_DEPTH} levels; flatten it");
     }
     // Tracking the path slows every field down, so it is done only to explain a failure.
     parse(json).map_err(|_| {
@@ -56,7 +58,8 @@ fn read_object<T: DeserializeOwned>(
     })
 }
 
-/// A list that is refused as soon as it passes `N` items, each of which may take far more memory than text.
+/// A list of at most `N` items. Parsing stops at the limit, because a parsed item may take far more memory
+/// than its JSON.
 pub struct AtMost<T, const N: usize>(pub Vec<T>);
 
 impl<'de, T: Deserialize<'de>, const N: usize> Deserialize<'de> for AtMost<T, N> {
@@ -89,14 +92,14 @@ impl<T: Serialize, const N: usize> Serialize for AtMost<T, N> {
     }
 }
 
-/// The one field that every release's form of a file has. It is read first, as the others may differ.
+/// The `format` field of a stored file. Read it first, because the other fields depend on it.
 #[derive(Deserialize)]
 pub struct Versioned {
     pub format: u32,
 }
 
-/// From the first line that opens a JSON object or list, as a saved reply may have text before it.
-pub fn within_text(text: &str) -> &str {
+/// Skips to the first line that opens a JSON object or list. A saved reply may have other text before it.
+pub fn skip_leading_text(text: &str) -> &str {
     let stray = text.split_inclusive('\n').take_while(|line| !line.trim_start().starts_with(['{', '[']));
     text[stray.map(str::len).sum::<usize>()..].trim_start()
 }
@@ -112,7 +115,7 @@ pub fn in_file<T: DeserializeOwned>(text: &str) -> Result<T> {
 }
 
 pub fn is_too_deep(json: &[u8]) -> bool {
-    if memchr::memchr2_iter(b'{', b'[', json).nth(DEEPEST_JSON).is_none() {
+    if memchr::memchr2_iter(b'{', b'[', json).nth(MAX_JSON_DEPTH).is_none() {
         return false;
     }
     let mut depth = 0_usize;
@@ -121,7 +124,7 @@ pub fn is_too_deep(json: &[u8]) -> bool {
         rest = after;
         match byte {
             b'"' => rest = after_string(rest),
-            b'{' | b'[' if depth == DEEPEST_JSON => return true,
+            b'{' | b'[' if depth == MAX_JSON_DEPTH => return true,
             b'{' | b'[' => depth += 1,
             b'}' | b']' => depth = depth.saturating_sub(1),
             _ => {}

@@ -3,15 +3,17 @@
 use super::error::{Result, refuse};
 
 pub const MAX_PLAINTEXT: usize = 16 << 20;
-/// Of a body that carries a plaintext or a ciphertext, so that whatever encrypts also decrypts.
+/// For a body that carries a plaintext or a ciphertext. It fits the ciphertext of the largest plaintext, so
+/// that whatever can be encrypted can also be decrypted.
 pub const MAX_DATA_BODY_LEN: usize = 32 << 20;
 pub const MAX_BODY_LEN: usize = 1 << 20;
 pub const MAX_BATCH_ITEMS: usize = 10_000;
 pub const MAX_RECIPIENTS: usize = 100;
-pub const DEEPEST_JSON: usize = 64;
+pub const MAX_JSON_DEPTH: usize = 64;
 pub const MAX_KDF_ROUNDS: u64 = 5_000_000;
 pub const MAX_NAME_LEN: usize = 128;
 
+/// `also` lists the characters that are allowed besides letters, digits and `._-`.
 pub fn is_name(name: &str, also: &[u8]) -> bool {
     name.len() <= MAX_NAME_LEN
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -20,7 +22,7 @@ pub fn is_name(name: &str, also: &[u8]) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte) || also.contains(&byte))
 }
 
-/// `what` is like "a policy's id".
+/// `what` starts the error message, such as "a policy's id".
 pub fn check_name(what: &str, name: &str) -> Result<()> {
     if !is_name(name, b"") {
         refuse!(

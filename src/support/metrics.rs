@@ -23,7 +23,9 @@ pub struct Metrics {
     call_seconds: Family<[Label; 1], Histogram, fn() -> Histogram>,
     decryption_failures: Family<[Label; 1], Counter>,
     token_seconds: Histogram,
-    totals: [AtomicU64; 3],
+    total_calls: AtomicU64,
+    total_token_jobs: AtomicU64,
+    total_token_micros: AtomicU64,
     pub token_faults: Counter,
     pub database_reads: Counter,
     pub key_cache_hits: Counter,
@@ -74,7 +76,9 @@ impl Metrics {
             ),
             decryption_failures: plain(r, "decryption_failures", "Failures to decrypt, by what it was"),
             token_seconds: add(r, "token_seconds", "Time that jobs spend in the token", latencies()),
-            totals: Default::default(),
+            total_calls: AtomicU64::new(0),
+            total_token_jobs: AtomicU64::new(0),
+            total_token_micros: AtomicU64::new(0),
             token_faults: plain(r, "token_faults", "Connections to the token that were given up"),
             database_reads: plain(r, "database_reads", "Read transactions, background jobs' included"),
             key_cache_hits: plain(r, "key_cache_hits", "Data keys found in the cache"),
@@ -99,7 +103,7 @@ impl Metrics {
             ),
             registry,
         };
-        // From zero, so that an alert sees the first one as a rise.
+        // Create each series at zero, so that an alert on an increase sees the first failure.
         for of in ["record", "import", "envelope", "transit"] {
             drop(metrics.decryption_failures.get_or_create(&[("of", of)]));
         }
@@ -109,13 +113,13 @@ impl Metrics {
     pub fn count_call(&self, action: &'static str, failure: Option<Code>, took: Duration) {
         self.calls.get_or_create(&[("action", action), ("outcome", failure.map_or("ok", Code::name))]).inc();
         self.call_seconds.get_or_create(&[("action", action)]).observe(took.as_secs_f64());
-        self.totals[0].fetch_add(1, Relaxed);
+        self.total_calls.fetch_add(1, Relaxed);
     }
 
     pub fn count_token_job(&self, took: Duration) {
         self.token_seconds.observe(took.as_secs_f64());
-        self.totals[1].fetch_add(1, Relaxed);
-        self.totals[2].fetch_add(took.as_micros() as u64, Relaxed);
+        self.total_token_jobs.fetch_add(1, Relaxed);
+        self.total_token_micros.fetch_add(took.as_micros() as u64, Relaxed);
     }
 
     pub fn count_failed_decryption(&self, of: &'static str) {
@@ -123,8 +127,11 @@ impl Metrics {
     }
 
     pub fn totals(&self) -> Totals {
-        let [calls, token_jobs, micros] = self.totals.each_ref().map(|total| total.load(Relaxed));
-        Totals { calls, token_jobs, token_time: Duration::from_micros(micros) }
+        Totals {
+            calls: self.total_calls.load(Relaxed),
+            token_jobs: self.total_token_jobs.load(Relaxed),
+            token_time: Duration::from_micros(self.total_token_micros.load(Relaxed)),
+        }
     }
 
     pub fn render(&self) -> Result<String> {

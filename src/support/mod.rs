@@ -1,4 +1,4 @@
-//! What every layer may use. Nothing here knows about keys.
+//! Utilities that every layer may use. Nothing here knows about keys.
 
 pub mod cache;
 pub mod encoding;

@@ -1,4 +1,4 @@
-//! How lists page.
+//! Pagination of lists.
 
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;

@@ -1,7 +1,8 @@
 //! How the kernel schedules the threads of a pool.
 
-/// A thread that takes the core from whoever woke it is woken once for each job. One that waits for
-/// its turn finds several. Its share of the CPU stays the same, and so does an operator's own policy.
+/// Switches this thread to `SCHED_BATCH`, so that it does not preempt the thread that wakes it. It then finds
+/// several jobs queued each time it runs, which saves context switches. Its share of the CPU is unchanged,
+/// and a scheduling policy that an operator has set is left alone.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 pub fn wake_without_preempting() {

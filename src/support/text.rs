@@ -1,10 +1,10 @@
-//! Text as people save it, and users' text on its way to a terminal or a message.
+//! Decoding text files, and making users' text safe for a terminal or a message.
 
 use zeroize::Zeroizing;
 
 use super::error::{Result, refuse};
 
-const MAX_FREE_TEXT: usize = 1024;
+const MAX_FREE_TEXT_LEN: usize = 1024;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and turns every line ending into
 /// `\n`. Bytes that are neither become U+FFFD, so that stray text around the real content does no
@@ -28,7 +28,8 @@ pub fn decode(bytes: &[u8]) -> Zeroizing<String> {
     clean
 }
 
-/// Whether [`decode`] met a legacy code page. Which one cannot be told, so the text is lost.
+/// Whether [`decode`] found invalid bytes, usually from a legacy code page. We cannot tell which code page,
+/// so the text cannot be recovered.
 pub fn is_garbled(text: &str) -> bool {
     text.contains(char::REPLACEMENT_CHARACTER)
 }
@@ -40,7 +41,7 @@ pub enum Utf16 {
 }
 
 impl Utf16 {
-    /// By the byte-order mark, or else by the zero half of a leading ASCII character.
+    /// Detects UTF-16 by its byte-order mark, or else by the zero byte in a leading ASCII character.
     pub fn detect(start: &[u8]) -> Option<Self> {
         match start {
             [0xff, 0xfe, ..] | [1..=0x7f, 0, _, 0, ..] => Some(Self::Little),
@@ -58,28 +59,33 @@ impl Utf16 {
     }
 }
 
-/// Escapes control and direction characters, so that a name cannot drive a terminal or forge a line.
+/// Escapes control and direction characters, so that a name cannot send commands to a
+/// terminal or forge a line of output.
 pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
+    let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
-        if steers_display(character) {
-            shown.extend(character.escape_default());
+        if is_display_control(character) {
+            escaped.extend(character.escape_default());
         } else {
-            shown.push(character);
+            escaped.push(character);
         }
     }
-    shown
+    escaped
 }
 
-pub fn steers_display(character: char) -> bool {
+/// Control characters, line separators, bidirectional overrides and the byte-order mark.
+pub fn is_display_control(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
 
 /// Checks a field that may hold any text.
-pub fn free_text(field: &str, text: &str) -> Result<()> {
-    if text.trim().is_empty() || text.len() > MAX_FREE_TEXT || text.contains('\0') {
-        refuse!(Invalid, "{field} is blank, holds a NUL or is over {MAX_FREE_TEXT} bytes; give a short text");
+pub fn check_free_text(field: &str, text: &str) -> Result<()> {
+    if text.trim().is_empty() || text.len() > MAX_FREE_TEXT_LEN || text.contains('\0') {
+        refuse!(
+            Invalid,
+            "{field} is blank, holds a NUL or is over {MAX_FREE_TEXT_LEN} bytes; give a short text"
+        );
     }
     Ok(())
 }
@@ -96,7 +102,8 @@ pub fn without_value(message: &str) -> String {
 
 pub const API_TOKEN_PREFIX: &str = "kw_";
 
-/// A token is a well-formed name, and people do put one in a name's place.
+/// An API token is also a valid name, and people paste one where a name belongs. This keeps it out of
+/// messages.
 pub fn redact_api_token(name: &str) -> &str {
     if name.starts_with(API_TOKEN_PREFIX) { "kw_..." } else { name }
 }

@@ -1,4 +1,4 @@
-//! Points in time (RFC 3339 outside, milliseconds inside) and durations (`90` or `90d`).
+//! Points in time (RFC 3339 in text, milliseconds in memory and in rows) and durations (`90` or `90d`).
 
 use std::fmt;
 use std::str::FromStr;
@@ -136,7 +136,8 @@ impl FromStr for Span {
     }
 }
 
-/// `humantime` panics on a sum of exactly 2^64 seconds, which so few and so short numbers cannot reach.
+/// `humantime` panics if the parts add up to exactly 2^64 seconds. Limiting the length of the text and of
+/// each number keeps the sum below that.
 fn with_units(text: &str) -> Option<Duration> {
     let mut numbers = text.split(|letter: char| letter.is_alphabetic() || letter == '.');
     let is_small = text.len() <= 256 && numbers.all(|number| number.trim().len() <= 10);

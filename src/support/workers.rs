@@ -25,7 +25,7 @@ impl Workers {
         for _ in 0..threads {
             let jobs = receiver.clone();
             let jobs = std::iter::from_fn(move || jobs.lock().ok()?.recv().ok());
-            // A panic ends one call, which its caller learns from the dropped reply.
+            // A panic fails only its own job. The caller finds out because the reply channel is dropped.
             let work = |job| drop(catch_unwind(AssertUnwindSafe(job)));
             spawn(name, move || {
                 wake_without_preempting();
@@ -49,26 +49,27 @@ impl Workers {
 enum Blocking {
     Allowed,
     Forbidden,
-    Wanted,
+    Attempted,
 }
 
 thread_local! {
     static BLOCKING: Cell<Blocking> = const { Cell::new(Blocking::Allowed) };
 }
 
-/// `None` if `work` came to something that blocks, which then failed before it had any effect.
+/// Runs `work` with blocking forbidden. Returns `None` if it reached `about_to_block`, which then failed
+/// before the blocking step had any effect. The caller can run the work again on a worker thread.
 pub fn without_blocking<T>(work: impl FnOnce() -> T) -> Option<T> {
     BLOCKING.set(Blocking::Forbidden);
     let value = work();
     (BLOCKING.replace(Blocking::Allowed) == Blocking::Forbidden).then_some(value)
 }
 
-/// Comes before every use of the database or the token.
+/// Call this before every use of the database or the token. It fails inside `without_blocking`.
 pub fn about_to_block() -> Result<()> {
     if BLOCKING.get() == Blocking::Allowed {
         return Ok(());
     }
-    BLOCKING.set(Blocking::Wanted);
+    BLOCKING.set(Blocking::Attempted);
     Err(busy())
 }
 
@@ -85,7 +86,8 @@ pub fn spawn<T: Send + 'static>(
     thread::Builder::new().name(name.into()).spawn(|| wiping_stack(body)).map_err(Error::internal)
 }
 
-/// Ciphers leave their key schedules on the stack, where no destructor reaches.
+/// Runs `work`, then zeroes the stack that it used. Ciphers leave key schedules there, which no destructor
+/// wipes.
 pub fn wiping_stack<T>(work: impl FnOnce() -> T) -> T {
     #[inline(never)]
     fn in_own_frame<T>(work: impl FnOnce() -> T) -> T {

@@ -86,7 +86,7 @@ impl SlotTable {
             if label.len() > MAX_LABEL_BYTES {
                 refuse!(Invalid, "the label is over {MAX_LABEL_BYTES} bytes; give a shorter one");
             }
-            text::free_text("the label", label)?;
+            text::check_free_text("the label", label)?;
         }
         match new {
             NewSlot::Passphrase { passphrase, .. } => {

@@ -48,7 +48,7 @@ pub(super) struct WriteLock {
 
 impl SecretFiles {
     pub(super) fn create(&self, table: Id, key: &WrappingKey, totp: Option<TotpState>) -> Result<Id> {
-        files::create_lasting_folder(&self.0)?;
+        files::create_durable_folder(&self.0)?;
         let file = Id::random();
         let wrapping_key = WrappingKeyText::new(to_base64(key.expose()));
         self.write(&self.lock()?, file, &SecretFile { format: FORMAT, table, wrapping_key, totp })?;
@@ -110,7 +110,7 @@ impl SecretFiles {
         let to_delete = || -> Vec<_> {
             let present =
                 unused.iter().filter(|&&file| self.has(table, file)).map(|&file| self.path(table, file));
-            present.chain(files::drafts_in(&self.0).into_iter().filter(is_ours)).collect()
+            present.chain(files::temp_files_in(&self.0).into_iter().filter(is_ours)).collect()
         };
         // Check before locking, so that a read-only folder with nothing to delete is not an error.
         if to_delete().is_empty() {

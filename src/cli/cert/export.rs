@@ -15,7 +15,7 @@ use crate::crypto::pki::file_in_field;
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::InsecureCleartextKey;
 use crate::support::error::{Code, Result};
-use crate::support::files::{self, Draft};
+use crate::support::files::{self, AtomicFile};
 
 /// Print a private key and its chain in the clear
 ///
@@ -36,7 +36,7 @@ pub struct Export {
 
 impl Export {
     pub fn run(self, context: &Context, client: &Client) -> Result<()> {
-        let draft = self.out.as_deref().map(Draft::beside).transpose()?;
+        let draft = self.out.as_deref().map(AtomicFile::beside).transpose()?;
         let exported = self.fetch(client)?;
         let key = PrivateKey::read(&file_in_field(exported.private_key_der_b64.expose()), None)?;
         let pem = zeroize::Zeroizing::new(format!("{}{}", *key.pkcs8_pem(), exported.certificate_pem));
@@ -44,7 +44,7 @@ impl Export {
             return context.output.json_or(&exported, || pem.to_string());
         };
         draft.write_all(pem.as_bytes()).map_err(|cause| files::failure("write", path, cause))?;
-        draft.keep_unless_taken()?;
+        draft.persist_if_absent()?;
         context.output.done(&format!("Wrote {}.", path.display()))
     }
 

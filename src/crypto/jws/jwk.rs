@@ -88,7 +88,7 @@ impl PublicJwk {
             && self.key_ops.as_ref().is_none_or(|uses| uses.iter().any(|each| each == "verify"))
     }
 
-    /// Compares the numbers, as some writers drop leading zeros and others add them.
+    /// Compares numeric values, because some writers drop leading zeros and others add them.
     pub fn is_same_key(&self, other: &Self) -> bool {
         let number = |text: &Option<String>| {
             let bytes = from_base64(text.as_deref()?)?;

@@ -1,5 +1,5 @@
 //! Walks ASN.1 without a schema. It reads BER, not only DER, because Firefox and Bouncy Castle write
-//! PKCS#12 with indefinite lengths and with strings in pieces.
+//! PKCS#12 with indefinite lengths and with constructed strings.
 
 use openssl::asn1::Asn1Object;
 use openssl::nid::Nid;
@@ -14,9 +14,9 @@ pub const FIELD_0: u8 = 0xa0;
 pub const FIELD_1: u8 = 0xa1;
 pub const CONSTRUCTED: u8 = 0x20;
 
-/// Bounds the stack, and how often a byte is passed over in search of an indefinite length's end.
-const DEEPEST: usize = 24;
-const MAX_OID: usize = 32;
+/// Limits the recursion, and how often a byte is scanned to find the end of an indefinite length.
+const MAX_DEPTH: usize = 24;
+const MAX_OID_LEN: usize = 32;
 
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
@@ -33,7 +33,7 @@ impl<'a> Value<'a> {
 
     /// The value that `bytes` starts with, and what follows it.
     pub fn first(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
-        Self::first_within(bytes, DEEPEST)
+        Self::first_within(bytes, MAX_DEPTH)
     }
 
     fn first_within(bytes: &'a [u8], depth: usize) -> Option<(Self, &'a [u8])> {
@@ -100,7 +100,7 @@ impl<'a> Value<'a> {
 
     pub fn octets_tagged(self, tag: u8) -> Option<Zeroizing<Vec<u8>>> {
         let mut joined = Zeroizing::new(Vec::with_capacity(self.content.len()));
-        self.join_pieces(tag & !CONSTRUCTED, &mut joined, DEEPEST)?;
+        self.join_pieces(tag & !CONSTRUCTED, &mut joined, MAX_DEPTH)?;
         Some(joined)
     }
 
@@ -110,9 +110,10 @@ impl<'a> Value<'a> {
             return Some(());
         }
         let pieces = self.tagged(primitive_tag | CONSTRUCTED)?.children()?;
-        pieces
-            .into_iter()
-            .try_for_each(|piece| piece.join_pieces(OCTET_STRING, joined, depth.checked_sub(1)?))
+        for piece in pieces {
+            piece.join_pieces(OCTET_STRING, joined, depth.checked_sub(1)?)?;
+        }
+        Some(())
     }
 
     /// The common `SEQUENCE { OID, ANY OPTIONAL, ... }`: an algorithm, a content or a bag.
@@ -131,7 +132,7 @@ impl<'a> Value<'a> {
     }
 
     fn dotted(self) -> Option<String> {
-        let content = Some(self.tagged(OID)?.content).filter(|content| content.len() <= MAX_OID)?;
+        let content = Some(self.tagged(OID)?.content).filter(|content| content.len() <= MAX_OID_LEN)?;
         let mut arcs = content.split_inclusive(|byte| byte & 0x80 == 0).map(|digits| {
             digits.iter().fold(0, |arc: u128, digit| arc.saturating_mul(128) | u128::from(digit & 0x7f))
         });

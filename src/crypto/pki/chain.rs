@@ -13,7 +13,7 @@ use crate::support::error::{Code, Error, Result};
 use crate::support::text::{printable, truncated};
 use crate::support::time::Time;
 
-const MAX_SUBJECT: usize = 1024;
+const MAX_SUBJECT_LEN: usize = 1024;
 
 pub struct Certificate {
     pub x509: X509,
@@ -42,7 +42,7 @@ pub fn expiry_of(certificate: &X509Ref) -> Option<Time> {
 
 impl Certificate {
     fn parse(bytes: &[u8], in_certificate_file: bool) -> Option<Self> {
-        // The chain is public, so whatever follows the certificate, such as a key, is left behind.
+        // The chain is public, so whatever follows the certificate, such as a key, is dropped.
         let der = Value::first(bytes)?.0.encoding.to_vec();
         let x509 = X509::from_der(&der).ok()?;
         let not_after = expiry_of(&x509)?;
@@ -53,7 +53,7 @@ impl Certificate {
         self.x509.public_key().is_ok_and(|public| key.has_public_key(&public))
     }
 
-    /// By names and key identifiers, not by the signature.
+    /// Compares names and key identifiers. It does not verify the signature.
     pub fn issued(&self, other: &Self) -> bool {
         self.x509.issued(&other.x509) == X509VerifyResult::OK
     }
@@ -128,12 +128,12 @@ impl<'a> Chain<'a> {
             let names = leaf.subject_alt_names();
             subject.extend(names.iter().flatten().find_map(|name| name.dnsname()));
         }
-        printable(truncated(&subject, MAX_SUBJECT))
+        printable(truncated(&subject, MAX_SUBJECT_LEN))
     }
 }
 
-/// Certificates by what a subject says of its issuer. Each list is handed out once, which keeps the
-/// work linear and ends the loops that cross-signing makes.
+/// Certificates, indexed by the name and key identifier with which others refer to their issuer. Each list
+/// is returned only once, which keeps the work linear and ends the cycles that cross-signing creates.
 struct Issuers<'a>(HashMap<IssuerId<'a>, Vec<&'a Certificate>>);
 
 /// A name, alone or with a key identifier.

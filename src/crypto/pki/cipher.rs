@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use crate::support::error::{Code, Error, Result, refuse};
 
 /// OpenSSL's names. The list keeps out modes that need more than a key and an IV.
-const KNOWN: &str = "AES-128-CBC AES-192-CBC AES-256-CBC AES-128-CFB AES-192-CFB AES-256-CFB \
+const SUPPORTED_CIPHERS: &str = "AES-128-CBC AES-192-CBC AES-256-CBC AES-128-CFB AES-192-CFB AES-256-CFB \
                      AES-128-OFB AES-192-OFB AES-256-OFB ARIA-128-CBC ARIA-192-CBC ARIA-256-CBC \
                      CAMELLIA-128-CBC CAMELLIA-192-CBC CAMELLIA-256-CBC DES-EDE3-CBC DES-EDE-CBC \
                      DES-CBC RC2-CBC RC2-64-CBC RC2-40-CBC RC4 RC4-40 BF-CBC CAST5-CBC SEED-CBC";
@@ -24,7 +24,7 @@ static LEGACY: LazyLock<Option<(Provider, LibCtx)>> = LazyLock::new(|| {
 });
 
 pub fn by_name(name: &str) -> Result<Cipher> {
-    let name = KNOWN.split(' ').find(|known| *known == name).ok_or_else(unsupported)?;
+    let name = SUPPORTED_CIPHERS.split(' ').find(|known| *known == name).ok_or_else(unsupported)?;
     let legacy = || Cipher::fetch(Some(&LEGACY.as_ref()?.1), name, None).ok();
     match Cipher::fetch(None, name, None).ok().or_else(legacy) {
         Some(cipher) => Ok(cipher),
@@ -36,7 +36,7 @@ pub fn by_name(name: &str) -> Result<Cipher> {
     }
 }
 
-/// `None` if the padding is wrong, which it is for most wrong keys.
+/// `None` if the padding is wrong, as it is with most wrong keys.
 pub fn decrypt(cipher: &Cipher, key: &[u8], iv: &[u8], ciphertext: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
     if key.len() != cipher.key_length() || iv.len() != cipher.iv_length() {
         return None;

@@ -1,8 +1,8 @@
 //! The keys and certificates in one file, decrypted.
 
 use super::item::{self, Item};
-use super::kdf::Budget;
-use super::pbe::{self, Encrypted, Unlocker};
+use super::kdf::KdfBudget;
+use super::pbe::{self, Decryptor, Encrypted};
 use super::{key, pkcs12};
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::secret::Passphrase;
@@ -11,7 +11,7 @@ use crate::support::error::{Code, Error, Result, refuse};
 /// Each key costs arithmetic, and a comparison with every certificate.
 const MAX_KEYS: usize = 32;
 
-/// Damage to what is not wanted from a file does no harm.
+/// What the caller needs from a file. Damage to its other parts is ignored.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Wanted {
     Keys,
@@ -21,10 +21,11 @@ pub enum Wanted {
 
 #[derive(Default)]
 pub struct Contents {
-    /// All different.
+    /// Without duplicates.
     pub keys: Vec<PrivateKey>,
-    /// Why a further key could not be read. It matters unless one of `keys` is known to be the right one.
-    pub key_fault: Option<Error>,
+    /// Why another key in the file could not be read. It is reported unless one of `keys` is known to be the
+    /// right one.
+    pub key_error: Option<Error>,
     pub certificates: Vec<Vec<u8>>,
 }
 
@@ -35,13 +36,13 @@ impl Contents {
 
     /// With `Both`, the certificates may be missing, since another file may supply them.
     pub fn read(file: &[u8], passphrase: Option<&Passphrase>, wanted: Wanted) -> Result<Self> {
-        let mut unlocker = Unlocker::new(passphrase);
-        let items = unpack(item::split(file), &mut unlocker, wanted)?;
+        let mut decryptor = Decryptor::new(passphrase);
+        let items = unpack(item::split(file), &mut decryptor, wanted)?;
         let mut contents = Self::default();
         if wanted != Wanted::Certificates {
-            contents.read_keys(&items, &unlocker)?;
+            contents.read_keys(&items, &decryptor)?;
             if contents.keys.is_empty() {
-                return Err(contents.key_fault.unwrap_or_else(|| no_key(&items)));
+                return Err(contents.key_error.unwrap_or_else(|| no_key(&items)));
             }
         }
         if wanted != Wanted::Keys {
@@ -53,13 +54,14 @@ impl Contents {
         Ok(contents)
     }
 
-    fn read_keys(&mut self, items: &[Item], unlocker: &Unlocker) -> Result<()> {
+    fn read_keys(&mut self, items: &[Item], decryptor: &Decryptor) -> Result<()> {
         if items.iter().filter(|item| is_private_key(item)).count() > MAX_KEYS {
             refuse!(BadKey, "the key file holds more than {MAX_KEYS} private keys; give a file with one");
         }
         let mut curve = None;
         for item in items {
-            let decrypted = |encrypted: Result<Encrypted>| key::parse(&unlocker.decrypt(&encrypted?)?, curve);
+            let decrypted =
+                |encrypted: Result<Encrypted>| key::parse(&decryptor.decrypt(&encrypted?)?, curve);
             let key = match item {
                 Item::Key(der) => key::parse(der, curve),
                 Item::EncryptedKey(der) => decrypted(Encrypted::pkcs8(der)),
@@ -74,7 +76,7 @@ impl Contents {
             match key {
                 Ok(key) if self.keys.iter().any(|known| known.has_public_key(key.openssl())) => {}
                 Ok(key) => self.keys.push(key),
-                Err(fault) => self.key_fault = self.key_fault.take().or(Some(fault)),
+                Err(fault) => self.key_error = self.key_error.take().or(Some(fault)),
             }
         }
         Ok(())
@@ -82,15 +84,17 @@ impl Contents {
 }
 
 /// Replaces a PKCS#12 file by what it holds, and refuses keys that would take too long to decrypt.
-fn unpack(outer: Vec<Item>, unlocker: &mut Unlocker, wanted: Wanted) -> Result<Vec<Item>> {
-    let mut budget = Budget::default();
+fn unpack(outer: Vec<Item>, decryptor: &mut Decryptor, wanted: Wanted) -> Result<Vec<Item>> {
+    let mut budget = KdfBudget::default();
     if wanted != Wanted::Certificates {
-        outer.iter().try_for_each(|item| pbe::charge_for_key(item, &mut budget))?;
+        for item in &outer {
+            pbe::charge_for_key(item, &mut budget)?;
+        }
     }
     let mut items = Vec::new();
     for item in outer {
         match item {
-            Item::Pkcs12(der) => items.extend(pkcs12::open(&der, unlocker, &mut budget)?),
+            Item::Pkcs12(der) => items.extend(pkcs12::open(&der, decryptor, &mut budget)?),
             other => items.push(other),
         }
     }

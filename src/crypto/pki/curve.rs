@@ -6,7 +6,7 @@ use openssl::error::ErrorStack;
 use openssl::pkey::{PKey, Private};
 
 use super::ber::{FIELD_0, FIELD_1, Value};
-use super::key::{SUPPORTED, damaged, halves_disagree, public_half, secret_number};
+use super::key::{SUPPORTED_KEYS_HINT, damaged, embedded_public_key, public_key_mismatch, secret_number};
 use crate::crypto::asymmetric::{Curve, KeyKind, PrivateKey};
 use crate::support::error::{Code, Result, refuse};
 
@@ -22,49 +22,52 @@ pub fn from_sec1(
     for field in optional {
         match field.tag {
             FIELD_0 => inner_curve = Some(field.field_0().ok_or_else(damaged)?),
-            FIELD_1 => inner_point = Some(public_half(*field).ok_or_else(damaged)?),
+            FIELD_1 => inner_point = Some(embedded_public_key(*field).ok_or_else(damaged)?),
             _ => return Err(damaged()),
         }
     }
     let curve = identify(inner_curve.or(outer_curve).ok_or_else(damaged)?)?;
     let scalar = scalar.octets().ok_or_else(damaged)?;
     let key = from_scalar(curve, &scalar).ok().flatten().ok_or_else(damaged)?;
-    let is_own = |point| encodes(point, key.public_key(), key.group()).unwrap_or(false);
-    if ![inner_point, outer_point].into_iter().flatten().all(is_own) {
-        return Err(halves_disagree());
+    let is_derived_point = |point| encodes_point(point, key.public_key(), key.group()).unwrap_or(false);
+    if ![inner_point, outer_point].into_iter().flatten().all(is_derived_point) {
+        return Err(public_key_mismatch());
     }
     Ok(PrivateKey::from_openssl(PKey::from_ec_key(key).map_err(|_| damaged())?, KeyKind::Ec(curve)))
 }
 
 fn identify(parameters: Value) -> Result<Curve> {
     let Some(name) = parameters.name() else {
-        let found = Curve::ALL.into_iter().find(|curve| spells_out(parameters, *curve).is_some());
+        let found =
+            Curve::ALL.into_iter().find(|curve| match_explicit_parameters(parameters, *curve).is_some());
         return found.ok_or_else(|| {
-            Code::BadKey
-                .with_message(format!("the key spells out a curve that is not supported; {SUPPORTED}"))
+            Code::BadKey.with_message(format!(
+                "the key spells out a curve that is not supported; {SUPPORTED_KEYS_HINT}"
+            ))
         });
     };
     match Curve::ALL.into_iter().find(|curve| curve.nid().short_name().is_ok_and(|known| known == name)) {
         Some(curve) => Ok(curve),
-        None => refuse!(BadKey, "the key's curve ({name}) is not supported; {SUPPORTED}"),
+        None => refuse!(BadKey, "the key's curve ({name}) is not supported; {SUPPORTED_KEYS_HINT}"),
     }
 }
 
-/// Every parameter counts: with another generator, the same scalar is another key.
-fn spells_out(parameters: Value, curve: Curve) -> Option<()> {
+/// `Some` if explicit curve parameters describe `curve`. All of them are compared, because with another
+/// generator the same scalar is a different key.
+fn match_explicit_parameters(parameters: Value, curve: Curve) -> Option<()> {
     let [_version, field, equation, generator, order, ..] = parameters.sequence()?[..] else { return None };
     let ("prime-field", Some(prime)) = field.named()? else { return None };
     let [a, b, ..] = equation.sequence()?[..] else { return None };
     let given = [prime.magnitude()?, &a.octets()?, &b.octets()?, order.magnitude()?].map(BigNum::from_slice);
 
     let group = curve.group().ok()?;
-    let expected = numbers_of(&group).ok()?;
+    let expected = curve_parameters(&group).ok()?;
     let same_numbers =
         given.iter().zip(&expected).all(|(given, expected)| given.as_ref().ok() == Some(expected));
-    (same_numbers && encodes(&generator.octets()?, group.generator_opt()?, &group).ok()?).then_some(())
+    (same_numbers && encodes_point(&generator.octets()?, group.generator_opt()?, &group).ok()?).then_some(())
 }
 
-fn numbers_of(group: &EcGroupRef) -> Result<[BigNum; 4], ErrorStack> {
+fn curve_parameters(group: &EcGroupRef) -> Result<[BigNum; 4], ErrorStack> {
     let mut context = BigNumContext::new()?;
     let [mut prime, mut a, mut b, mut order] =
         [BigNum::new()?, BigNum::new()?, BigNum::new()?, BigNum::new()?];
@@ -77,7 +80,7 @@ fn numbers_of(group: &EcGroupRef) -> Result<[BigNum; 4], ErrorStack> {
 fn from_scalar(curve: Curve, scalar: &[u8]) -> Result<Option<EcKey<Private>>, ErrorStack> {
     let group = curve.group()?;
     let scalar = secret_number(scalar)?;
-    let [.., order] = numbers_of(&group)?;
+    let [.., order] = curve_parameters(&group)?;
     if scalar.num_bits() == 0 || scalar >= order {
         return Ok(None);
     }
@@ -87,7 +90,7 @@ fn from_scalar(curve: Curve, scalar: &[u8]) -> Result<Option<EcKey<Private>>, Er
     EcKey::from_private_components(&group, &scalar, &point).map(Some)
 }
 
-fn encodes(bytes: &[u8], point: &EcPointRef, group: &EcGroupRef) -> Result<bool, ErrorStack> {
+fn encodes_point(bytes: &[u8], point: &EcPointRef, group: &EcGroupRef) -> Result<bool, ErrorStack> {
     let mut context = BigNumContext::new()?;
     EcPoint::from_bytes(group, bytes, &mut context)?.eq(group, point, &mut context)
 }

@@ -1,4 +1,5 @@
-//! What a file is made of. An item is known by its structure, since labels are often wrong.
+//! Splits a file into keys, certificates and other items. Each is recognised by its ASN.1 structure, since
+//! PEM labels are often wrong.
 
 use zeroize::Zeroizing;
 
@@ -12,7 +13,7 @@ pub enum Item {
     Key(Der),
     EncryptedKey(Der),
     TraditionalEncryptedKey(DekInfo, Der),
-    /// What a refusal says of a private key that cannot be read.
+    /// A private key that we cannot read, with the error message for it.
     UnusableKey(&'static str),
     CurveParameters(Der),
     Certificate(Vec<u8>),

@@ -12,13 +12,13 @@ use super::ber::{SEQUENCE, Value};
 use crate::support::error::{Result, refuse};
 use crate::support::limits::MAX_KDF_ROUNDS as MAX_ROUNDS;
 
-const MAX_SCRYPT_MEMORY: u64 = 1 << 30;
+const MAX_SCRYPT_MEMORY_BYTES: u64 = 1 << 30;
 /// A PKCS#12 file derives three times: for its MAC, its certificates and its key.
-const MAX_ROUNDS_IN_A_FILE: u64 = 3 * MAX_ROUNDS;
+const MAX_ROUNDS_PER_FILE: u64 = 3 * MAX_ROUNDS;
 const MAX_DERIVATIONS: usize = 64;
 /// scrypt hashes its salt again for every 32 bytes of its `p` blocks, which its rounds do not count.
-const MAX_SCRYPT_SALT: usize = 1024;
-const CHEAPER: &str = "export the file again with a lower cost, or unencrypted";
+const MAX_SCRYPT_SALT_LEN: usize = 1024;
+const LOWER_COST_HINT: &str = "export the file again with a lower cost, or unencrypted";
 
 const HASHES: [&str; 8] = ["MD5", "SHA1", "SHA224", "SHA256", "SHA384", "SHA512", "SHA512-224", "SHA512-256"];
 
@@ -45,7 +45,9 @@ impl Hash {
         let mut context = MdCtx::new()?;
         let mut output = Zeroizing::new(vec![0; hash.size()]);
         context.digest_init(&hash)?;
-        parts.iter().try_for_each(|part| context.digest_update(part))?;
+        for part in parts {
+            context.digest_update(part)?;
+        }
         context.digest_final(&mut output)?;
         for _ in 1..rounds {
             context.digest_init(&hash)?;
@@ -85,7 +87,7 @@ pub enum Method {
 
 /// The PKCS#12 derivation gives unrelated output for each purpose. The others ignore it.
 #[derive(Clone, Copy)]
-pub enum Purpose {
+pub enum KdfPurpose {
     Key,
     Iv,
     Mac,
@@ -111,8 +113,8 @@ impl Kdf {
         Some((Self { method, salt: parameters[0].octets()?.to_vec() }, key_length))
     }
 
-    /// Call only once a [`Budget`] has accepted this derivation.
-    pub fn derive(&self, password: &[u8], purpose: Purpose, length: usize) -> Result<Zeroizing<Vec<u8>>> {
+    /// Call only once a [`KdfBudget`] has accepted this derivation.
+    pub fn derive(&self, password: &[u8], purpose: KdfPurpose, length: usize) -> Result<Zeroizing<Vec<u8>>> {
         let mut output = Zeroizing::new(vec![0; length]);
         let salt = &self.salt;
         let outcome = match self.method {
@@ -125,43 +127,49 @@ impl Kdf {
             }
             // OpenSSL counts its smaller buffers towards the cap too.
             Method::Scrypt { n, r, p } => {
-                pkcs5::scrypt(password, salt, n, r, p, MAX_SCRYPT_MEMORY + (16 << 20), &mut output)
+                pkcs5::scrypt(password, salt, n, r, p, MAX_SCRYPT_MEMORY_BYTES + (16 << 20), &mut output)
             }
         };
         if outcome.is_err() {
             refuse!(
                 BadKey,
-                "the file's key derivation is invalid, or needs more memory than is free; {CHEAPER}"
+                "the file's key derivation is invalid, or needs more memory than is free; {LOWER_COST_HINT}"
             );
         }
         Ok(output)
     }
 }
 
-/// What one file has asked for so far.
+/// The key derivation work that one file has asked for so far. It stops a crafted file from tying up the CPU.
 #[derive(Default)]
-pub struct Budget {
+pub struct KdfBudget {
     rounds: u64,
     derivations: usize,
 }
 
-impl Budget {
+impl KdfBudget {
     pub fn charge(&mut self, kdf: &Kdf) -> Result<()> {
         let rounds = match kdf.method {
-            Method::Scrypt { .. } if kdf.salt.len() > MAX_SCRYPT_SALT => {
-                refuse!(BadKey, "the file's scrypt salt is over {MAX_SCRYPT_SALT} bytes; {CHEAPER}")
+            Method::Scrypt { .. } if kdf.salt.len() > MAX_SCRYPT_SALT_LEN => {
+                refuse!(
+                    BadKey,
+                    "the file's scrypt salt is over {MAX_SCRYPT_SALT_LEN} bytes; {LOWER_COST_HINT}"
+                )
             }
             Method::Scrypt { n, r, p } => scrypt_in_rounds(n, r, p)?,
             Method::Pbkdf1 { rounds, .. } | Method::Pbkdf2 { rounds, .. } | Method::Pkcs12 { rounds, .. } => {
                 if rounds > MAX_ROUNDS {
-                    refuse!(BadKey, "the file's key derivation takes more than 5,000,000 rounds; {CHEAPER}");
+                    refuse!(
+                        BadKey,
+                        "the file's key derivation takes more than 5,000,000 rounds; {LOWER_COST_HINT}"
+                    );
                 }
                 rounds
             }
         };
         self.rounds += rounds;
         self.derivations += 1;
-        if self.rounds > MAX_ROUNDS_IN_A_FILE || self.derivations > MAX_DERIVATIONS {
+        if self.rounds > MAX_ROUNDS_PER_FILE || self.derivations > MAX_DERIVATIONS {
             refuse!(
                 BadKey,
                 "the file has too many encrypted parts, which together would take too long to open; export \
@@ -172,17 +180,21 @@ impl Budget {
     }
 }
 
-/// One pass over the most memory counts as the most rounds.
+/// Converts scrypt's cost to rounds, on a scale where one pass over `MAX_SCRYPT_MEMORY_BYTES` is
+/// `MAX_ROUNDS`.
 fn scrypt_in_rounds(n: u64, r: u64, p: u64) -> Result<u64> {
     let block = r.saturating_mul(128);
-    if block.saturating_mul(n) > MAX_SCRYPT_MEMORY {
-        refuse!(BadKey, "the file's key derivation needs more than 1 GiB of scrypt memory; {CHEAPER}");
+    if block.saturating_mul(n) > MAX_SCRYPT_MEMORY_BYTES {
+        refuse!(
+            BadKey,
+            "the file's key derivation needs more than 1 GiB of scrypt memory; {LOWER_COST_HINT}"
+        );
     }
     // However small `n` is, each of the `p` blocks is filled by PBKDF2.
     let work = block.saturating_mul(n.max(1024)).saturating_mul(p);
-    let rounds = work.saturating_mul(MAX_ROUNDS) / MAX_SCRYPT_MEMORY;
-    if rounds > MAX_ROUNDS_IN_A_FILE {
-        refuse!(BadKey, "the file's scrypt parameters (N, r and p) ask for too much work; {CHEAPER}");
+    let rounds = work.saturating_mul(MAX_ROUNDS) / MAX_SCRYPT_MEMORY_BYTES;
+    if rounds > MAX_ROUNDS_PER_FILE {
+        refuse!(BadKey, "the file's scrypt parameters (N, r and p) ask for too much work; {LOWER_COST_HINT}");
     }
     Ok(rounds)
 }
@@ -203,7 +215,14 @@ fn pbkdf1(
 }
 
 /// RFC 7292, appendix B.2. The `openssl` crate has no binding for it.
-fn pkcs12(hash: Hash, password: &[u8], salt: &[u8], rounds: u64, purpose: Purpose, length: usize) -> Vec<u8> {
+fn pkcs12(
+    hash: Hash,
+    password: &[u8],
+    salt: &[u8],
+    rounds: u64,
+    purpose: KdfPurpose,
+    length: usize,
+) -> Vec<u8> {
     let derive = match hash.name {
         "MD5" => derive_key::<pkcs12_md5::Md5>,
         "SHA1" => derive_key::<pkcs12_sha1::Sha1>,
@@ -216,9 +235,9 @@ fn pkcs12(hash: Hash, password: &[u8], salt: &[u8], rounds: u64, purpose: Purpos
         other => unreachable!("{other} is in HASHES but not here"),
     };
     let purpose = match purpose {
-        Purpose::Key => Pkcs12KeyType::EncryptionKey,
-        Purpose::Iv => Pkcs12KeyType::Iv,
-        Purpose::Mac => Pkcs12KeyType::Mac,
+        KdfPurpose::Key => Pkcs12KeyType::EncryptionKey,
+        KdfPurpose::Iv => Pkcs12KeyType::Iv,
+        KdfPurpose::Mac => Pkcs12KeyType::Mac,
     };
     derive(password, salt, purpose, rounds.min(MAX_ROUNDS) as i32, length)
 }
@@ -232,7 +251,7 @@ mod tests {
         for name in HASHES {
             let hash = Hash::named(name).unwrap();
             let expected = openssl::hash::hash(hash.digest, &vec![3; hash.digest.block_size()]).unwrap();
-            assert_eq!(pkcs12(hash, &[], &[], 1, Purpose::Mac, expected.len()), *expected, "{name}");
+            assert_eq!(pkcs12(hash, &[], &[], 1, KdfPurpose::Mac, expected.len()), *expected, "{name}");
         }
     }
 }

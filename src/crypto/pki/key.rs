@@ -1,5 +1,5 @@
-//! One unencrypted key: PKCS#8, PKCS#1 or SEC1. It is rebuilt from its numbers, so that nothing of
-//! the way it was written reaches the stored form.
+//! One unencrypted key: PKCS#8, PKCS#1 or SEC1. It is rebuilt from its numbers, so that the stored
+//! form does not depend on how the file encoded it.
 
 use openssl::bn::BigNum;
 use openssl::error::ErrorStack;
@@ -10,7 +10,7 @@ use super::{curve, rsa};
 use crate::crypto::asymmetric::{KeyKind, PrivateKey};
 use crate::support::error::{Code, Error, Result, refuse};
 
-pub const SUPPORTED: &str = "use an RSA, P-256, P-384, P-521 or Ed25519 key";
+pub const SUPPORTED_KEYS_HINT: &str = "use an RSA, P-256, P-384, P-521 or Ed25519 key";
 
 /// `curve` is the `EC PARAMETERS` block that came before, for a SEC1 key that names no curve itself.
 pub fn parse(der: &[u8], curve: Option<&[u8]>) -> Result<PrivateKey> {
@@ -41,8 +41,8 @@ fn from_pkcs8(fields: &[Value]) -> Result<PrivateKey> {
         return Err(damaged());
     };
     let public = optional.iter().find(|field| field.tag | CONSTRUCTED == FIELD_1);
-    let public = public.map(|field| public_half(*field).ok_or_else(damaged)).transpose()?;
-    // Some tokens pad the key with zeros.
+    let public = public.map(|field| embedded_public_key(*field).ok_or_else(damaged)).transpose()?;
+    // Some PKCS#11 tokens pad the key with zeros.
     let inner = Value::first(&private).map(|(inner, _)| inner);
     let inner_fields = || inner.and_then(Value::sequence).ok_or_else(damaged);
     match algorithm {
@@ -50,17 +50,17 @@ fn from_pkcs8(fields: &[Value]) -> Result<PrivateKey> {
         "id-ecPublicKey" => curve::from_sec1(&inner_fields()?, parameters, public),
         "ED25519" => from_ed25519_seed(&inner.and_then(Value::octets).ok_or_else(damaged)?, public),
         "RSASSA-PSS" => refuse!(BadKey, "{RSA_PSS}"),
-        "ED448" => refuse!(BadKey, "Ed448 keys are not supported; {SUPPORTED}"),
+        "ED448" => refuse!(BadKey, "Ed448 keys are not supported; {SUPPORTED_KEYS_HINT}"),
         "dhKeyAgreement" | "dhpublicnumber" => {
-            refuse!(BadKey, "Diffie-Hellman keys are not supported; {SUPPORTED}")
+            refuse!(BadKey, "Diffie-Hellman keys are not supported; {SUPPORTED_KEYS_HINT}")
         }
-        "unknown" => refuse!(BadKey, "the private key is of an unknown type; {SUPPORTED}"),
-        other => refuse!(BadKey, "{other} keys are not supported; {SUPPORTED}"),
+        "unknown" => refuse!(BadKey, "the private key is of an unknown type; {SUPPORTED_KEYS_HINT}"),
+        other => refuse!(BadKey, "{other} keys are not supported; {SUPPORTED_KEYS_HINT}"),
     }
 }
 
 /// PKCS#8 v2 tags the public key implicitly, but SEC1 and early releases of ring do so explicitly.
-pub fn public_half(field: Value<'_>) -> Option<&[u8]> {
+pub fn embedded_public_key(field: Value<'_>) -> Option<&[u8]> {
     match field.tag {
         FIELD_1 => Value::whole(field.content)?.bits(),
         _ => field.content.strip_prefix(&[0]),
@@ -71,7 +71,7 @@ fn from_ed25519_seed(seed: &[u8], public: Option<&[u8]>) -> Result<PrivateKey> {
     let key = PrivateKey::from_ed25519_seed(seed).map_err(|_| damaged())?;
     let derived = key.openssl().raw_public_key().map_err(|_| damaged())?;
     if public.is_some_and(|public| public != derived) {
-        return Err(halves_disagree());
+        return Err(public_key_mismatch());
     }
     Ok(key)
 }
@@ -88,7 +88,7 @@ pub fn damaged() -> Error {
     Code::BadKey.with_message(DAMAGED_KEY)
 }
 
-pub fn halves_disagree() -> Error {
+pub fn public_key_mismatch() -> Error {
     Code::BadKey.with_message(
         "the private key is damaged: the public key inside it does not match its private half; use a good copy",
     )

@@ -1,6 +1,6 @@
-//! Key and certificate files as people have them, reduced to one stored form.
+//! Reads key and certificate files in the formats that people have, and converts them to one stored form.
 //!
-//! The containers are opened here, and OpenSSL gets only the arithmetic and the ciphers. Its own
+//! The container formats are parsed here, and OpenSSL does only the arithmetic and the ciphers. Its own
 //! readers would run a key derivation of any cost, stop scrypt at 32 MiB, prompt on the terminal,
 //! and give one error for every cause.
 
@@ -39,10 +39,10 @@ impl PrivateKey {
         key::parse(der, None)
     }
 
-    /// Any accepted form of a key file, PKCS#12 included.
+    /// Reads the one private key in a file of any accepted format, PKCS#12 included.
     pub fn read(file: &[u8], passphrase: Option<&Passphrase>) -> Result<Self> {
         let contents = Contents::read(file, passphrase, Wanted::Keys)?;
-        if let Some(fault) = contents.key_fault {
+        if let Some(fault) = contents.key_error {
             return Err(fault);
         }
         match &contents.keys[..] {
@@ -76,7 +76,7 @@ impl CertifiedKey {
         Self::pair(&Contents::read(certificate_file, passphrase, Wanted::Certificates)?, &with_key)
     }
 
-    /// Any other file that holds both the key and its certificate does as well.
+    /// Also accepts any other file that holds both the key and its certificate.
     pub fn read_pkcs12(file: &[u8], passphrase: Option<&Passphrase>) -> Result<Self> {
         if !Contents::is_recognised(file) {
             refuse!(
@@ -100,7 +100,7 @@ impl CertifiedKey {
     }
 }
 
-/// At least one, in the file's order.
+/// The file's certificates, in its order. It is an error if there are none.
 pub fn certificates_in(file: &[u8]) -> Result<Vec<X509>> {
     let found = chain::parse(&Contents::read(file, None, Wanted::Certificates)?.certificates, &[])?;
     Ok(found.into_iter().map(|certificate| certificate.x509).collect())
@@ -108,7 +108,7 @@ pub fn certificates_in(file: &[u8]) -> Result<Vec<X509>> {
 
 /// The file in a JSON field that holds either PEM text or base64 of the file.
 pub fn file_in_field(field: &str) -> Zeroizing<Vec<u8>> {
-    // Dashes and letters are URL-safe base64 too, so a text may decode without having been encoded.
+    // Dashes and letters are URL-safe base64 too, so a text may decode as base64 by accident.
     let is_text = field.contains("---BEGIN") || item::foreign_format(field.as_bytes()).is_some();
     let decoded = if is_text { None } else { from_base64(field.trim_start_matches('\u{feff}')) };
     Zeroizing::new(decoded.unwrap_or_else(|| field.into()))

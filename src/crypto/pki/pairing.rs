@@ -1,4 +1,4 @@
-//! Which key goes with the certificate.
+//! Chooses which of the keys in a file belongs to the certificate.
 
 use std::collections::HashSet;
 
@@ -8,7 +8,7 @@ use crate::crypto::asymmetric::PrivateKey;
 use crate::support::error::{Code, Error, Result, refuse};
 
 /// Keeps the work linear when thousands of certificates share a name.
-const MAX_TRIES: usize = 4;
+const MAX_CANDIDATES: usize = 4;
 
 pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Result<&'a PrivateKey> {
     if certificates.is_empty() {
@@ -16,10 +16,10 @@ pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Resul
     }
     let (issuers, leaves): (Vec<_>, Vec<_>) = (key_file.keys.iter())
         .filter(|key| certificates.iter().any(|certificate| certificate.is_for(key)))
-        .partition(|key| signed_another(key, certificates));
+        .partition(|key| is_issuer_key(key, certificates));
 
-    // A certificate that lies beside the key must not hide that the certificate file is the wrong one.
-    // That file may well hold just the issuers, though.
+    // The key must match a certificate in the certificate file. Otherwise a certificate in the key file would
+    // hide that the wrong certificate file was given. The exception is a file that holds only issuers.
     let given = || certificates.iter().filter(|certificate| certificate.in_certificate_file);
     let mut chosen = leaves.clone();
     chosen.retain(|key| given().any(|certificate| certificate.is_for(key)));
@@ -30,7 +30,7 @@ pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Resul
         }
     }
 
-    match (&chosen[..], &key_file.key_fault) {
+    match (&chosen[..], &key_file.key_error) {
         ([only], _) => Ok(only),
         ([], Some(fault)) => Err(fault.clone()),
         ([], None) if issuers.is_empty() => Err(mismatch()),
@@ -54,13 +54,17 @@ pub fn mismatch() -> Error {
     )
 }
 
-fn signed_another(key: &PrivateKey, certificates: &[Certificate]) -> bool {
-    own(key, certificates).any(|issuer| {
+/// Whether `key` signed one of the other certificates.
+fn is_issuer_key(key: &PrivateKey, certificates: &[Certificate]) -> bool {
+    certificates_for(key, certificates).any(|issuer| {
         let named = certificates.iter().filter(|other| issuer.issued(other) && !other.is_for(key));
-        named.take(MAX_TRIES).any(|other| other.x509.verify(key.openssl()).unwrap_or(false))
+        named.take(MAX_CANDIDATES).any(|other| other.x509.verify(key.openssl()).unwrap_or(false))
     })
 }
 
-fn own<'a>(key: &PrivateKey, certificates: &'a [Certificate]) -> impl Iterator<Item = &'a Certificate> {
-    certificates.iter().filter(|certificate| certificate.is_for(key)).take(MAX_TRIES)
+fn certificates_for<'a>(
+    key: &PrivateKey,
+    certificates: &'a [Certificate],
+) -> impl Iterator<Item = &'a Certificate> {
+    certificates.iter().filter(|certificate| certificate.is_for(key)).take(MAX_CANDIDATES)
 }

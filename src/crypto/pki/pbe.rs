@@ -6,14 +6,15 @@ use zeroize::Zeroizing;
 use super::ber::Value;
 use super::cipher::{self, unsupported};
 use super::item::{Der, Item};
-use super::kdf::{Budget, Hash, Kdf, Method, Purpose};
+use super::kdf::{Hash, Kdf, KdfBudget, KdfPurpose, Method};
 use super::key::damaged;
 use super::pem::DekInfo;
 use crate::crypto::secret::{Passphrase, SecretText};
 use crate::support::error::{Code, Error, Result};
 
-/// Every key is charged for before the first is decrypted, so that a refusal comes at once.
-pub fn charge_for_key(item: &Item, budget: &mut Budget) -> Result<()> {
+/// Adds an encrypted key's derivation to the budget. Every key is counted before the first is decrypted, so
+/// that a file that is too expensive is refused before any work is done.
+pub fn charge_for_key(item: &Item, budget: &mut KdfBudget) -> Result<()> {
     let encrypted = match item {
         Item::EncryptedKey(der) => Encrypted::pkcs8(der),
         Item::TraditionalEncryptedKey(info, bytes) => Encrypted::traditional(info, bytes),
@@ -50,14 +51,14 @@ impl Encrypted {
         let parameters = parameters.and_then(Value::sequence).ok_or_else(unsupported)?;
         let (kdf, cipher, iv) = match (name, &parameters[..]) {
             ("PBES2", [kdf, cipher]) => pbes2(*kdf, *cipher),
-            (_, [salt, rounds]) => older_scheme(name, *salt, *rounds),
+            (_, [salt, rounds]) => legacy_scheme(name, *salt, *rounds),
             _ => None,
         }
         .ok_or_else(unsupported)?;
         Self::checked(kdf, cipher, iv, ciphertext)
     }
 
-    /// Keeps plain damage from being reported as a wrong passphrase.
+    /// Checks the lengths, so that a truncated file is reported as damaged and not as a wrong passphrase.
     fn checked(kdf: Kdf, cipher: &str, iv: Option<Vec<u8>>, ciphertext: Der) -> Result<Self> {
         let cipher = cipher::by_name(cipher)?;
         let iv_fits = iv.as_ref().is_none_or(|iv| iv.len() == cipher.iv_length());
@@ -72,17 +73,17 @@ impl Encrypted {
         let iv_length = self.cipher.iv_length();
         let derive = |purpose, length| self.kdf.derive(password, purpose, length);
         let (key, iv) = match (&self.iv, self.kdf.method) {
-            (Some(iv), _) => (derive(Purpose::Key, key_length)?, iv.clone()),
+            (Some(iv), _) => (derive(KdfPurpose::Key, key_length)?, iv.clone()),
             (None, Method::Pkcs12 { .. }) => {
-                (derive(Purpose::Key, key_length)?, derive(Purpose::Iv, iv_length)?.to_vec())
+                (derive(KdfPurpose::Key, key_length)?, derive(KdfPurpose::Iv, iv_length)?.to_vec())
             }
             (None, _) => {
-                let mut key = derive(Purpose::Key, key_length + iv_length)?;
+                let mut key = derive(KdfPurpose::Key, key_length + iv_length)?;
                 let iv = key.split_off(key_length);
                 (key, iv)
             }
         };
-        // One wrong passphrase in 256 yields good padding, but next to none yields good ASN.1 as well.
+        // One wrong passphrase in 256 yields valid padding, but almost none yields valid ASN.1 as well.
         let plaintext = cipher::decrypt(&self.cipher, &key, &iv, &self.ciphertext);
         Ok(plaintext.filter(|plaintext| Value::whole(plaintext).and_then(Value::sequence).is_some()))
     }
@@ -108,7 +109,7 @@ fn pbes2(kdf: Value, cipher: Value) -> Option<Scheme> {
     Some((Kdf::parse(kdf)?.0, name, Some(iv.octets()?.to_vec())))
 }
 
-fn older_scheme(name: &str, salt: Value, rounds: Value) -> Option<Scheme> {
+fn legacy_scheme(name: &str, salt: Value, rounds: Value) -> Option<Scheme> {
     let rounds = rounds.number()?;
     let (hash, cipher) = name.strip_prefix("PBE-")?.split_once('-')?;
     let hash = Hash::named(hash)?;
@@ -128,11 +129,11 @@ fn older_scheme(name: &str, salt: Value, rounds: Value) -> Option<Scheme> {
     Some((Kdf { method, salt: salt.octets()?.to_vec() }, cipher, None))
 }
 
-/// The caller's passphrase. No passphrase and an empty one are the same.
+/// Decrypts with the caller's passphrase. A missing passphrase is treated as an empty one.
 #[derive(Clone, Copy)]
-pub struct Unlocker<'a>(&'a str);
+pub struct Decryptor<'a>(&'a str);
 
-impl<'a> Unlocker<'a> {
+impl<'a> Decryptor<'a> {
     pub fn new(passphrase: Option<&'a Passphrase>) -> Self {
         Self(passphrase.map_or("", SecretText::expose))
     }
@@ -142,39 +143,42 @@ impl<'a> Unlocker<'a> {
     }
 
     pub fn decrypt(self, encrypted: &Encrypted) -> Result<Der> {
-        for password in self.spellings(&encrypted.kdf) {
+        for password in self.encodings(&encrypted.kdf) {
             if let Some(plaintext) = encrypted.open_with(&password)? {
                 return Ok(plaintext);
             }
         }
-        Err(self.refusal())
+        Err(self.passphrase_error())
     }
 
-    /// The bytes that a writer may have made of the passphrase: at most two, the standard way first.
-    pub fn spellings(self, kdf: &Kdf) -> Vec<Zeroizing<Vec<u8>>> {
+    /// The byte strings that the file's writer may have used for the passphrase: at most two, the standard
+    /// first.
+    pub fn encodings(self, kdf: &Kdf) -> Vec<Zeroizing<Vec<u8>>> {
         let (standard, other) = match kdf.method {
             // Writers disagree on whether an empty password keeps its terminator.
             Method::Pkcs12 { .. } if self.is_empty() => (vec![0, 0], Some(Vec::new())),
             // Before 1.1.0, OpenSSL widened each byte of UTF-8.
             Method::Pkcs12 { .. } => {
-                (self.wide(self.0.encode_utf16()), Some(self.wide(self.0.bytes().map(u16::from))))
+                (self.bmp_string(self.0.encode_utf16()), Some(self.bmp_string(self.0.bytes().map(u16::from))))
             }
-            // Windows hands OpenSSL its code page, which in the West is Latin-1 for letters.
+            // On Windows, OpenSSL gets the passphrase in the system's code page, whose letters in Western
+            // Europe and America match Latin-1.
             _ => (self.0.into(), self.0.chars().map(|letter| u8::try_from(letter).ok()).collect()),
         };
-        let mut spellings: Vec<_> =
+        let mut encodings: Vec<_> =
             [Some(standard), other].into_iter().flatten().map(Zeroizing::new).collect();
-        spellings.dedup();
-        spellings
+        encodings.dedup();
+        encodings
     }
 
-    fn wide(self, units: impl Iterator<Item = u16>) -> Vec<u8> {
+    /// Big-endian UTF-16 with a terminating zero, as PKCS#12 encodes a password.
+    fn bmp_string(self, units: impl Iterator<Item = u16>) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(2 * self.0.len() + 2);
         bytes.extend(units.chain([0]).flat_map(u16::to_be_bytes));
         bytes
     }
 
-    pub fn refusal(self) -> Error {
+    pub fn passphrase_error(self) -> Error {
         if self.is_empty() {
             Code::PassphraseRequired
                 .with_message("the file is encrypted and the passphrase is missing; give its passphrase")

@@ -25,7 +25,7 @@ pub struct DekInfo {
 }
 
 pub fn write(label: &str, der: &[u8]) -> Zeroizing<String> {
-    // Growing would leave a copy behind.
+    // Allocated at full size, because growing would leave a copy of the key in freed memory.
     let mut pem = Zeroizing::new(String::with_capacity(2 * (der.len() + label.len()) + 64));
     pem.extend(["-----BEGIN ", label, "-----\n"]);
     for line in der.chunks(48) {
@@ -57,7 +57,7 @@ pub fn plain_text(file: &[u8]) -> Zeroizing<String> {
     plain
 }
 
-/// Markers are sought anywhere, not at the starts of lines, since the lines may have been joined.
+/// Looks for markers anywhere, not only at the start of a line, since the lines may have been joined.
 pub fn blocks(text: &str) -> Vec<Block> {
     let mut blocks = Vec::new();
     let mut commented_out = false;
@@ -91,7 +91,7 @@ fn split_label(after_marker: &str) -> (String, &str) {
     (letters.map(|letter| letter.to_ascii_uppercase()).collect(), rest.trim_matches('-'))
 }
 
-/// Tells a damaged block from prose that mentions a marker.
+/// Distinguishes a damaged block from prose that mentions a marker.
 fn looks_encoded(text: &str) -> bool {
     let mut runs =
         text.split(|character: char| !character.is_ascii_alphanumeric() && !"+/".contains(character));
@@ -118,7 +118,7 @@ fn read_dek_info(header: &str) -> Option<(DekInfo, &str)> {
     let rest = rest.trim_start();
     let cipher = cipher.trim().to_ascii_uppercase();
     // The IV's length must be known, since the body follows at once if the line breaks were removed.
-    let has_wide_blocks = ["AES", "ARIA", "CAMELLIA", "SEED"].iter().any(|name| cipher.starts_with(name));
-    let (iv, rest) = rest.split_at_checked(if has_wide_blocks { 32 } else { 16 })?;
+    let has_16_byte_blocks = ["AES", "ARIA", "CAMELLIA", "SEED"].iter().any(|name| cipher.starts_with(name));
+    let (iv, rest) = rest.split_at_checked(if has_16_byte_blocks { 32 } else { 16 })?;
     Some((DekInfo { cipher, iv: hex::decode(iv).ok()? }, rest))
 }

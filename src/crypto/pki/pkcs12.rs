@@ -1,5 +1,5 @@
 //! PKCS#12 (RFC 7292). Bag attributes are ignored: a key is paired with its certificate by its public
-//! half, since `localKeyID` is often missing or wrong.
+//! key, since `localKeyID` is often missing or wrong.
 
 use openssl::memcmp;
 use openssl::pkey::PKey;
@@ -9,24 +9,24 @@ use zeroize::Zeroizing;
 use super::ber::{FIELD_0, Value};
 use super::cipher::unsupported;
 use super::item::{Der, Item};
-use super::kdf::{Budget, Hash, Kdf, Method, Purpose};
-use super::pbe::{self, Encrypted, Unlocker};
+use super::kdf::{Hash, Kdf, KdfBudget, KdfPurpose, Method};
+use super::pbe::{self, Decryptor, Encrypted};
 use crate::support::error::{Code, Error, Result, refuse};
 
-const DEEPEST_BAG: usize = 8;
+const MAX_BAG_DEPTH: usize = 8;
 /// The identifier of RFC 9579's MAC, which OpenSSL 3.0 has no name for.
 const PBMAC1: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x05\x0e";
 
-/// The file's certificates, and its keys, charged for but still encrypted. If the file turns out to
-/// have an empty password, `unlocker` becomes that.
-pub fn open(der: &[u8], unlocker: &mut Unlocker, budget: &mut Budget) -> Result<Vec<Item>> {
+/// The file's certificates and keys. The keys are counted in `budget` but stay encrypted. If the file turns
+/// out to have an empty password, `decryptor` is changed to use that.
+pub fn open(der: &[u8], decryptor: &mut Decryptor, budget: &mut KdfBudget) -> Result<Vec<Item>> {
     let fields = Value::whole(der).and_then(Value::sequence).ok_or_else(damaged)?;
     let Safe::Plain(authenticated) = Safe::parse(*fields.get(1).ok_or_else(damaged)?)? else {
         return Err(damaged());
     };
     let mac = fields.get(2).map(|mac| Mac::parse(*mac).ok_or_else(unsupported)).transpose()?;
 
-    // All costs that show without the passphrase are charged before any is paid.
+    // Count every derivation that is visible without the passphrase before running any of them.
     if let Some(mac) = &mac {
         budget.charge(&mac.kdf)?;
     }
@@ -34,7 +34,7 @@ pub fn open(der: &[u8], unlocker: &mut Unlocker, budget: &mut Budget) -> Result<
     let mut encrypted_safes = Vec::new();
     for safe in Value::whole(&authenticated).and_then(Value::sequence).ok_or_else(damaged)? {
         match Safe::parse(safe)? {
-            Safe::Plain(bags) => read_bags(&bags, DEEPEST_BAG, budget, &mut items)?,
+            Safe::Plain(bags) => read_bags(&bags, MAX_BAG_DEPTH, budget, &mut items)?,
             Safe::Encrypted(encrypted) => {
                 budget.charge(&encrypted.kdf)?;
                 encrypted_safes.push(encrypted);
@@ -43,10 +43,10 @@ pub fn open(der: &[u8], unlocker: &mut Unlocker, budget: &mut Budget) -> Result<
     }
 
     if let Some(mac) = &mac {
-        *unlocker = mac.verify(&authenticated, *unlocker)?;
+        *decryptor = mac.verify(&authenticated, *decryptor)?;
     }
     for safe in &encrypted_safes {
-        read_bags(&unlocker.decrypt(safe)?, DEEPEST_BAG, budget, &mut items)?;
+        read_bags(&decryptor.decrypt(safe)?, MAX_BAG_DEPTH, budget, &mut items)?;
     }
     Ok(items)
 }
@@ -77,7 +77,7 @@ impl Safe {
     }
 }
 
-fn read_bags(bags: &[u8], depth: usize, budget: &mut Budget, items: &mut Vec<Item>) -> Result<()> {
+fn read_bags(bags: &[u8], depth: usize, budget: &mut KdfBudget, items: &mut Vec<Item>) -> Result<()> {
     for bag in Value::whole(bags).and_then(Value::sequence).ok_or_else(damaged)? {
         let (kind, content) = bag.named().ok_or_else(damaged)?;
         let content = content.and_then(Value::field_0).ok_or_else(damaged)?;
@@ -126,21 +126,21 @@ impl Mac {
     }
 
     /// An empty password protects nothing, so as with an unencrypted key a needless passphrase is ignored.
-    fn verify<'a>(&self, content: &[u8], given: Unlocker<'a>) -> Result<Unlocker<'a>> {
-        let empty = (!given.is_empty()).then(|| Unlocker::new(None));
-        for unlocker in [Some(given), empty].into_iter().flatten() {
-            for password in unlocker.spellings(&self.kdf) {
-                let key = self.kdf.derive(&password, Purpose::Mac, self.key_length)?;
-                let tag = self.tag_under(&key, content).ok_or_else(unsupported)?;
+    fn verify<'a>(&self, content: &[u8], given: Decryptor<'a>) -> Result<Decryptor<'a>> {
+        let empty = (!given.is_empty()).then(|| Decryptor::new(None));
+        for decryptor in [Some(given), empty].into_iter().flatten() {
+            for password in decryptor.encodings(&self.kdf) {
+                let key = self.kdf.derive(&password, KdfPurpose::Mac, self.key_length)?;
+                let tag = self.compute_tag(&key, content).ok_or_else(unsupported)?;
                 if tag.len() == self.tag.len() && memcmp::eq(&tag, &self.tag) {
-                    return Ok(unlocker);
+                    return Ok(decryptor);
                 }
             }
         }
-        Err(given.refusal())
+        Err(given.passphrase_error())
     }
 
-    fn tag_under(&self, key: &[u8], content: &[u8]) -> Option<Vec<u8>> {
+    fn compute_tag(&self, key: &[u8], content: &[u8]) -> Option<Vec<u8>> {
         let key = PKey::hmac(key).ok()?;
         Signer::new(self.hash.digest, &key).ok()?.sign_oneshot_to_vec(content).ok()
     }

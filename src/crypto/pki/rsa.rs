@@ -1,4 +1,4 @@
-//! RSA keys. OpenSSL's own check proves the primes, which takes minutes for the largest keys; these
+//! RSA keys. OpenSSL's own check tests the primes thoroughly, which takes minutes for the largest keys; these
 //! checks catch a damaged number just as well.
 
 use openssl::bn::{BigNum, BigNumContext, BigNumRef};
@@ -7,11 +7,11 @@ use openssl::pkey::{PKey, PKeyRef, Private};
 use openssl::rsa::{Rsa, RsaRef};
 
 use super::ber::Value;
-use super::key::{damaged, halves_disagree, secret_number};
+use super::key::{damaged, public_key_mismatch, secret_number};
 use crate::crypto::asymmetric::{KeyKind, PrivateKey};
 use crate::support::error::{Code, Error, Result, refuse};
 
-const FEWEST_BITS: i32 = 512;
+const MIN_BITS: i32 = 512;
 const MAX_BITS: i32 = 16_384;
 
 pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<PrivateKey> {
@@ -26,8 +26,8 @@ pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<PrivateKey>
         numbers.iter().map(|field| secret_number(field.magnitude()?).ok()).collect();
     let numbers: [BigNum; 8] = numbers.and_then(|numbers| numbers.try_into().ok()).ok_or_else(damaged)?;
     let bits = numbers[0].num_bits();
-    if !(FEWEST_BITS..=MAX_BITS).contains(&bits) {
-        refuse!(BadKey, "the RSA key has {bits} bits; use one of {FEWEST_BITS} to {MAX_BITS} bits");
+    if !(MIN_BITS..=MAX_BITS).contains(&bits) {
+        refuse!(BadKey, "the RSA key has {bits} bits; use one of {MIN_BITS} to {MAX_BITS} bits");
     }
     // This also bounds the arithmetic below.
     if numbers[1..].iter().any(|number| *number >= numbers[0]) {
@@ -35,17 +35,17 @@ pub fn from_pkcs1(fields: &[Value], public: Option<&[u8]>) -> Result<PrivateKey>
     }
     let [n, e, d, p, q, dp, dq, q_inverse] = numbers;
     let key = Rsa::from_private_components(n, e, d, p, q, dp, dq, q_inverse).map_err(|_| damaged())?;
-    if !numbers_agree(&key).unwrap_or(false) {
+    if !is_consistent(&key).unwrap_or(false) {
         return Err(inconsistent());
     }
     if public.is_some_and(|public| key.public_key_to_der_pkcs1().ok().as_deref() != Some(public)) {
-        return Err(halves_disagree());
+        return Err(public_key_mismatch());
     }
     let kind = KeyKind::Rsa { bits: bits.unsigned_abs() };
     Ok(PrivateKey::from_openssl(PKey::from_rsa(key).map_err(|_| damaged())?, kind))
 }
 
-fn numbers_agree(key: &RsaRef<Private>) -> Result<bool, ErrorStack> {
+fn is_consistent(key: &RsaRef<Private>) -> Result<bool, ErrorStack> {
     let (Some(p), Some(q), Some(dp), Some(dq), Some(q_inverse)) =
         (key.p(), key.q(), key.dmp1(), key.dmq1(), key.iqmp())
     else {
@@ -59,7 +59,7 @@ fn numbers_agree(key: &RsaRef<Private>) -> Result<bool, ErrorStack> {
     result.mod_mul(q, q_inverse, p, &mut context)?;
     agree &= result == one;
     for (prime, exponent) in [(p, dp), (q, dq)] {
-        let order = less_one(prime)?;
+        let order = minus_one(prime)?;
         result.nnmod(key.d(), &order, &mut context)?;
         agree &= result == *exponent;
         result.mod_mul(key.e(), exponent, &order, &mut context)?;
@@ -68,7 +68,7 @@ fn numbers_agree(key: &RsaRef<Private>) -> Result<bool, ErrorStack> {
     Ok(agree)
 }
 
-/// One round of Fermat's test. It is the dearest check, so only the key that is kept gets it.
+/// One round of Fermat's test. It is the slowest check, so only the key that is kept gets it.
 pub fn check_primes(key: &PKeyRef<Private>) -> Result<()> {
     let key = key.rsa().map_err(|_| damaged())?;
     let passes = |prime: Option<&BigNumRef>| prime.is_some_and(|prime| passes_fermat(prime).unwrap_or(false));
@@ -79,12 +79,12 @@ fn passes_fermat(prime: &BigNumRef) -> Result<bool, ErrorStack> {
     let mut context = BigNumContext::new_secure()?;
     let mut result = BigNum::new_secure()?;
     let base = BigNum::from_u32(2)?;
-    let exponent = less_one(prime)?;
+    let exponent = minus_one(prime)?;
     result.mod_exp(&base, &exponent, prime, &mut context)?;
     Ok(result == BigNum::from_u32(1)?)
 }
 
-fn less_one(number: &BigNumRef) -> Result<BigNum, ErrorStack> {
+fn minus_one(number: &BigNumRef) -> Result<BigNum, ErrorStack> {
     let mut less = number.to_owned()?;
     less.set_const_time();
     less.sub_word(1)?;

@@ -10,20 +10,20 @@ use crate::store::{AssignmentRow, CertificateRow, DeviceRow, KeyDistPolicy, Sign
 use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::text;
 
-const FILLED_PER_READ: i64 = 256;
+const FILL_BATCH_SIZE: i64 = 256;
 
 impl Certificates {
     pub fn assign(&self, call: &Call, owner: &Owner, id: &str, device_id: &str) -> Result<DeviceWrap> {
         call.commit(&self.db, |tx| {
             let certificate = owned_certificate(call, tx, owner, id)?;
             let device = device_of_owner(tx, &certificate.owner_id, device_id)?;
-            may_assign(owner, &certificate)?;
+            require_may_assign(owner, &certificate)?;
             if certificate.key_dist_policy == KeyDistPolicy::MasterOnly {
                 return Err(master_only());
             }
             assign_to(tx, &certificate, &device.id)
         })?;
-        self.fill_some(&[id.into()]);
+        self.try_fill(&[id.into()]);
         self.db.read(|tx| {
             tx.device_wrap(id, device_id)?.as_ref().map(Into::into).ok_or_else(no_such_certificate)
         })
@@ -40,30 +40,31 @@ impl Certificates {
             };
             if let Some(wrap) = tx.device_wrap(id, device_id)? {
                 if !force && holders::is_last_holder(tx, &wrap)? {
-                    return Err(last_holder(&[certificate.name]));
+                    return Err(last_holder_error(&[certificate.name]));
                 }
                 tx.delete(&wrap)?;
                 tx.signal(device_id, SignalKind::Unassigned, id)?;
             }
             tx.delete(&assignment)?;
-            settle(tx, &certificate)
+            release_master_if_unneeded(tx, &certificate)
         })
     }
 
-    /// Fills every pending wrap that the master key can. `go_on` is asked between batches.
-    pub fn fill_pending(&self, go_on: &dyn Fn() -> bool) -> Result<()> {
+    /// Fills every pending wrap that the master key can. `should_continue` is called between batches.
+    pub fn fill_pending(&self, should_continue: &dyn Fn() -> bool) -> Result<()> {
         let mut after = String::new();
-        while go_on() {
-            let ids = self.db.read(|tx| tx.fillable_records(&after, FILLED_PER_READ))?;
-            let Some(last) = ids.last().filter(|_| self.fill_some(&ids)) else { break };
+        while should_continue() {
+            let ids = self.db.read(|tx| tx.fillable_records(&after, FILL_BATCH_SIZE))?;
+            let Some(last) = ids.last().filter(|_| self.try_fill(&ids)) else { break };
             after.clone_from(last);
         }
         Ok(())
     }
 
-    /// What cannot be filled now stays pending, for the background job. Says whether the token and
-    /// the database were there.
-    pub(super) fn fill_some(&self, ids: &[String]) -> bool {
+    /// Fills the pending wraps of these certificates. Any that fail stay pending for the background job.
+    /// Returns false if the token or
+    /// the database was unavailable.
+    pub(super) fn try_fill(&self, ids: &[String]) -> bool {
         ids.iter().all(|id| !self.fill(id).is_err_and(|error| error.code.class() == ErrorClass::Unavailable))
     }
 
@@ -78,13 +79,13 @@ impl Certificates {
         call.on(id).commit(&self.db, |tx| {
             let certificate = tx.certificate(id)?.ok_or_else(no_such_certificate)?;
             call.note("devices", fill_from(tx, &certificate, &opened)?);
-            settle(tx, &certificate)
+            release_master_if_unneeded(tx, &certificate)
         })
     }
 }
 
-/// For every way of widening which devices get a key.
-pub(super) fn may_assign(owner: &Owner, certificate: &CertificateRow) -> Result<()> {
+/// Call this before any change that gives a key to more devices.
+pub(super) fn require_may_assign(owner: &Owner, certificate: &CertificateRow) -> Result<()> {
     if certificate.owner_id == owner.id() {
         return Ok(());
     }
@@ -93,11 +94,11 @@ pub(super) fn may_assign(owner: &Owner, certificate: &CertificateRow) -> Result<
 
 pub(super) fn assign_to(tx: &mut Tx, certificate: &CertificateRow, device_id: &str) -> Result<()> {
     tx.save(&AssignmentRow { certificate_id: certificate.id.clone(), device_id: device_id.into() })?;
-    expect_wrap(tx, certificate, device_id)
+    ensure_wrap(tx, certificate, device_id)
 }
 
-/// Leaves a wrap that is there alone, unless it is damaged.
-pub(super) fn expect_wrap(tx: &mut Tx, certificate: &CertificateRow, device_id: &str) -> Result<()> {
+/// Creates a pending wrap, unless the device already has an intact one for this version.
+pub(super) fn ensure_wrap(tx: &mut Tx, certificate: &CertificateRow, device_id: &str) -> Result<()> {
     let has_one = tx
         .intact_device_wrap(&certificate.id, device_id)?
         .is_some_and(|wrap| wrap.record_version == certificate.version);
@@ -123,8 +124,9 @@ pub(super) fn fill_from(
     Ok(filled)
 }
 
-/// An unproven wrap may be bad, so the broker replaces it too whenever it has the key. A wrap's row
-/// alone is no request for the key, since an old one can be put back into the database.
+/// The devices to which the broker should seal the key. That includes those with an unproven wrap, which may
+/// be invalid. The assignment is checked too, because an attacker could put an old wrap row back into the
+/// database.
 fn devices_to_fill(tx: &mut Tx, certificate: &CertificateRow) -> Result<Vec<DeviceRow>> {
     let mut devices = Vec::new();
     for wrap in tx.device_wraps_of(&certificate.id)? {
@@ -139,7 +141,7 @@ fn devices_to_fill(tx: &mut Tx, certificate: &CertificateRow) -> Result<Vec<Devi
     Ok(devices)
 }
 
-/// Leaves out a device whose row fails its MAC: nothing is ever sealed to one.
+/// Ignores a device whose row fails its MAC check, because its wrap will never be filled.
 fn has_waiting_device(tx: &mut Tx, certificate_id: &str) -> Result<bool> {
     for wrap in tx.device_wraps_of(certificate_id)? {
         if wrap.state == WrapState::Pending && tx.intact_device(&wrap.device_id)?.is_some() {
@@ -149,9 +151,9 @@ fn has_waiting_device(tx: &mut Tx, certificate_id: &str) -> Result<bool> {
     Ok(false)
 }
 
-/// Under `DEVICE_REQUIRED`, the master lets go as soon as a device is sure to hold the key and
-/// none waits for it. Call it whenever a wrap stops being pending, in whatever way.
-pub(super) fn settle(tx: &mut Tx, certificate: &CertificateRow) -> Result<()> {
+/// Under `DEVICE_REQUIRED`, deletes the master wrap once one device has a sure wrap and no device's wrap is
+/// pending. Call it whenever a pending wrap is filled or removed.
+pub(super) fn release_master_if_unneeded(tx: &mut Tx, certificate: &CertificateRow) -> Result<()> {
     if certificate.key_dist_policy == KeyDistPolicy::DeviceRequired
         && holders::has_master(tx, &certificate.id)?
         && !has_waiting_device(tx, &certificate.id)?
@@ -161,12 +163,13 @@ pub(super) fn settle(tx: &mut Tx, certificate: &CertificateRow) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn last_holder(names: &[String]) -> Error {
-    let shown: Vec<_> = names.iter().take(5).map(|name| format!("{:?}", text::truncated(name, 64))).collect();
+pub(super) fn last_holder_error(names: &[String]) -> Error {
+    let listed: Vec<_> =
+        names.iter().take(5).map(|name| format!("{:?}", text::truncated(name, 64))).collect();
     Code::LastHolder.with_message(format!(
         "that would remove the last holder of {} key(s), losing them for good: {}. First have the device grant them to another \
          device, which must then sync, or hand them back; or pass force=true",
         names.len(),
-        shown.join(", ")
+        listed.join(", ")
     ))
 }

@@ -1,4 +1,4 @@
-//! What a device fetches. It is only ever what is already stored: nothing is wrapped on a read.
+//! The bundle that a device fetches. It holds only what is already stored: a read never wraps a key.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;

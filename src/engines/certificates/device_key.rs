@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::devices::{EnrolledDevice, FILLED_AT_ONCE, require_unused_key};
+use super::devices::{EnrolledDevice, MAX_INLINE_FILLS, require_unused_key};
 use super::{Certificates, no_such_device};
 use crate::access::{Device, Purpose, require_active_owner};
 use crate::audit::Call;
@@ -62,7 +62,7 @@ pub struct ResealedWrap {
 impl Certificates {
     pub fn log_device_in(&self, call: &Call, id: &str) -> Result<SealedToken> {
         let device = self.db.read(|tx| tx.device(id))?;
-        self.access.device_tokens.admit_login(call.ip(), device.as_ref())?;
+        self.access.device_tokens.check_login_rate(call.ip(), device.as_ref())?;
         let device = device.ok_or_else(no_such_device)?;
         self.db.read(|tx| require_active_owner(tx, &device))?;
         Ok(SealedToken {
@@ -78,8 +78,8 @@ impl Certificates {
         let old = BoxPublicKey::parse(&device.public_key)?;
         let new = BoxPublicKey::parse(&next.public_key)?;
         Ok(KeyChallenge {
-            sealed_to_old: self.sealed_token(device, Purpose::LeavingFor(&new), &old)?,
-            sealed_to_new: self.sealed_token(device, Purpose::Arriving(&new), &new)?,
+            sealed_to_old: self.sealed_token(device, Purpose::OldKeyProof(&new), &old)?,
+            sealed_to_new: self.sealed_token(device, Purpose::NewKeyProof(&new), &new)?,
         })
     }
 
@@ -99,7 +99,7 @@ impl Certificates {
         let mut to_fill = Vec::new();
         let rotated = call.on(&device.id).note("fingerprint", new.fingerprint()).commit(&self.db, |tx| {
             let current = tx.device(&device.id)?.ok_or_else(no_such_device)?;
-            let proofs = [(&rotation.old_key_proof, Purpose::LeavingFor(&new)), (&rotation.new_key_proof, Purpose::Arriving(&new))];
+            let proofs = [(&rotation.old_key_proof, Purpose::OldKeyProof(&new)), (&rotation.new_key_proof, Purpose::NewKeyProof(&new))];
             if !proofs.into_iter().all(|(proof, purpose)| self.access.device_tokens.proves(proof, &current, purpose)) {
                 refuse!(BadProof, "the proofs are not fresh ones for the old and the new key; get them from POST /v1/devices/self/rotate-key/challenge");
             }
@@ -111,22 +111,25 @@ impl Certificates {
                         holders::accept_proof(tx, unproven, &wrap.proof)
                     }
                     None => {
-                        to_fill.extend((to_fill.len() < FILLED_AT_ONCE).then(|| held.record_id.clone()));
-                        await_new_wrap(tx, &held)
+                        if to_fill.len() < MAX_INLINE_FILLS {
+                            to_fill.push(held.record_id.clone());
+                        }
+                        mark_wrap_pending(tx, &held)
                     }
                 }
             })?;
             let rotated = DeviceRow { public_key: new.as_bytes().into(), ..current };
             tx.save(&rotated)?;
             tx.announce(Change::Access);
-            self.welcome(tx, rotated)
+            self.enrolled_device(tx, rotated)
         })?;
-        self.fill_some(&to_fill);
+        self.try_fill(&to_fill);
         Ok(rotated)
     }
 }
 
-fn await_new_wrap(tx: &mut Tx, held: &DeviceWrapRow) -> Result<()> {
+/// For a wrap that the device did not reseal to its new key. Fails if the key could be lost that way.
+fn mark_wrap_pending(tx: &mut Tx, held: &DeviceWrapRow) -> Result<()> {
     let irreplaceable = held.state == WrapState::Sure && !holders::has_master(tx, &held.record_id)?;
     if irreplaceable || holders::is_last_holder(tx, held)? {
         refuse!(

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::assignment::{assign_to, last_holder, settle};
+use super::assignment::{assign_to, last_holder_error, release_master_if_unneeded};
 use super::{Certificates, owned_device, unchecked_owned_device};
 use crate::access::{self, Caller, Enroller, Owner, Purpose, Scope};
 use crate::audit::Call;
@@ -20,10 +20,11 @@ use crate::support::page::Page;
 use crate::support::text;
 use crate::support::time::{Span, Time};
 
-const CODE_TTL: Duration = Duration::from_secs(900);
+const DEFAULT_CODE_TTL: Duration = Duration::from_secs(900);
 const MAX_CODE_TTL: Duration = Duration::from_secs(7 * 86_400);
-/// The background job fills the rest, so that enrolment does not take as long as the owner is large.
-pub(super) const FILLED_AT_ONCE: usize = 200;
+/// How many wraps are made during the request. The background job makes the rest, so that enrolment stays
+/// fast for an owner with many certificates.
+pub(super) const MAX_INLINE_FILLS: usize = 200;
 
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -89,14 +90,13 @@ pub struct EnrollmentCode {
 
 impl Certificates {
     pub fn enroll(&self, call: &Call, enroller: &Enroller, request: NewDevice) -> Result<EnrolledDevice> {
-        text::free_text("name", &request.name)?;
+        text::check_free_text("name", &request.name)?;
         for (field, value) in
             [("platform", &request.platform), ("model", &request.model), ("fp_hash", &request.fp_hash)]
         {
-            value
-                .iter()
-                .filter(|value| !value.is_empty())
-                .try_for_each(|value| text::free_text(field, value))?;
+            if let Some(value) = value.as_ref().filter(|value| !value.is_empty()) {
+                text::check_free_text(field, value)?;
+            }
         }
         let public_key = BoxPublicKey::parse(&request.public_key)?;
         let mut to_fill = Vec::new();
@@ -107,7 +107,8 @@ impl Certificates {
                 }
                 Some(code_id) => {
                     call.note("code_id", code_id);
-                    enroller.spend_credential(tx).map(|()| enroller.id().to_owned())?
+                    enroller.spend_credential(tx)?;
+                    enroller.id().to_owned()
                 }
                 None => self.owner_to_enroll_for(call, tx, enroller, request.owner.as_deref())?,
             };
@@ -131,19 +132,21 @@ impl Certificates {
                 |tx, certificate| {
                     if certificate.all_devices {
                         assign_to(tx, &certificate, &device.id)?;
-                        to_fill.extend((to_fill.len() < FILLED_AT_ONCE).then_some(certificate.id));
+                        if to_fill.len() < MAX_INLINE_FILLS {
+                            to_fill.push(certificate.id);
+                        }
                     }
                     Ok(())
                 },
             )?;
-            self.welcome(tx, device)
+            self.enrolled_device(tx, device)
         })?;
-        self.fill_some(&to_fill);
+        self.try_fill(&to_fill);
         Ok(enrolled)
     }
 
     pub fn issue_code(&self, call: &Call, owner: &Owner, request: &NewCode) -> Result<EnrollmentCode> {
-        let lifetime = request.expires_in.map_or(CODE_TTL, |span| span.0);
+        let lifetime = request.expires_in.map_or(DEFAULT_CODE_TTL, |span| span.0);
         if lifetime > MAX_CODE_TTL {
             refuse!(Invalid, "an enrolment code lasts 7 days at most; give a shorter expires_in");
         }
@@ -158,7 +161,8 @@ impl Certificates {
         })
     }
 
-    /// A new device gets its owner's keys, so enrolling one for another is as much as assigning them.
+    /// A new device gets its owner's keys, so enrolling one for another owner needs a fresh login, as
+    /// assigning those keys would.
     fn owner_to_enroll_for(
         &self,
         call: &Call,
@@ -175,7 +179,7 @@ impl Certificates {
         Ok(owner_id)
     }
 
-    pub(super) fn welcome(&self, tx: &mut Tx, device: DeviceRow) -> Result<EnrolledDevice> {
+    pub(super) fn enrolled_device(&self, tx: &mut Tx, device: DeviceRow) -> Result<EnrolledDevice> {
         Ok(EnrolledDevice {
             token: self.access.device_tokens.issue(&device, Purpose::Calls)?,
             device: view(tx, device)?,
@@ -202,13 +206,13 @@ impl Certificates {
 
     pub fn revoke_device(&self, call: &Call, owner: &Owner, id: &str, force: bool) -> Result<()> {
         call.commit(&self.db, |tx| {
-            // Unchecked, since this is how a device whose row was tampered with is got rid of.
+            // The row's MAC is not checked, so that a device that was tampered with can still be revoked.
             let device = unchecked_owned_device(call, tx, owner, id)?.unchecked;
             revoke(call, tx, &[device], force)
         })
     }
 
-    /// For a principal that is being deleted. Its certificates stay, within reach of admins.
+    /// For a principal that is being deleted. Its certificates are kept, and admins can still manage them.
     pub fn revoke_devices_of(call: &Call, tx: &mut Tx, owner_id: &str, force: bool) -> Result<()> {
         let devices = tx.devices_of(owner_id)?;
         call.note("devices_revoked", devices.iter().map(|device| device.id.as_str()).collect::<Vec<_>>());
@@ -218,14 +222,14 @@ impl Certificates {
 
 fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Result<()> {
     let mut lost = Vec::new();
-    let mut awaited = Vec::new();
+    let mut pending_ids = Vec::new();
     for device in devices {
         each_page(
             tx,
             |tx, after, limit| tx.wraps_held_by(&device.id, after, limit),
             |tx, wrap| {
                 if wrap.state == WrapState::Pending {
-                    awaited.push(wrap.record_id);
+                    pending_ids.push(wrap.record_id);
                 } else if holders::is_last_holder(tx, &wrap)? {
                     lost.extend(tx.unchecked_certificate(&wrap.record_id)?.map(|stored| stored.unchecked));
                 }
@@ -237,12 +241,15 @@ fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Resul
         tx.delete(device)?;
     }
     if !lost.is_empty() && !force {
-        return Err(last_holder(&lost.into_iter().map(|certificate| certificate.name).collect::<Vec<_>>()));
+        return Err(last_holder_error(
+            &lost.into_iter().map(|certificate| certificate.name).collect::<Vec<_>>(),
+        ));
     }
-    // Only now, or the master could let go in favour of a device that is about to be revoked too.
-    for id in awaited {
+    // This must follow all the deletions. Otherwise the master wrap could be deleted because of a device that
+    // is about to be revoked too, and the key would be lost.
+    for id in pending_ids {
         if let Some(certificate) = tx.intact_certificate(&id)? {
-            settle(tx, &certificate)?;
+            release_master_if_unneeded(tx, &certificate)?;
         }
     }
     call.note("keys_lost", lost.len());
@@ -259,10 +266,10 @@ fn revoke(call: &Call, tx: &mut Tx, devices: &[DeviceRow], force: bool) -> Resul
 pub(super) fn require_unused_key(tx: &mut Tx, owner_id: &str, public_key: &BoxPublicKey) -> Result<()> {
     match tx.device_with_key(owner_id, public_key.as_bytes())? {
         // An agent whose enrolment got no answer learns its id from this message.
-        Some(twin) => refuse!(
+        Some(existing) => refuse!(
             DeviceExists,
             "the owner's device {} already has this public key; use that device, or make a new key pair",
-            twin.id
+            existing.id
         ),
         None => Ok(()),
     }

@@ -1,4 +1,4 @@
-//! The one way in which a private key leaves in the clear, and its guardrails.
+//! Export: the only way in which a private key leaves the broker unencrypted, and the checks that guard it.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -14,7 +14,7 @@ use crate::support::encoding::to_base64;
 use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
 
-const MAX_EXPORT: usize = 256 << 10;
+const MAX_EXPORT_LEN: usize = 256 << 10;
 
 /// The `[export]` table of the config.
 #[derive(Clone, Deserialize)]
@@ -48,7 +48,7 @@ pub struct InsecureCleartextKey {
 }
 
 /// A certificate whose policy, flag and caller all allow an export.
-struct Cleared(CertificateRow);
+struct ExportAllowed(CertificateRow);
 
 impl Certificates {
     pub fn export_insecure_cleartext(
@@ -58,25 +58,26 @@ impl Certificates {
         id: &str,
     ) -> Result<InsecureCleartextKey> {
         retry_on_race(|| {
-            self.db.read(|tx| clear(call, tx, owner, id))?;
+            // Checked before the token unwraps the key, and again in the commit in case anything changed.
+            self.db.read(|tx| check_export_allowed(call, tx, owner, id))?;
             let opened = self.custody.open(id, self.cache_ttl)?;
             call.commit(&self.db, |tx| {
-                let cleared = clear(call, tx, owner, id)?;
+                let allowed = check_export_allowed(call, tx, owner, id)?;
                 throttle::spend(
                     tx,
                     &format!("export:{}", owner.id()),
                     self.export.burst.into(),
                     self.export.interval.0,
                 )?;
-                call.note("version", cleared.0.version)
-                    .note("key_fingerprint", cleared.0.key_fingerprint.as_str());
-                release(cleared, opened_by_master(tx, id, opened.as_deref())?)
+                call.note("version", allowed.0.version)
+                    .note("key_fingerprint", allowed.0.key_fingerprint.as_str());
+                release(allowed, opened_by_master(tx, id, opened.as_deref())?)
             })
         })
     }
 }
 
-fn clear(call: &Call, tx: &mut Tx, owner: &Owner, id: &str) -> Result<Cleared> {
+fn check_export_allowed(call: &Call, tx: &mut Tx, owner: &Owner, id: &str) -> Result<ExportAllowed> {
     let certificate = owned_certificate(call, tx, owner, id)?;
     if certificate.key_dist_policy == KeyDistPolicy::DeviceRequired {
         refuse!(
@@ -91,14 +92,14 @@ fn clear(call: &Call, tx: &mut Tx, owner: &Owner, id: &str) -> Result<Cleared> {
         );
     }
     owner.require_fresh("exporting a key")?;
-    Ok(Cleared(certificate))
+    Ok(ExportAllowed(certificate))
 }
 
-fn release(Cleared(certificate): Cleared, opened: &OpenRecord) -> Result<InsecureCleartextKey> {
+fn release(ExportAllowed(certificate): ExportAllowed, opened: &OpenRecord) -> Result<InsecureCleartextKey> {
     if opened.identity != record_identity(&certificate) {
         return Err(raced());
     }
-    if certificate.chain_pem.len() + opened.payload.len() > MAX_EXPORT {
+    if certificate.chain_pem.len() + opened.payload.len() > MAX_EXPORT_LEN {
         refuse!(
             TooLarge,
             "the key and its chain are over the export limit of 256 KiB; store it again with only its own chain"

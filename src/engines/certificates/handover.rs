@@ -1,13 +1,13 @@
-//! What only a device can do for a key that the broker cannot open: grant it to another device, and
-//! hand it back.
+//! Operations on a key that only devices hold. A device can grant it to another device, or hand it back to
+//! the broker.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Certificates;
-use super::assignment::{fill_from, settle};
+use super::assignment::{fill_from, release_master_if_unneeded};
 use super::bundle::{certificate_for, ready_wrap};
-use super::policy::adopt_policy;
+use super::policy::apply_policy;
 use crate::access::Device;
 use crate::audit::Call;
 use crate::crypto::secret::{DataKey, SecretKey, SecretText, reveal, secret_text};
@@ -92,7 +92,7 @@ impl Certificates {
             Ok(Requests {
                 grants,
                 hand_backs,
-                broker_public_key: Base64(self.inbox.public_key().as_bytes().into()),
+                broker_public_key: Base64(self.hand_back_key.public_key().as_bytes().into()),
                 next_cursor: held.next_cursor,
             })
         })
@@ -113,7 +113,7 @@ impl Certificates {
             };
             holders::accept_unproven(tx, &waiting, &from_base64(sealed.enc_data_key.expose()).unwrap_or_default())?;
             tx.signal(to_device, SignalKind::WrapReady, id)?;
-            settle(tx, &certificate)
+            release_master_if_unneeded(tx, &certificate)
         })
     }
 
@@ -121,21 +121,24 @@ impl Certificates {
         call.commit(&self.db, |tx| {
             let (certificate, own) = held_version(tx, device, id, proof.version)?;
             holders::accept_proof(tx, own, &proof.proof)?;
-            settle(tx, &certificate)
+            release_master_if_unneeded(tx, &certificate)
         })
     }
 
     pub fn take_back(&self, call: &Call, device: &Device, id: &str, sealed: &SealedKey) -> Result<()> {
-        let requested = |tx: &mut Tx| {
+        let requested = |tx: &mut Tx| -> Result<_> {
             let (certificate, _) = held_version(tx, device, id, sealed.version)?;
             let policy = certificate.requested_policy.ok_or_else(|| {
                 Code::NotRequested.with_message("the owner has not asked for this key; they do so by changing its policy to HYBRID or MASTER_ONLY")
             })?;
             Ok((certificate, policy))
         };
-        let record = self.db.read(|tx| requested(tx).and_then(|_| tx.record(id)))?;
+        let record = self.db.read(|tx| {
+            requested(tx)?;
+            tx.record(id)
+        })?;
         let key = from_base64(sealed.enc_data_key.expose())
-            .and_then(|bytes| DataKey::from_slice(&bytes).or_else(|| self.inbox.open_key(&bytes)));
+            .and_then(|bytes| DataKey::from_slice(&bytes).or_else(|| self.hand_back_key.open_key(&bytes)));
         let Some(opened) = record.zip(key).and_then(|(record, key)| OpenRecord::with_key(&record, key))
         else {
             refuse!(
@@ -148,7 +151,7 @@ impl Certificates {
             call.commit(&self.db, |tx| {
                 let (certificate, policy) = requested(tx)?;
                 hold.store(tx)?;
-                let certificate = adopt_policy(call, tx, certificate, policy, Some(&opened))?;
+                let certificate = apply_policy(call, tx, certificate, policy, Some(&opened))?;
                 call.note("new_holders", fill_from(tx, &certificate, &opened)?);
                 call.note("key_dist_policy", policy.name());
                 tx.save(&certificate)
@@ -157,7 +160,8 @@ impl Certificates {
     }
 }
 
-/// A wrap that has not proved itself may be bad, so a sure holder may make it again.
+/// Whether the device with the wrap `own` may write the wrap `other`. An unproven wrap may be invalid, so a
+/// device whose own wrap is sure may replace it.
 fn may_fill(own: &DeviceWrapRow, other: &DeviceWrapRow) -> bool {
     other.state == WrapState::Pending || (other.state, own.state) == (WrapState::Unproven, WrapState::Sure)
 }

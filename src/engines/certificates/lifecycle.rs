@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::assignment::may_assign;
+use super::assignment::require_may_assign;
 use super::upload::Upload;
 use super::view::{CertificateView, view};
 use super::{Certificates, device_of_owner, owned_certificate, record_identity, unchecked_owned_certificate};
@@ -15,7 +15,7 @@ use crate::support::error::{Code, Result, refuse};
 use crate::support::time::Time;
 
 /// A certificate's next version, and the devices that it is meant for.
-struct Next {
+struct NextVersion {
     row: CertificateRow,
     devices: Vec<DeviceRow>,
 }
@@ -46,7 +46,7 @@ impl Certificates {
         })
     }
 
-    /// A new data key for every holder, in one transaction.
+    /// Stores the next version under a new data key, and replaces every wrap in one transaction.
     pub fn renew(&self, call: &Call, owner: &Owner, id: &str, upload: &Upload) -> Result<CertificateView> {
         self.store_version(call, owner, upload, |tx| {
             let current = owned_certificate(call, tx, owner, id)?;
@@ -69,11 +69,13 @@ impl Certificates {
         let plan = |tx: &mut Tx| {
             let row = current(tx)?;
             if upload.devices.as_ref().is_some_and(|named| !named.is_empty()) {
-                may_assign(owner, &row)?;
+                require_may_assign(owner, &row)?;
             }
-            Next::plan(tx, row, upload)
+            NextVersion::plan(tx, row, upload)
         };
         retry_on_race(|| {
+            // The token wraps the data key outside the transaction. So plan once to prepare the record, and
+            // again in the commit to detect a concurrent change.
             let expected = self.db.read(plan)?;
             let record = Record::encrypt(record_identity(&expected.row), upload.certified.key.pkcs8_der())?;
             let hold = expected.needs_master().then(|| self.custody.hold(&record.opened)).transpose()?;
@@ -84,9 +86,12 @@ impl Certificates {
                 {
                     return Err(raced());
                 }
-                call.note("new_holders", next.tell_devices(tx)?);
+                call.note("new_holders", next.signal_devices(tx)?);
                 record.store(tx, hold.as_ref(), |tx| {
-                    next.holders().iter().try_for_each(|device| holders::seal_to(tx, &record.opened, device))
+                    for device in next.holders() {
+                        holders::seal_to(tx, &record.opened, device)?;
+                    }
+                    Ok(())
                 })?;
                 next.save(tx)?;
                 call.on(&next.row.id)
@@ -102,7 +107,8 @@ impl Certificates {
     pub fn delete(&self, call: &Call, owner: &Owner, id: &str) -> Result<()> {
         call.commit(&self.db, |tx| {
             let certificate = unchecked_owned_certificate(call, tx, owner, id)?.unchecked;
-            // A row that was planted must not take a record of another kind with it.
+            // The row is unchecked and may be forged. It must not cause a record of another kind to be
+            // deleted.
             if tx
                 .unchecked_record(id)?
                 .is_none_or(|record| record.unchecked.kind == record_identity(&certificate).kind)
@@ -118,7 +124,7 @@ impl Certificates {
     }
 }
 
-impl Next {
+impl NextVersion {
     fn plan(tx: &mut Tx, current: CertificateRow, upload: &Upload) -> Result<Self> {
         let devices = match &upload.devices {
             Some(ids) => {
@@ -131,7 +137,7 @@ impl Next {
         let row = CertificateRow {
             name: upload.name.clone().unwrap_or(current.name),
             version: current.version + 1,
-            // The broker has the new key in hand, so a requested policy need wait no longer.
+            // The broker has the new key, so a requested policy no longer has to wait for a hand-back.
             key_dist_policy: upload.policy.or(current.requested_policy).unwrap_or(current.key_dist_policy),
             requested_policy: None,
             server_decrypt_export: upload.export.unwrap_or(current.server_decrypt_export),
@@ -152,13 +158,13 @@ impl Next {
         if self.row.key_dist_policy == KeyDistPolicy::MasterOnly { &[] } else { &self.devices }
     }
 
-    /// Under `DEVICE_REQUIRED` the master only stands in until there is a device.
+    /// Under `DEVICE_REQUIRED` the master key holds the data key only until there is a device.
     fn needs_master(&self) -> bool {
         self.row.key_dist_policy != KeyDistPolicy::DeviceRequired || self.devices.is_empty()
     }
 
     /// Returns the devices that did not have the version before.
-    fn tell_devices(&self, tx: &mut Tx) -> Result<Vec<String>> {
+    fn signal_devices(&self, tx: &mut Tx) -> Result<Vec<String>> {
         let mut new_holders = Vec::new();
         let before = tx.device_wraps_of(&self.row.id)?;
         let mut states: BTreeMap<_, _> = before.iter().map(|wrap| (&wrap.device_id, wrap.state)).collect();
@@ -188,7 +194,7 @@ impl Next {
     }
 }
 
-/// Fails on a device that cannot be trusted, since a renewal reseals every device or none.
+/// Fails if a device row was tampered with, since a renewal reseals every device or none.
 fn assigned_devices(tx: &mut Tx, certificate_id: &str) -> Result<Vec<DeviceRow>> {
     let assignments = tx.assignments_of(certificate_id)?;
     let devices = assignments

@@ -40,7 +40,7 @@ pub struct Certificates {
     cache_ttl: Duration,
     export: ExportSettings,
     /// Devices seal a data key to this when they hand it back.
-    inbox: BoxSecretKey,
+    hand_back_key: BoxSecretKey,
     waiters: Arc<Waiters>,
 }
 
@@ -54,8 +54,8 @@ impl Certificates {
         export: ExportSettings,
     ) -> Self {
         Self {
-            waiters: Waiters::listening_to(&db),
-            inbox: integrity.derive("keyward hand-back box v1"),
+            waiters: Waiters::subscribed_to(&db),
+            hand_back_key: integrity.derive("keyward hand-back box v1"),
             db,
             custody,
             access,
@@ -74,7 +74,7 @@ fn record_identity(certificate: &CertificateRow) -> RecordIdentity {
     }
 }
 
-/// Another owner's certificate is answered exactly as one that does not exist.
+/// Another owner's certificate gives the same error as one that does not exist, so ids cannot be probed.
 fn owned_certificate(call: &Call, tx: &mut Tx, caller: &Caller, id: &str) -> Result<CertificateRow> {
     let stored = unchecked_owned_certificate(call, tx, caller, id)?;
     tx.check(stored)

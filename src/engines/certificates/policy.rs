@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::assignment::{expect_wrap, fill_from, may_assign, settle};
+use super::assignment::{ensure_wrap, fill_from, release_master_if_unneeded, require_may_assign};
 use super::lifecycle::require_free_name;
 use super::view::{CertificateView, view};
 use super::{Certificates, owned_certificate};
@@ -36,13 +36,16 @@ impl Certificates {
         id: &str,
         change: &CertificateChange,
     ) -> Result<CertificateView> {
-        change.name.iter().try_for_each(|name| text::free_text("name", name))?;
+        if let Some(name) = &change.name {
+            text::check_free_text("name", name)?;
+        }
         retry_on_race(|| {
             let before = self.db.read(|tx| owned_certificate(call, tx, owner, id))?;
             let crosses_master_only = |from: KeyDistPolicy, to: KeyDistPolicy| {
                 from != to && [from, to].contains(&KeyDistPolicy::MasterOnly)
             };
-            // Past the cache: devices lose their wraps only if the master's opens right now.
+            // Bypass the key cache. The devices' wraps may be deleted only if the token can open the master
+            // wrap right now, or the key could be lost.
             let needs_key =
                 change.key_dist_policy.is_some_and(|to| crosses_master_only(before.key_dist_policy, to));
             let opened = if needs_key { self.custody.open(id, Duration::ZERO)? } else { None };
@@ -59,15 +62,15 @@ impl Certificates {
                 };
                 require_free_name(tx, &row)?;
                 if row.all_devices && !current.all_devices {
-                    may_assign(owner, &row)?;
+                    require_may_assign(owner, &row)?;
                 }
                 if let Some(policy) = change.key_dist_policy {
-                    row = adopt_policy(call, tx, row, policy, opened.as_deref())?;
+                    row = apply_policy(call, tx, row, policy, opened.as_deref())?;
                     call.note("key_dist_policy", policy.name())
                         .note("awaits_hand_back", row.requested_policy.is_some());
                 }
                 if row.name != current.name {
-                    tell_holders(tx, id, SignalKind::Updated)?;
+                    signal_holders(tx, id, SignalKind::Updated)?;
                 }
                 call.note("server_decrypt_export", row.server_decrypt_export)
                     .note("all_devices", row.all_devices);
@@ -78,8 +81,9 @@ impl Certificates {
     }
 }
 
-/// Moves the holders to `policy`, or notes the request where a device must hand the key back first.
-pub(super) fn adopt_policy(
+/// Adds and removes wraps to match `policy`. If a device must hand the key back first, only records the
+/// request.
+pub(super) fn apply_policy(
     call: &Call,
     tx: &mut Tx,
     row: CertificateRow,
@@ -94,23 +98,25 @@ pub(super) fn adopt_policy(
     match (from, policy) {
         _ if from == policy => {}
         (_, KeyDistPolicy::MasterOnly) => {
-            tell_holders(tx, &row.id, SignalKind::Unassigned)?;
+            signal_holders(tx, &row.id, SignalKind::Unassigned)?;
             let opened = opened_by_master(tx, &row.id, opened)?;
             holders::release_devices(tx, opened)?;
         }
         (KeyDistPolicy::MasterOnly, _) => {
             for assignment in tx.assignments_of(&row.id)? {
-                expect_wrap(tx, &row, &assignment.device_id)?;
+                ensure_wrap(tx, &row, &assignment.device_id)?;
             }
             let opened = opened_by_master(tx, &row.id, opened)?;
             call.note("new_holders", fill_from(tx, &row, opened)?);
         }
         _ => {}
     }
-    settle(tx, &row).map(|()| row)
+    release_master_if_unneeded(tx, &row)?;
+    Ok(row)
 }
 
-/// Tells a master wrap that arrived meanwhile from one that is lost, which no retry would help.
+/// Requires that the master wrap was opened. If it was not, but one exists now, that is a race and the caller
+/// retries. If there is none, it is lost and a retry would not help.
 pub(super) fn opened_by_master<'a>(
     tx: &mut Tx,
     id: &str,
@@ -126,8 +132,9 @@ pub(super) fn opened_by_master<'a>(
     }
 }
 
-fn tell_holders(tx: &mut Tx, certificate_id: &str, kind: SignalKind) -> Result<()> {
-    tx.device_wraps_of(certificate_id)?
-        .iter()
-        .try_for_each(|wrap| tx.signal(&wrap.device_id, kind, certificate_id))
+fn signal_holders(tx: &mut Tx, certificate_id: &str, kind: SignalKind) -> Result<()> {
+    for wrap in tx.device_wraps_of(certificate_id)? {
+        tx.signal(&wrap.device_id, kind, certificate_id)?;
+    }
+    Ok(())
 }

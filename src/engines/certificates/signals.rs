@@ -27,12 +27,12 @@ pub struct Signal {
     pub certificate_id: String,
 }
 
-/// The devices that are waiting now.
+/// The devices with a long poll in progress, by id. Dropping a device's sender wakes all its polls.
 #[derive(Default)]
 pub struct Waiters(Mutex<HashMap<String, watch::Sender<()>>>);
 
 impl Waiters {
-    pub fn listening_to(db: &Db) -> Arc<Self> {
+    pub fn subscribed_to(db: &Db) -> Arc<Self> {
         let waiters = Arc::new(Self::default());
         let shared = waiters.clone();
         db.listen(move |change| match change {
@@ -45,10 +45,11 @@ impl Waiters {
 }
 
 impl Certificates {
-    /// Resolves when the device has news. Take it before looking, so that none falls in between.
+    /// Resolves when the device has a new signal. Call it before `updates`, or a signal that arrives between
+    /// the two calls would not wake the poll.
     pub fn news_for(&self, device: &Device) -> impl Future<Output = ()> + use<> {
-        let mut news = self.waiters.0.lock().entry(device.id.clone()).or_default().subscribe();
-        async move { drop(news.changed().await) }
+        let mut receiver = self.waiters.0.lock().entry(device.id.clone()).or_default().subscribe();
+        async move { drop(receiver.changed().await) }
     }
 
     pub fn updates(&self, device: &Device, cursor: Option<&str>) -> Result<Updates> {
@@ -62,7 +63,7 @@ impl Certificates {
                 refuse!(DeviceRevoked, "this device has been revoked; have its owner enrol it again");
             }
             let last = tx.last_signal(&device.id)?;
-            // A cursor from the future was given before a restore.
+            // A cursor beyond the last signal was issued before a restore from backup, so start again.
             let after = i64::try_from(given).ok().filter(|given| *given <= last).unwrap_or(0);
             let signals = tx
                 .signals_after(&device.id, after)?
@@ -72,7 +73,7 @@ impl Certificates {
         })
     }
 
-    pub fn forget_idle_waiters(&self) {
+    pub fn remove_idle_waiters(&self) {
         self.waiters.0.lock().retain(|_, waiting| !waiting.is_closed());
     }
 }

@@ -1,4 +1,4 @@
-//! A key and its chain as they arrive, and as they are once read.
+//! An uploaded key and chain, as the request has them and after parsing.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -46,7 +46,9 @@ pub struct Upload {
 impl CertificateUpload {
     /// An encrypted file may take seconds and a gigabyte to open.
     pub fn read(self) -> Result<Upload> {
-        self.name.iter().try_for_each(|name| text::free_text("name", name))?;
+        if let Some(name) = &self.name {
+            text::check_free_text("name", name)?;
+        }
         let file = |field: &Option<KeyText>| field.as_ref().map(|text| file_in_field(text.expose()));
         let passphrase = self.passphrase.as_ref();
         let certified = match (file(&self.certificate), file(&self.private_key), file(&self.pkcs12)) {
@@ -61,10 +63,10 @@ impl CertificateUpload {
             _ => refuse!(Invalid, "give certificate and private_key, or else pkcs12"),
         };
         let mut devices = self.devices;
-        devices.iter_mut().for_each(|ids| {
+        if let Some(ids) = &mut devices {
             ids.sort();
             ids.dedup();
-        });
+        }
         Ok(Upload {
             certified,
             name: self.name,

@@ -81,7 +81,7 @@ impl Certificates {
         })
     }
 
-    /// Soonest first: the caller's own, or for an admin everyone's.
+    /// The certificates that expire soon, soonest first: the caller's own, or everyone's for an admin.
     pub fn near_expiry(&self, call: &Call, owner: &Owner, limit: i64) -> Result<Vec<CertificateView>> {
         let scope = Scope { owner: None, all: Some(owner.has(Role::Admin)) };
         let by = Time::now().plus(NEAR_EXPIRY);

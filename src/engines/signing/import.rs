@@ -1,12 +1,13 @@
-//! Bringing keys in from another system, all or none, so that the tokens that it issued still verify.
+//! Importing keys from another system, so that the JWTs that it issued still verify. All are imported or
+//! none.
 
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::keys::{destroy_private_half, in_state, jwk_of, public_row};
-use super::stored_key::{OpenedKey, Standing, StoredKey};
+use super::keys::{destroy_private_key, jwk_of, key_in_state, public_row};
+use super::stored_key::{KeyStatus, OpenedKey, StoredKey};
 use super::{SetChange, Signing, authorise};
 use crate::access::{Action, Owner, Resource};
 use crate::audit::Call;
@@ -21,7 +22,7 @@ use crate::support::limits::MAX_KDF_ROUNDS;
 use crate::support::text;
 use crate::support::time::{Span, Time};
 
-const MAX_ROUNDS_IN_ALL: u64 = 20 * MAX_KDF_ROUNDS;
+const MAX_TOTAL_KDF_ROUNDS: u64 = 20 * MAX_KDF_ROUNDS;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -50,11 +51,12 @@ pub struct Imported {
     pub dry_run: bool,
 }
 
-/// What an import does to the set as it was found.
+/// What an import will do, worked out from a read of the set before the commit.
 struct Plan<'a> {
     set: SigningSetRow,
-    had: Option<Vec<SigningKeyRow>>,
-    arriving: Vec<&'a OpenedKey>,
+    /// `None` if the import creates the set.
+    existing_keys: Option<Vec<SigningKeyRow>>,
+    new_keys: Vec<&'a OpenedKey>,
     to_revoke: Vec<SigningKeyRow>,
 }
 
@@ -64,22 +66,24 @@ impl Signing {
         let keys = open_all(call, import)?;
         retry_on_race(|| {
             let plan = self.db.read(|tx| self.plan(tx, name, &keys, import))?;
-            // Whoever adds a key of its own to a live set can make its tokens.
-            if plan.had.is_some() && !plan.arriving.is_empty() {
+            // Adding a key to an existing set lets the caller forge its JWTs, so it needs permission to sign.
+            if plan.existing_keys.is_some() && !plan.new_keys.is_empty() {
                 caller.require_until_commit(call, Action::Sign, |name| Resource::Signing(name), name)?;
             }
             let signer = plan
-                .arriving
+                .new_keys
                 .iter()
-                .find(|key| key.standing == Standing::Active)
-                .filter(|_| plan.had.is_none());
-            let kids: Vec<_> = plan.arriving.iter().map(|key| key.jwk.kid.clone()).collect();
+                .find(|key| key.status == KeyStatus::Active)
+                .filter(|_| plan.existing_keys.is_none());
+            let kids: Vec<_> = plan.new_keys.iter().map(|key| key.jwk.kid.clone()).collect();
             let mut reply = Imported {
                 imported: kids.len(),
                 skipped: keys.len() - kids.len(),
                 revoked: plan.to_revoke.iter().map(|row| row.kid.clone()).collect(),
-                kid: match &plan.had {
-                    Some(had) => in_state(had, Active).ok().map(|key| key.kid.clone()),
+                kid: match &plan.existing_keys {
+                    Some(existing_keys) => {
+                        key_in_state(existing_keys, Active).ok().map(|key| key.kid.clone())
+                    }
                     None => signer.and_then(|key| key.jwk.kid.clone()),
                 },
                 dry_run: import.dry_run,
@@ -90,7 +94,7 @@ impl Signing {
                 .note("dry_run", import.dry_run);
             if !import.dry_run {
                 let tokens_until = import.verify_for.map(|span| Time::now().plus(span.0));
-                reply.kid = self.carry_out(call, &plan, reply.kid, tokens_until)?;
+                reply.kid = self.apply_import(call, &plan, reply.kid, tokens_until)?;
             }
             Ok(reply)
         })
@@ -98,22 +102,27 @@ impl Signing {
 
     fn plan<'a>(&self, tx: &mut Tx, name: &str, keys: &'a [OpenedKey], import: &Import) -> Result<Plan<'a>> {
         let Some(set) = tx.signing_set(name)? else {
-            let model = keys.iter().find(|key| key.standing == Standing::Active).unwrap_or(&keys[0]);
-            let bits = match model.private.kind() {
+            let template = keys.iter().find(|key| key.status == KeyStatus::Active).unwrap_or(&keys[0]);
+            let bits = match template.private.kind() {
                 KeyKind::Rsa { bits } => RSA_SIZES.into_iter().rfind(|size| *size <= bits),
                 _ => None,
             };
             let settings =
                 SetChange { max_token_ttl: import.max_token_ttl, rotate_every: None, cache_ttl: None };
-            let set = settings.applied_to(self.new_set(name, model.algorithm, bits))?;
-            return Ok(Plan { set, had: None, arriving: keys.iter().collect(), to_revoke: Vec::new() });
+            let set = settings.applied_to(self.new_set(name, template.algorithm, bits))?;
+            return Ok(Plan {
+                set,
+                existing_keys: None,
+                new_keys: keys.iter().collect(),
+                to_revoke: Vec::new(),
+            });
         };
-        let had = tx.signing_keys(&set.id)?;
-        let mut arriving = Vec::new();
+        let existing_keys = tx.signing_keys(&set.id)?;
+        let mut new_keys = Vec::new();
         let mut to_revoke = Vec::new();
         for key in keys {
-            match had.iter().find(|row| Some(&row.kid) == key.jwk.kid.as_ref()) {
-                None => arriving.push(key),
+            match existing_keys.iter().find(|row| Some(&row.kid) == key.jwk.kid.as_ref()) {
+                None => new_keys.push(key),
                 Some(row) if !jwk_of(row)?.is_same_key(&key.jwk) => {
                     refuse!(
                         BadImport,
@@ -121,24 +130,24 @@ impl Signing {
                         row.kid
                     );
                 }
-                Some(row) if key.standing == Standing::Revoked && row.state == Active => {
+                Some(row) if key.status == KeyStatus::Revoked && row.state == Active => {
                     refuse!(
                         BadImport,
                         "key {}: the export has it revoked, and here it signs; revoke it first",
                         row.kid
                     );
                 }
-                Some(row) if key.standing == Standing::Revoked && row.state == Retired => {
+                Some(row) if key.status == KeyStatus::Revoked && row.state == Retired => {
                     to_revoke.push(row.clone())
                 }
                 Some(_) => {}
             }
         }
-        Ok(Plan { set, had: Some(had), arriving, to_revoke })
+        Ok(Plan { set, existing_keys: Some(existing_keys), new_keys, to_revoke })
     }
 
     /// Returns the kid that signs.
-    fn carry_out(
+    fn apply_import(
         &self,
         call: &Call,
         plan: &Plan,
@@ -153,8 +162,8 @@ impl Signing {
         };
         let mut live = Vec::new();
         let mut revoked = plan.to_revoke.clone();
-        for key in &plan.arriving {
-            if key.standing == Standing::Revoked {
+        for key in &plan.new_keys {
+            if key.status == KeyStatus::Revoked {
                 revoked.push(as_imported(public_row(&plan.set, &key.jwk)?, key));
                 continue;
             }
@@ -162,25 +171,28 @@ impl Signing {
             new.row = as_imported(new.row, key);
             live.push((new, if key.jwk.kid == signer { Active } else { Retired }));
         }
-        if plan.had.is_none() {
-            for state in [Next].into_iter().chain(signer.is_none().then_some(Active)) {
-                live.push((self.generate(&plan.set)?, state));
+        if plan.existing_keys.is_none() {
+            live.push((self.generate(&plan.set)?, Next));
+            if signer.is_none() {
+                live.push((self.generate(&plan.set)?, Active));
             }
         }
         call.commit(&self.db, |tx| {
             let kids = |keys: &[SigningKeyRow]| keys.iter().map(|key| key.kid.clone()).collect::<Vec<_>>();
-            match (&plan.had, tx.signing_set(&plan.set.name)?) {
+            match (&plan.existing_keys, tx.signing_set(&plan.set.name)?) {
                 (None, None) => tx.insert(&plan.set)?,
-                (Some(had), Some(set))
-                    if set.id == plan.set.id && kids(&tx.signing_keys(&set.id)?) == kids(had) => {}
+                (Some(existing_keys), Some(set))
+                    if set.id == plan.set.id && kids(&tx.signing_keys(&set.id)?) == kids(existing_keys) => {}
                 _ => return Err(raced()),
             }
             tx.announce(Change::SigningSet(plan.set.name.clone()));
-            live.iter().try_for_each(|(key, state)| key.store(tx, *state, Time::now()))?;
+            for (key, state) in &live {
+                key.store(tx, *state, Time::now())?;
+            }
             for row in revoked {
                 let reason = Some("revoked in the system that it was imported from".into());
-                destroy_private_half(tx, SigningKeyRow { state: Revoked, reason, ..row })
-                    .and_then(|row| tx.save(&row))?;
+                let row = destroy_private_key(tx, SigningKeyRow { state: Revoked, reason, ..row })?;
+                tx.save(&row)?;
             }
             Ok(signer.or_else(|| {
                 live.iter().find(|(_, state)| *state == Active).map(|(key, _)| key.row.kid.clone())
@@ -189,9 +201,9 @@ impl Signing {
     }
 }
 
-/// Newest first, and at least one.
+/// Decrypts and checks every key. Returns at least one, newest first.
 fn open_all(call: &Call, import: &Import) -> Result<Vec<OpenedKey>> {
-    let naming = |key: &StoredKey, error: Error| {
+    let with_kid = |key: &StoredKey, error: Error| {
         let kid = text::printable(text::truncated(&key.kid, 256));
         call.note("kid", kid.as_str());
         error.context(format!("key {kid}"))
@@ -199,21 +211,21 @@ fn open_all(call: &Call, import: &Import) -> Result<Vec<OpenedKey>> {
     let mut rounds = 0;
     let mut kids = HashSet::new();
     for key in &import.keys {
-        rounds += key.cost().map_err(|error| naming(key, error))?;
+        rounds += key.validate().map_err(|error| with_kid(key, error))?;
         if !kids.insert(&key.kid) {
             refuse!(BadImport, "key {}: it is listed twice; keep one", key.kid);
         }
     }
-    if import.keys.is_empty() || rounds > MAX_ROUNDS_IN_ALL {
+    if import.keys.is_empty() || rounds > MAX_TOTAL_KDF_ROUNDS {
         refuse!(
             BadImport,
-            "keys is empty, or needs over {MAX_ROUNDS_IN_ALL} PBKDF2 rounds in all; send some keys, in several calls if need be"
+            "keys is empty, or needs over {MAX_TOTAL_KDF_ROUNDS} PBKDF2 rounds in all; send some keys, in several calls if need be"
         );
     }
     let opened = import
         .keys
         .iter()
-        .map(|key| key.open(import.master_password.as_ref()).map_err(|error| naming(key, error)));
+        .map(|key| key.open(import.master_password.as_ref()).map_err(|error| with_kid(key, error)));
     let mut opened = opened.collect::<Result<Vec<_>>>()?;
     opened.sort_by_key(|key| std::cmp::Reverse(key.created_at));
     Ok(opened)

@@ -1,4 +1,4 @@
-//! One key's way from birth to destruction.
+//! Generating, storing and destroying the keys of a set.
 
 use super::{REPLICA_LAG, Signing};
 use crate::crypto::asymmetric::PrivateKey;
@@ -19,7 +19,7 @@ pub(super) struct NewKey {
 impl NewKey {
     pub fn store(&self, tx: &mut Tx, state: SigningKeyState, known_at: Time) -> Result<()> {
         self.held.store(tx)?;
-        tx.insert(&SigningKeyRow { state, known_at: known_at, ..self.row.clone() })
+        tx.insert(&SigningKeyRow { state, known_at, ..self.row.clone() })
     }
 }
 
@@ -37,8 +37,9 @@ impl Signing {
         Ok(NewKey { row: SigningKeyRow { record_id: Some(held.id().into()), ..row }, held })
     }
 
-    /// When every verifier will have fetched a JWKS that was published now.
-    pub(super) fn caches_turn_over(&self) -> Time {
+    /// When every verifier's cached JWKS will have expired, so that all of them know a key that is published
+    /// now.
+    pub(super) fn jwks_caches_expire_at(&self) -> Time {
         Time::now().plus(self.settings.jwks_max_age.0 + REPLICA_LAG)
     }
 }
@@ -60,8 +61,8 @@ pub(super) fn public_row(set: &SigningSetRow, jwk: &PublicJwk) -> Result<Signing
     })
 }
 
-/// The same key, allowing for a token that it signs now under the set's present limit.
-pub(super) fn allowing_for_tokens(key: &SigningKeyRow, set: &SigningSetRow) -> SigningKeyRow {
+/// The key with `tokens_until` extended to cover a JWT signed now with the set's longest lifetime.
+pub(super) fn extended_for_new_jwts(key: &SigningKeyRow, set: &SigningSetRow) -> SigningKeyRow {
     let last_expiry = Time::now().plus(set.max_token_ttl.0 + REPLICA_LAG);
     SigningKeyRow { tokens_until: key.tokens_until.map(|until| until.max(last_expiry)), ..key.clone() }
 }
@@ -74,12 +75,14 @@ pub(super) fn is_published(key: &SigningKeyRow, now: Time) -> bool {
     }
 }
 
-pub(super) fn destroy_private_half(tx: &mut Tx, key: SigningKeyRow) -> Result<SigningKeyRow> {
-    key.record_id.iter().try_for_each(|id| Record::delete(tx, id))?;
+pub(super) fn destroy_private_key(tx: &mut Tx, key: SigningKeyRow) -> Result<SigningKeyRow> {
+    if let Some(id) = &key.record_id {
+        Record::delete(tx, id)?;
+    }
     Ok(SigningKeyRow { record_id: None, ..key })
 }
 
-pub(super) fn in_state(keys: &[SigningKeyRow], state: SigningKeyState) -> Result<&SigningKeyRow> {
+pub(super) fn key_in_state(keys: &[SigningKeyRow], state: SigningKeyState) -> Result<&SigningKeyRow> {
     keys.iter().find(|key| key.state == state).ok_or_else(|| {
         Code::Tampered.with_message(format!(
             "the set has no {} key, so its rows were changed from outside keyward; rotate it with force",

@@ -1,24 +1,24 @@
 //! Signing key sets: JWTs, and the JWKS that verifies them.
 
+mod cache;
 mod import;
+mod jwts;
 mod keys;
-mod loaded;
 mod rotation;
 mod sets;
 mod stored_key;
-mod tokens;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 
+pub use cache::Published;
 pub use import::{Import, Imported};
-pub use loaded::Published;
+pub use jwts::{SignRequest, SignedToken, Verdict, VerifyRequest};
 pub use rotation::{Revocation, Rotation, SigningKid};
 pub use sets::{NewSet, SetChange, SetList, SetView};
 pub use stored_key::StoredKey;
-pub use tokens::{SignRequest, SignedToken, Verdict, VerifyRequest};
 
 use crate::access::{Action, Owner, Resource};
 use crate::audit::Call;
@@ -29,10 +29,10 @@ use crate::support::cache::Cache;
 use crate::support::error::{Code, Error, Result};
 use crate::support::limits::check_name;
 use crate::support::time::Span;
-use loaded::Loaded;
+use cache::CachedSet;
 
-const CACHED_SETS: usize = 1024;
-/// Another replica may take this long to hear of a change.
+const MAX_CACHED_SETS: usize = 1024;
+/// Another replica may take this long to see a change.
 const REPLICA_LAG: Duration = Duration::from_secs(1);
 
 /// The `[signing]` table of the config.
@@ -54,17 +54,17 @@ pub struct Signing {
     custody: Arc<Custody>,
     settings: SigningSettings,
     default_cache_ttl: Span,
-    loaded: Arc<Cache<String, Arc<Loaded>>>,
+    cache: Arc<Cache<String, Arc<CachedSet>>>,
 }
 
 impl Signing {
     pub fn new(db: Db, custody: Arc<Custody>, settings: SigningSettings, default_cache_ttl: Span) -> Self {
-        let loaded = db.cache(CACHED_SETS, |change| match change {
+        let cache = db.cache(MAX_CACHED_SETS, |change| match change {
             Change::SigningSet(name) => Some(name),
             _ => None,
         });
         asymmetric::warm_up();
-        Self { db, custody, settings, default_cache_ttl, loaded }
+        Self { db, custody, settings, default_cache_ttl, cache }
     }
 }
 

@@ -1,9 +1,9 @@
-//! Rotating without breaking a verifier, and revoking at once.
+//! Rotation and revocation. A key is published as `next` before it signs, so that verifiers' caches have it.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::keys::{NewKey, allowing_for_tokens, destroy_private_half, in_state};
+use super::keys::{NewKey, destroy_private_key, extended_for_new_jwts, key_in_state};
 use super::{Signing, authorise, set_named};
 use crate::access::{Action, Owner};
 use crate::audit::{Call, SystemAction};
@@ -46,13 +46,13 @@ impl Signing {
     fn rotate_set(&self, call: &Call, seen: &SigningSetRow, force: bool) -> Result<SigningKid> {
         let keys = self.db.read(|tx| tx.signing_keys(&seen.id))?;
         if !force {
-            require_known(in_state(&keys, Next)?)?;
+            require_known_to_verifiers(key_in_state(&keys, Next)?)?;
         }
-        let spares = self.spares(seen, &keys)?;
+        let spares = self.generate_spares(seen, &keys)?;
         call.commit(&self.db, |tx| {
-            let (set, keys) = unchanged(tx, seen, &keys)?;
+            let (set, keys) = reread_if_unchanged(tx, seen, &keys)?;
             for old in keys.iter().filter(|key| key.state == Active) {
-                tx.save(&SigningKeyRow { state: Retired, ..allowing_for_tokens(old, &set) })?;
+                tx.save(&SigningKeyRow { state: Retired, ..extended_for_new_jwts(old, &set) })?;
             }
             let kid = self.promote(tx, &set, &keys, &spares)?;
             call.note("kid", kid.as_str()).note("algorithm", set.alg.as_str());
@@ -68,11 +68,14 @@ impl Signing {
         revocation: &Revocation,
     ) -> Result<SigningKid> {
         authorise(call, caller, Action::Write, name)?;
-        revocation.reason.iter().try_for_each(|reason| text::free_text("reason", reason))?;
+        if let Some(reason) = &revocation.reason {
+            text::check_free_text("reason", reason)?;
+        }
         retry_on_race(|| {
             let (seen, keys) = self.db.read(|tx| {
                 let set = set_named(tx, name)?;
-                tx.signing_keys(&set.id).map(|keys| (set, keys))
+                let keys = tx.signing_keys(&set.id)?;
+                Ok((set, keys))
             })?;
             let Some(key) = keys.iter().find(|key| key.kid == revocation.kid) else {
                 refuse!(
@@ -83,28 +86,32 @@ impl Signing {
             call.note("kid", key.kid.as_str())
                 .note("algorithm", key.alg.as_str())
                 .note("reason", revocation.reason.clone());
-            let spares =
-                if matches!(key.state, Active | Next) { self.spares(&seen, &keys)? } else { Vec::new() };
+            let spares = if matches!(key.state, Active | Next) {
+                self.generate_spares(&seen, &keys)?
+            } else {
+                Vec::new()
+            };
             call.commit(&self.db, |tx| {
-                let (set, keys) = unchanged(tx, &seen, &keys)?;
+                let (set, keys) = reread_if_unchanged(tx, &seen, &keys)?;
                 let reason = key.reason.clone().or(revocation.reason.clone());
-                destroy_private_half(tx, SigningKeyRow { state: Revoked, reason, ..key.clone() })
-                    .and_then(|key| tx.save(&key))?;
+                let revoked =
+                    destroy_private_key(tx, SigningKeyRow { state: Revoked, reason, ..key.clone() })?;
+                tx.save(&revoked)?;
                 match (key.state, spares.first()) {
                     (Active, _) => {
                         return self.promote(tx, &set, &keys, &spares).map(|kid| SigningKid { kid });
                     }
-                    (Next, Some(spare)) => spare.store(tx, Next, self.caches_turn_over())?,
+                    (Next, Some(spare)) => spare.store(tx, Next, self.jwks_caches_expire_at())?,
                     _ => {}
                 }
-                Ok(SigningKid { kid: in_state(&keys, Active)?.kid.clone() })
+                Ok(SigningKid { kid: key_in_state(&keys, Active)?.kid.clone() })
             })
         })
     }
 
-    /// The new next key, and for a set that has lost its next key, one in its place.
-    fn spares(&self, set: &SigningSetRow, keys: &[SigningKeyRow]) -> Result<Vec<NewKey>> {
-        let wanted = if in_state(keys, Next).is_ok() { 1 } else { 2 };
+    /// Generates the new next key. If the set has lost its next key, also generates one to become active.
+    fn generate_spares(&self, set: &SigningSetRow, keys: &[SigningKeyRow]) -> Result<Vec<NewKey>> {
+        let wanted = if key_in_state(keys, Next).is_ok() { 1 } else { 2 };
         (0..wanted).map(|_| self.generate(set)).collect()
     }
 
@@ -118,21 +125,23 @@ impl Signing {
     ) -> Result<String> {
         tx.save(&SigningSetRow { rotated_at: Time::now(), ..set.clone() })?;
         for (spare, state) in spares.iter().zip([Next, Active]) {
-            spare.store(tx, state, self.caches_turn_over())?;
+            spare.store(tx, state, self.jwks_caches_expire_at())?;
         }
-        if let [_, stand_in] = spares {
-            return Ok(stand_in.row.kid.clone());
+        if let [_, replacement] = spares {
+            return Ok(replacement.row.kid.clone());
         }
-        let next = in_state(keys, Next)?;
-        tx.save(&SigningKeyRow { state: Active, ..next.clone() }).map(|()| next.kid.clone())
+        let next = key_in_state(keys, Next)?;
+        tx.save(&SigningKeyRow { state: Active, ..next.clone() })?;
+        Ok(next.kid.clone())
     }
 
-    /// Rotates the sets that are due, and destroys the keys whose last token has expired.
-    pub fn tend(&self) -> Result<()> {
+    /// Rotates the sets that are due, and destroys the keys whose last JWT has expired.
+    pub fn rotate_and_expire(&self) -> Result<()> {
         let now = Time::now();
-        let (due, over) = self.db.read(|tx| Ok((tx.signing_sets_due(now)?, tx.signing_keys_over(now)?)))?;
+        let (due, expired) =
+            self.db.read(|tx| Ok((tx.signing_sets_due(now)?, tx.signing_keys_over(now)?)))?;
         let mut outcome =
-            if over.is_empty() { Ok(()) } else { self.db.write(Durability::Disk, |tx| expire(tx, now)) };
+            if expired.is_empty() { Ok(()) } else { self.db.write(Durability::Disk, |tx| expire(tx, now)) };
         for set in due {
             let call = Call::by_system(SystemAction::SigningRotate);
             match self.rotate_set(call.on_name(&set.name).note("reason", "schedule"), &set, false) {
@@ -151,7 +160,7 @@ impl Signing {
     }
 }
 
-fn require_known(next: &SigningKeyRow) -> Result<()> {
+fn require_known_to_verifiers(next: &SigningKeyRow) -> Result<()> {
     let wait = next.known_at.since(Time::now());
     if !wait.is_zero() {
         refuse!(
@@ -163,21 +172,22 @@ fn require_known(next: &SigningKeyRow) -> Result<()> {
     Ok(())
 }
 
-/// The set and its keys as they are now, provided that each key is in the state that was seen.
-fn unchanged(
+/// Reads the set and its keys again inside the commit, and fails as a race if a rotation or revocation came
+/// in between. Keys are generated outside the transaction, so two replicas could otherwise both rotate.
+fn reread_if_unchanged(
     tx: &mut Tx,
     seen: &SigningSetRow,
     keys: &[SigningKeyRow],
 ) -> Result<(SigningSetRow, Vec<SigningKeyRow>)> {
     let set = set_named(tx, &seen.name)?;
-    let now = tx.signing_keys(&set.id)?;
+    let current = tx.signing_keys(&set.id)?;
     let states =
         |keys: &[SigningKeyRow]| keys.iter().map(|key| (key.kid.clone(), key.state)).collect::<Vec<_>>();
-    if (&set.id, set.rotated_at) != (&seen.id, seen.rotated_at) || states(&now) != states(keys) {
+    if (&set.id, set.rotated_at) != (&seen.id, seen.rotated_at) || states(&current) != states(keys) {
         return Err(raced());
     }
     tx.announce(Change::SigningSet(set.name.clone()));
-    Ok((set, now))
+    Ok((set, current))
 }
 
 fn expire(tx: &mut Tx, now: Time) -> Result<()> {
@@ -187,8 +197,13 @@ fn expire(tx: &mut Tx, now: Time) -> Result<()> {
             call.on_name(&set.name);
         }
         call.note("kid", key.kid.as_str()).note("algorithm", key.alg.as_str()).record(tx)?;
-        let key = destroy_private_half(tx, key)?;
-        if key.imported { tx.save(&SigningKeyRow { state: Expired, ..key }) } else { tx.delete(&key) }?;
+        let key = destroy_private_key(tx, key)?;
+        if key.imported {
+            // The row stays, so that repeating the import does not bring the key back.
+            tx.save(&SigningKeyRow { state: Expired, ..key })?;
+        } else {
+            tx.delete(&key)?;
+        }
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::keys::{algorithm_named, allowing_for_tokens, destroy_private_half, in_state, is_published};
+use super::keys::{algorithm_named, destroy_private_key, extended_for_new_jwts, is_published, key_in_state};
 use super::{Signing, authorise, not_found, set_named};
 use crate::access::{Action, Owner, Resource};
 use crate::audit::Call;
@@ -15,7 +15,7 @@ use crate::support::error::{Result, refuse};
 use crate::support::page::Page;
 use crate::support::time::{Span, Time};
 
-const USUAL_MAX_TOKEN_TTL: Span = Span::seconds(86_400);
+const DEFAULT_MAX_TOKEN_TTL: Span = Span::seconds(86_400);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -95,16 +95,16 @@ impl Signing {
             cache_ttl: new.cache_ttl,
         };
         let set = settings.applied_to(self.new_set(name, new.alg, new.rsa_bits))?;
-        self.db.read(|tx| require_free(tx, name))?;
+        self.db.read(|tx| require_free_name(tx, name))?;
         retry_on_race(|| {
             let active = self.generate(&set)?;
             let next = self.generate(&set)?;
             call.note("kid", active.row.kid.as_str()).note("algorithm", set.alg.as_str()).commit(
                 &self.db,
                 |tx| {
-                    require_free(tx, name)?;
+                    require_free_name(tx, name)?;
                     tx.insert(&set)?;
-                    // No verifier can have a JWKS of this set without them.
+                    // The set is new, so no verifier can have cached a JWKS that lacks these keys.
                     active.store(tx, SigningKeyState::Active, Time::now())?;
                     next.store(tx, SigningKeyState::Next, Time::now())?;
                     view(tx, set.clone())
@@ -118,7 +118,7 @@ impl Signing {
         self.db.read(|tx| set_named(tx, name).and_then(|set| view(tx, set)))
     }
 
-    /// Those that the caller may read.
+    /// Lists the sets that the caller may read.
     pub fn list(&self, caller: &Owner, page: &Page) -> Result<SetList> {
         self.db.read(|tx| {
             let readable = |set: &SigningSetRow| caller.may(Action::Read, Resource::Signing(&set.name));
@@ -133,10 +133,13 @@ impl Signing {
         call.commit(&self.db, |tx| {
             let old = set_named(tx, name)?;
             let keys = tx.signing_keys(&old.id)?;
-            let active = in_state(&keys, SigningKeyState::Active)?;
-            // Tokens that were signed under a longer limit still need the key for as long.
-            tx.save(&allowing_for_tokens(active, &old))?;
-            active.record_id.iter().for_each(|id| tx.announce(Change::Record(id.clone())));
+            let active = key_in_state(&keys, SigningKeyState::Active)?;
+            // JWTs signed under the old limit, which may be longer, need the key published until they expire.
+            tx.save(&extended_for_new_jwts(active, &old))?;
+            if let Some(id) = &active.record_id {
+                // Evicts the cached private key, so that a new `cache_ttl` takes effect.
+                tx.announce(Change::Record(id.clone()));
+            }
             let set = change.applied_to(old)?;
             call.note("rotate_every", set.rotate_every.map(Span::as_seconds))
                 .note("max_token_ttl", set.max_token_ttl.as_seconds())
@@ -150,11 +153,11 @@ impl Signing {
     pub fn delete(&self, call: &Call, caller: &Owner, name: &str) -> Result<()> {
         authorise(call, caller, Action::Write, name)?;
         call.commit(&self.db, |tx| {
-            // Unchecked, since this is how to get rid of a set that was tampered with.
+            // The row's MAC is not checked, so that a set that was tampered with can still be deleted.
             let set = tx.unchecked_signing_set(name)?.ok_or_else(not_found)?.unchecked;
             tx.announce(Change::SigningSet(name.into()));
             for key in tx.signing_keys(&set.id)? {
-                destroy_private_half(tx, key)?;
+                destroy_private_key(tx, key)?;
             }
             tx.delete_signing_keys(&set.id)?;
             tx.delete(&set)
@@ -168,7 +171,7 @@ impl Signing {
             alg: algorithm.name().into(),
             rsa_bits: rsa_bits.unwrap_or(RSA_SIZES[0]).into(),
             rotate_every: None,
-            max_token_ttl: USUAL_MAX_TOKEN_TTL.whole_seconds(),
+            max_token_ttl: DEFAULT_MAX_TOKEN_TTL.whole_seconds(),
             cache_ttl: self.default_cache_ttl.whole_seconds(),
             rotated_at: Time::now(),
             created_at: Time::now(),
@@ -195,7 +198,7 @@ impl SetChange {
     }
 }
 
-fn require_free(tx: &mut Tx, name: &str) -> Result<()> {
+fn require_free_name(tx: &mut Tx, name: &str) -> Result<()> {
     if tx.signing_set(name)?.is_some() {
         refuse!(SigningSetExists, "a signing key set of that name exists; rotate it, or choose another name");
     }
@@ -205,7 +208,7 @@ fn require_free(tx: &mut Tx, name: &str) -> Result<()> {
 fn view(tx: &mut Tx, set: SigningSetRow) -> Result<SetView> {
     let keys = tx.signing_keys(&set.id)?;
     let now = Time::now();
-    let kid = in_state(&keys, SigningKeyState::Active).ok().map(|key| key.kid.clone());
+    let kid = key_in_state(&keys, SigningKeyState::Active).ok().map(|key| key.kid.clone());
     let keys = keys.into_iter().map(|key| {
         let retired = key.state == SigningKeyState::Retired;
         SigningKeyView {

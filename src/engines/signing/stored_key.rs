@@ -17,7 +17,7 @@ use crate::support::metrics::METRICS;
 use crate::support::text;
 use crate::support::time::Time;
 
-const MAX_KID: usize = 256;
+const MAX_KID_LEN: usize = 256;
 
 /// Fields beyond these are ignored, since real exports carry more.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -33,12 +33,13 @@ pub struct StoredKey {
     created_at: Option<f64>,
     is_active: Option<bool>,
     /// In place of `isActive`.
-    status: Option<Standing>,
+    status: Option<KeyStatus>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Standing {
+#[schema(as = Standing)]
+pub enum KeyStatus {
     Active,
     Overlap,
     Revoked,
@@ -62,12 +63,12 @@ secret_key! {
     ExportKey
 }
 
-/// A stored key whose halves have been seen to match.
+/// An imported key whose private key and public JWK have been checked to match.
 pub(super) struct OpenedKey {
     pub private: PrivateKey,
     pub algorithm: Algorithm,
     pub jwk: PublicJwk,
-    pub standing: Standing,
+    pub status: KeyStatus,
     pub created_at: Time,
 }
 
@@ -76,12 +77,15 @@ impl StoredKey {
         self.encrypted_private_key.is_some()
     }
 
-    /// What can be refused before any work is spent. Returns the PBKDF2 rounds that opening it takes.
-    pub(super) fn cost(&self) -> Result<u64> {
-        if self.kid.is_empty() || self.kid.len() > MAX_KID || self.kid.chars().any(text::steers_display) {
+    /// Makes the checks that need no decryption. Returns the PBKDF2 rounds that opening it takes.
+    pub(super) fn validate(&self) -> Result<u64> {
+        if self.kid.is_empty()
+            || self.kid.len() > MAX_KID_LEN
+            || self.kid.chars().any(text::is_display_control)
+        {
             refuse!(
                 BadImport,
-                "its kid is empty, over {MAX_KID} bytes or holds a control character; check the export"
+                "its kid is empty, over {MAX_KID_LEN} bytes or holds a control character; check the export"
             );
         }
         if self.kid.contains(char::REPLACEMENT_CHARACTER) {
@@ -145,16 +149,16 @@ impl StoredKey {
         {
             refuse!(BadImport, "its publicJWK does not match its private key or its kid; check the export");
         }
-        let flagged = if self.is_active == Some(true) { Standing::Active } else { Standing::Overlap };
+        let from_flag = if self.is_active == Some(true) { KeyStatus::Active } else { KeyStatus::Overlap };
         let created_at = self
             .created_at
             .map_or(Time::now(), |millis| Time::from_millis(millis as i64).clamp(Time::EPOCH, Time::now()));
-        Ok(OpenedKey { private, algorithm, jwk, standing: self.status.unwrap_or(flagged), created_at })
+        Ok(OpenedKey { private, algorithm, jwk, status: self.status.unwrap_or(from_flag), created_at })
     }
 }
 
 impl EncryptedData {
-    /// The format takes an empty one for none.
+    /// The format treats empty associated data as absent.
     fn aad(&self) -> Option<&Base64> {
         self.aad.as_ref().filter(|aad| !aad.is_empty())
     }

@@ -33,17 +33,17 @@ pub struct Envelope<'a> {
     pub sender: Cow<'a, str>,
     sym_algorithm: Cow<'a, str>,
     #[serde(skip_serializing)]
-    ciphertext: Exact,
+    ciphertext: StrictBase64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub metadata: Option<Cow<'a, str>>,
-    #[serde(deserialize_with = "few")]
+    #[serde(deserialize_with = "deserialize_recipients")]
     pub recipients: BTreeMap<String, Wrap>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Wrap {
-    salt: Exact,
-    wrapped_dek: Exact,
+    salt: StrictBase64,
+    wrapped_dek: StrictBase64,
 }
 
 impl<'a> Envelope<'a> {
@@ -62,13 +62,13 @@ impl<'a> Envelope<'a> {
             let salt = random::bytes::<32>().to_vec();
             let wrapped_dek =
                 aead::encrypt_joined(&wrapping_key(&shared, &salt, sender, name), &[], key.expose())?;
-            Ok((name.to_owned(), Wrap { salt: Exact(salt), wrapped_dek: Exact(wrapped_dek) }))
+            Ok((name.to_owned(), Wrap { salt: StrictBase64(salt), wrapped_dek: StrictBase64(wrapped_dek) }))
         };
         let envelope = Self {
             version: VERSION,
             sender: sender.into(),
             sym_algorithm: CIPHER.into(),
-            ciphertext: Exact(aead::encrypt_joined(
+            ciphertext: StrictBase64(aead::encrypt_joined(
                 &key,
                 metadata.unwrap_or_default().as_bytes(),
                 plaintext,
@@ -76,7 +76,8 @@ impl<'a> Envelope<'a> {
             metadata: metadata.filter(|text| !text.is_empty()).map(Into::into),
             recipients: recipients.iter().map(wrap_for).collect::<Result<_>>()?,
         };
-        // Serde would search megabytes of base64 for something to escape.
+        // The ciphertext is appended by hand, because serde would scan megabytes of base64 for characters to
+        // escape.
         let mut rest = serde_json::to_vec(&envelope).map_err(Error::internal)?;
         rest.pop();
         Ok([&rest[..], br#","ciphertext":""#, to_base64(&envelope.ciphertext.0).as_bytes(), br#""}"#]
@@ -85,7 +86,7 @@ impl<'a> Envelope<'a> {
 
     pub fn parse(json: &[u8]) -> Result<Self> {
         #[derive(Deserialize)]
-        struct Versioned {
+        struct VersionField {
             version: u64,
         }
         match serde_json::from_slice::<Self>(json) {
@@ -96,7 +97,7 @@ impl<'a> Envelope<'a> {
             {
                 Ok(envelope)
             }
-            _ if serde_json::from_slice(json).is_ok_and(|Versioned { version }| version > VERSION) => {
+            _ if serde_json::from_slice(json).is_ok_and(|VersionField { version }| version > VERSION) => {
                 refuse!(
                     BadEnvelope,
                     "the envelope is of a later version than {VERSION}; open it with a newer release"
@@ -113,8 +114,9 @@ impl<'a> Envelope<'a> {
         MessageKey::from_slice(&aead::decrypt_joined(&key, &[], &wrapped_dek.0)?)
     }
 
-    /// Those of the right lengths, since each of many keys may have to be tried on an entry.
-    pub fn has_sound_entry(&self, recipient: &str) -> bool {
+    /// Whether the entry's fields have the right lengths. Many keys may be tried on one entry, so an
+    /// oversized one must be refused first.
+    pub fn has_well_formed_entry(&self, recipient: &str) -> bool {
         self.recipients.get(recipient).is_some_and(|wrap| {
             (wrap.salt.0.len(), wrap.wrapped_dek.0.len()) == (32, aead::NONCE_LEN + 32 + aead::TAG_LEN)
         })
@@ -129,7 +131,7 @@ fn wrapping_key(shared: &[u8], salt: &[u8], sender: &str, recipient: &str) -> Wr
     mac::hkdf(shared, Some(salt), format!("metacrypt-user-v1:{sender}:{recipient}").as_bytes())
 }
 
-/// The one answer to every envelope that does not open, whatever the cause.
+/// The same error for every envelope that does not open, so that the cause is not revealed.
 pub fn undecryptable() -> Error {
     METRICS.count_failed_decryption("envelope");
     Code::BadEnvelope.with_message(
@@ -137,26 +139,28 @@ pub fn undecryptable() -> Error {
     )
 }
 
-/// Base64 in its one standard spelling, so that no changed character goes unnoticed.
-struct Exact(Vec<u8>);
+/// Accepts only standard, padded base64, so that no changed character goes unnoticed.
+struct StrictBase64(Vec<u8>);
 
-impl Serialize for Exact {
+impl Serialize for StrictBase64 {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&to_base64(&self.0))
     }
 }
 
-impl<'de> Deserialize<'de> for Exact {
+impl<'de> Deserialize<'de> for StrictBase64 {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         parse_text(deserializer, from_strict_base64)?.map(Self).ok_or_else(|| de::Error::custom("not base64"))
     }
 }
 
 /// Stops at the limit, so that memory does not grow with a list that would be refused anyway.
-fn few<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, Wrap>, D::Error> {
-    struct Few;
+fn deserialize_recipients<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<BTreeMap<String, Wrap>, D::Error> {
+    struct RecipientsVisitor;
 
-    impl<'de> de::Visitor<'de> for Few {
+    impl<'de> de::Visitor<'de> for RecipientsVisitor {
         type Value = BTreeMap<String, Wrap>;
 
         fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
@@ -173,5 +177,5 @@ fn few<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, Wr
             Ok(all)
         }
     }
-    deserializer.deserialize_map(Few)
+    deserializer.deserialize_map(RecipientsVisitor)
 }

@@ -1,4 +1,4 @@
-//! Users' key pairs: the three ways in which one is made, and looking them up.
+//! Users' key pairs: looking them up, and creating them by registration, by an admin or on first use.
 
 use std::sync::Arc;
 
@@ -46,24 +46,25 @@ pub struct UserList {
 }
 
 /// A key pair that is not yet stored.
-pub(super) struct NewPair {
+pub(super) struct NewKeyPair {
     held: Held,
     pub row: UserKeyRow,
 }
 
-impl NewPair {
+impl NewKeyPair {
     pub fn store(&self, tx: &mut Tx, mount: &MountRow) -> Result<()> {
         let mounted = tx.mount(&mount.name)?.is_some_and(|now| now.id == mount.id);
         if !mounted || tx.principal(&self.row.principal_id)?.is_none() {
             return Err(raced());
         }
-        self.held.store(tx).and_then(|()| tx.insert(&self.row))
+        self.held.store(tx)?;
+        tx.insert(&self.row)
     }
 }
 
 impl Users {
     pub fn register(&self, call: &Call, caller: &Owner, mount: &str) -> Result<UserKey> {
-        self.give_key(call, mount, &caller.actor.name, Some(caller.id()))
+        self.ensure_key(call, mount, &caller.actor.name, Some(caller.id()))
     }
 
     pub fn provision(&self, call: &Call, _: &Admin, mount: &str, username: &str) -> Result<UserKey> {
@@ -73,15 +74,21 @@ impl Users {
                 "username is not a name that a principal can have; `keyward principal list` shows them"
             );
         }
-        self.give_key(call, mount, username, None)
+        self.ensure_key(call, mount, username, None)
     }
 
-    fn give_key(&self, call: &Call, mount: &str, username: &str, must_be: Option<&str>) -> Result<UserKey> {
+    fn ensure_key(
+        &self,
+        call: &Call,
+        mount: &str,
+        username: &str,
+        expected_id: Option<&str>,
+    ) -> Result<UserKey> {
         retry_on_race(|| {
             let (mount, principal) =
                 self.db.read(|tx| Ok((mount_named(call, tx, mount)?, principal_named(tx, username)?)))?;
-            if must_be.is_some_and(|id| id != principal.id) {
-                return Err(deleted_meanwhile());
+            if expected_id.is_some_and(|id| id != principal.id) {
+                return Err(caller_was_deleted());
             }
             call.note("username", principal.name.as_str());
             let key = self.keys_for(call, &mount, &[principal], false)?.remove(0);
@@ -104,7 +111,8 @@ impl Users {
         let after = page.after_name()?;
         let limit = page.limit()?;
         let found = self.db.read(|tx| {
-            mount_named(call, tx, mount).and_then(|mount| tx.current_user_keys(&mount.id, &after, limit))
+            let mount = mount_named(call, tx, mount)?;
+            tx.current_user_keys(&mount.id, &after, limit)
         })?;
         Ok(UserList {
             users: found.items.into_iter().map(|key| key.name).collect(),
@@ -124,15 +132,15 @@ impl Users {
             principals.iter().map(|each| tx.current_user_key(&mount.id, &each.id)).collect::<Result<Vec<_>>>()
         };
         let mut keys = self.db.read(current)?;
-        let lacking = principals.iter().zip(&keys).filter(|(_, key)| key.is_none());
-        let new = lacking
-            .map(|(principal, _)| self.new_pair(mount, principal, auto_provisioned))
+        let without_key = principals.iter().zip(&keys).filter(|(_, key)| key.is_none());
+        let new = without_key
+            .map(|(principal, _)| self.new_key_pair(mount, principal, auto_provisioned))
             .collect::<Result<Vec<_>>>()?;
         if !new.is_empty() {
             keys = call.commit(&self.db, |tx| {
                 let mut made = Vec::new();
                 for pair in &new {
-                    // Of two first calls at once, the later one takes the earlier one's key.
+                    // A concurrent call may have created the key meanwhile. If so, use that one.
                     if tx.current_user_key(&mount.id, &pair.row.principal_id)?.is_none() {
                         pair.store(tx, mount)?;
                         made.push(pair.row.name.as_str());
@@ -145,12 +153,12 @@ impl Users {
         keys.into_iter().map(|key| key.ok_or_else(raced)).collect()
     }
 
-    pub(super) fn new_pair(
+    pub(super) fn new_key_pair(
         &self,
         mount: &MountRow,
         principal: &PrincipalRow,
         auto_provisioned: bool,
-    ) -> Result<NewPair> {
+    ) -> Result<NewKeyPair> {
         let pair = match mount.key_algorithm {
             KeyAlgorithm::X25519 => ExchangePair::x25519(),
             KeyAlgorithm::P256 => ExchangePair::p256()?,
@@ -168,7 +176,7 @@ impl Users {
             auto_provisioned,
             created_at: Time::now(),
         };
-        Ok(NewPair { held, row })
+        Ok(NewKeyPair { held, row })
     }
 
     /// Fails as a race if the key has been destroyed since its row was read.
@@ -188,7 +196,8 @@ impl Users {
     }
 }
 
-/// Deletes both halves. The row may be forged, so the record that it names must name it in turn.
+/// Deletes the row and its private key. The row may be forged, so the record is deleted only if its kind and
+/// owner match the row.
 pub(super) fn erase(tx: &mut Tx, key: &UserKeyRow) -> Result<()> {
     let owner = record_owner(&key.mount_id, &key.principal_id);
     let record = tx.unchecked_record(&key.id)?.map(|stored| stored.unchecked);
@@ -202,7 +211,7 @@ fn record_owner(mount_id: &str, principal_id: &str) -> String {
     format!("{mount_id}/{principal_id}")
 }
 
-/// Of everyone who has had this name, newest first.
+/// The keys of every principal that has had this name, newest first.
 pub(super) fn keys_named(tx: &mut Tx, mount: &MountRow, name: &str) -> Result<Vec<UserKeyRow>> {
     if is_name(name.trim(), b"@+") { tx.user_keys_named(&mount.id, &folded(name)) } else { Ok(Vec::new()) }
 }
@@ -220,10 +229,10 @@ pub(super) fn view(tx: &mut Tx, mount: &MountRow, key: UserKeyRow) -> Result<Use
 }
 
 pub(super) fn own_principal(tx: &mut Tx, caller: &Owner) -> Result<PrincipalRow> {
-    tx.principal(caller.id())?.ok_or_else(deleted_meanwhile)
+    tx.principal(caller.id())?.ok_or_else(caller_was_deleted)
 }
 
-fn deleted_meanwhile() -> Error {
+fn caller_was_deleted() -> Error {
     Code::Unauthenticated.with_message("the caller was deleted during this call; ask an admin")
 }
 

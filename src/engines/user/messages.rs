@@ -20,7 +20,7 @@ use crate::support::limits::{MAX_RECIPIENTS, check_plaintext, is_name};
 use crate::support::text;
 
 /// Small enough for the largest envelope to fit a body.
-const MAX_METADATA: usize = 256 << 10;
+const MAX_METADATA_LEN: usize = 256 << 10;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -98,11 +98,13 @@ impl Users {
         let (plaintext, key) = self.open(call, caller, &mount, &envelope)?;
         let mut names = request.recipients.as_ref().map(|names| names.0.clone()).unwrap_or_default();
         let mut dropped = Vec::new();
-        for name in envelope.recipients.keys().filter(|_| request.recipients.is_none()) {
-            if self.is_genuine(&mount, &envelope, name, &key)? {
-                names.push(name.clone());
-            } else {
-                dropped.push(text::truncated(name, 128).into());
+        if request.recipients.is_none() {
+            for name in envelope.recipients.keys() {
+                if self.is_authentic_entry(&mount, &envelope, name, &key)? {
+                    names.push(name.clone());
+                } else {
+                    dropped.push(text::truncated(name, 128).into());
+                }
             }
         }
         if !dropped.is_empty() {
@@ -123,22 +125,23 @@ impl Users {
         metadata: Option<&str>,
     ) -> Result<Sealed> {
         check_plaintext(plaintext.len())?;
-        if metadata.is_some_and(|text| text.len() > MAX_METADATA) {
+        if metadata.is_some_and(|text| text.len() > MAX_METADATA_LEN) {
             refuse!(TooLarge, "the metadata is over the limit of 256 KiB; put it in the plaintext");
         }
         retry_on_race(|| {
             let (mount, mut everyone) = self.db.read(|tx| {
                 let mount = mount_named(call, tx, mount)?;
-                recipients(tx, caller, &mount, names).map(|found| (mount, found))
+                let found = recipients(tx, caller, &mount, names)?;
+                Ok((mount, found))
             })?;
             let addressed: Vec<_> = everyone.iter().map(|principal| principal.name.clone()).collect();
             call.note("recipients", addressed.clone());
-            let place = everyone.iter().position(|principal| principal.id == caller.id());
-            if place.is_none() {
+            let own_index = everyone.iter().position(|principal| principal.id == caller.id());
+            if own_index.is_none() {
                 everyone.push(self.db.read(|tx| own_principal(tx, caller))?);
             }
             let keys = self.keys_for(call, &mount, &everyone, true)?;
-            let own = &keys[place.unwrap_or(addressed.len())];
+            let own = &keys[own_index.unwrap_or(addressed.len())];
             let opened = self.private_key(own)?;
             let to: Vec<_> =
                 keys[..addressed.len()].iter().map(|key| (key.name.as_str(), &key.public_key[..])).collect();
@@ -181,7 +184,7 @@ impl Users {
         entry: &str,
         principal_id: &str,
     ) -> Result<Option<MessageKey>> {
-        if !envelope.has_sound_entry(entry) {
+        if !envelope.has_well_formed_entry(entry) {
             return Ok(None);
         }
         retry_on_race(|| {
@@ -199,16 +202,18 @@ impl Users {
     /// Whether the sender gave `key` to the principal who now has this entry's name. Nothing
     /// authenticates the list of entries, so anyone who had the envelope could have added one, or
     /// copied one in from another envelope.
-    fn is_genuine(
+    fn is_authentic_entry(
         &self,
         mount: &MountRow,
         envelope: &Envelope,
         entry: &str,
         key: &MessageKey,
     ) -> Result<bool> {
-        let principal = self.db.read(|tx| principal_if_any(tx, entry))?;
-        let Some(principal) = principal.filter(|_| envelope.has_sound_entry(entry)) else { return Ok(false) };
-        // A key whose row was tampered with is an error, and no reason to leave its owner out.
+        let principal = self.db.read(|tx| find_principal(tx, entry))?;
+        let Some(principal) = principal.filter(|_| envelope.has_well_formed_entry(entry)) else {
+            return Ok(false);
+        };
+        // Read only to check the row's MAC. Tampering must be an error, and not silently drop this recipient.
         self.db.read(|tx| tx.current_user_key(&mount.id, &principal.id))?;
         let found = match self.message_key_as_sender(mount, envelope, entry, &principal.id)? {
             None => self.message_key(mount, envelope, entry, &principal.id)?,
@@ -217,7 +222,8 @@ impl Users {
         Ok(found.is_some_and(|found| openssl::memcmp::eq(found.expose(), key.expose())))
     }
 
-    /// The other side of the same exchange, which still works when the recipient's private key is gone.
+    /// Unwraps an entry with the sender's private key and the recipient's public key. That gives the same
+    /// shared secret, and still works after the recipient's private key is destroyed.
     fn message_key_as_sender(
         &self,
         mount: &MountRow,
@@ -238,14 +244,14 @@ impl Users {
         &self,
         envelope: &Envelope,
         entry: &str,
-        private_halves: &[UserKeyRow],
-        public_halves: &[UserKeyRow],
+        private_keys: &[UserKeyRow],
+        public_keys: &[UserKeyRow],
     ) -> Result<Option<MessageKey>> {
-        for key in private_halves {
+        for key in private_keys {
             let opened = self.private_key(key)?;
             let private = opened.prepared(ExchangeKey::parse)?;
             let found =
-                public_halves.iter().find_map(|other| envelope.unwrap(entry, private, &other.public_key));
+                public_keys.iter().find_map(|other| envelope.unwrap(entry, private, &other.public_key));
             if found.is_some() {
                 return Ok(found);
             }
@@ -254,7 +260,7 @@ impl Users {
     }
 }
 
-/// Policy comes first and for all of them, so that a refusal tells nothing of who exists.
+/// Checks the policy for every name before looking any up, so that a refusal does not reveal who exists.
 fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -> Result<Vec<PrincipalRow>> {
     if names.is_empty() || names.len() > MAX_RECIPIENTS {
         refuse!(
@@ -265,11 +271,11 @@ fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -
     let mut names: Vec<_> = names.iter().map(|name| folded(text::truncated(name, 256))).collect();
     names.sort();
     names.dedup();
-    names.iter().try_for_each(|name| {
-        caller.require_not_denied(Action::Write, Resource::Recipient(&mount.name, name))
-    })?;
+    for name in &names {
+        caller.require_not_denied(Action::Write, Resource::Recipient(&mount.name, name))?;
+    }
     let find = |name: &String| {
-        principal_if_any(tx, name)?.ok_or_else(|| {
+        find_principal(tx, name)?.ok_or_else(|| {
             let name = text::printable(text::redact_api_token(name));
             Code::UnknownRecipient.with_message(format!(
                 "recipient not found: {name}; check the name, or have an admin create that principal"
@@ -279,7 +285,7 @@ fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -
     names.iter().map(find).collect()
 }
 
-fn principal_if_any(tx: &mut Tx, name: &str) -> Result<Option<PrincipalRow>> {
+fn find_principal(tx: &mut Tx, name: &str) -> Result<Option<PrincipalRow>> {
     match is_name(name, b"@+").then(|| principal_named(tx, name)) {
         Some(Err(error)) if error.code == Code::PrincipalNotFound => Ok(None),
         found => found.transpose(),

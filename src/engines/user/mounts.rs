@@ -75,7 +75,8 @@ impl Users {
             if tx.mount(&row.name)?.is_some() {
                 refuse!(MountExists, "a mount of that name exists; use it, or choose another name");
             }
-            tx.insert(&row).map(|()| row.into())
+            tx.insert(&row)?;
+            Ok(row.into())
         })
     }
 
@@ -96,7 +97,7 @@ impl Users {
             let stored = if is_name(name, b"") { tx.unchecked_mount(name)? } else { None };
             let stored = stored.ok_or_else(no_mount)?;
             call.on_name(name);
-            // Force is also how to get rid of a mount that was tampered with.
+            // With force the row's MAC is not checked, so that a mount that was tampered with can be deleted.
             let mount = if force { stored.unchecked } else { tx.check(stored)? };
             loop {
                 let keys = tx.some_unchecked_user_keys(&mount.id)?;
@@ -104,8 +105,8 @@ impl Users {
                     return tx.delete(&mount);
                 }
                 for key in keys {
-                    let is_spent = tx.is_genuine(&key) && key.unchecked.state == UserKeyState::Destroyed;
-                    if !is_spent && !force {
+                    let is_destroyed = tx.is_genuine(&key) && key.unchecked.state == UserKeyState::Destroyed;
+                    if !is_destroyed && !force {
                         refuse!(LastHolder, "the mount holds private keys, without which no envelope made with it opens; delete it with force to lose them");
                     }
                     erase(tx, &key.unchecked)?;

@@ -1,4 +1,5 @@
-//! The ends of a private key. Its public half always stays, for the envelopes that it sent.
+//! Rotating and destroying users' private keys. The public key is always kept, because recipients need it to
+//! open the envelopes that were sent with it.
 
 use std::time::Duration;
 
@@ -16,11 +17,11 @@ use crate::store::{Tx, UserKeyRow};
 use crate::support::error::{Result, refuse};
 use crate::support::limits::is_name;
 
-// An envelope names no key, so opening it may take a try of each of the recipient's keys with each
-// of the sender's. These bound the two lists.
-const MAX_RETAINED: usize = 32;
-const ROTATIONS_AT_ONCE: u32 = 100;
-const THEN_ONE_EVERY: Duration = Duration::from_secs(6 * 3600);
+// An envelope names no key, so opening it may mean trying each of the recipient's private keys with each of
+// the sender's public keys. The first limit bounds the private keys, and the rate limit the public ones.
+const MAX_RETAINED_KEYS: usize = 32;
+const ROTATION_BURST: u32 = 100;
+const ROTATION_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -58,10 +59,10 @@ impl Users {
         retry_on_race(|| {
             let (mount, principal) =
                 self.db.read(|tx| Ok((mount_named(call, tx, mount)?, own_principal(tx, caller)?)))?;
-            let new = self.new_pair(&mount, &principal, false)?;
+            let new = self.new_key_pair(&mount, &principal, false)?;
             call.note("retain", rotation.retain).commit(&self.db, |tx| {
                 let old = tx.current_user_key(&mount.id, caller.id())?.ok_or_else(no_key)?;
-                throttle::spend(tx, &format!("rotate:{}:{}", mount.id, caller.id()), ROTATIONS_AT_ONCE, THEN_ONE_EVERY)?;
+                throttle::spend(tx, &format!("rotate:{}:{}", mount.id, caller.id()), ROTATION_BURST, ROTATION_INTERVAL)?;
                 if rotation.retain {
                     tx.save(&UserKeyRow { state: Retained, ..old })?;
                 } else {
@@ -69,8 +70,8 @@ impl Users {
                 }
                 new.store(tx, &mount)?;
                 let view = view(tx, &mount, new.row.clone())?;
-                if view.retained > MAX_RETAINED {
-                    refuse!(TooManyRetained, "{MAX_RETAINED} old keys are retained, which is the limit; re-encrypt your envelopes and drop those keys first");
+                if view.retained > MAX_RETAINED_KEYS {
+                    refuse!(TooManyRetained, "{MAX_RETAINED_KEYS} old keys are retained, which is the limit; re-encrypt your envelopes and drop those keys first");
                 }
                 Ok(view)
             })
@@ -88,7 +89,7 @@ impl Users {
         })
     }
 
-    /// Every private key under that name, those of deleted principals too.
+    /// Destroys every private key under that name, including those of deleted principals.
     pub fn delete_user(&self, call: &Call, _: &Admin, mount: &str, username: &str) -> Result<Dropped> {
         call.commit(&self.db, |tx| {
             let mount = mount_named(call, tx, mount)?;
@@ -99,7 +100,7 @@ impl Users {
             let mut destroyed = 0;
             for key in tx.unchecked_user_keys_named(&mount.id, &name)? {
                 if !tx.is_genuine(&key) {
-                    // It would keep its user from ever getting another key.
+                    // A row that fails its MAC check would block its user from ever getting another key.
                     erase(tx, &key.unchecked)?;
                     destroyed += 1;
                 } else if key.unchecked.state != Destroyed {
@@ -114,11 +115,14 @@ impl Users {
         })
     }
 
-    /// A deleted principal's keys are kept, out of everyone's reach, until an admin destroys them.
+    /// A deleted principal's keys are kept, but nobody can use them, until an admin destroys them.
     pub fn orphan_keys_of(tx: &mut Tx, principal_id: &str) -> Result<()> {
-        let mut held =
-            tx.user_keys_of(principal_id)?.into_iter().filter(|key| matches!(key.state, Current | Retained));
-        held.try_for_each(|key| tx.save(&UserKeyRow { state: Orphaned, ..key }))
+        for key in tx.user_keys_of(principal_id)? {
+            if matches!(key.state, Current | Retained) {
+                tx.save(&UserKeyRow { state: Orphaned, ..key })?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use super::koi::KoiFiles;
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::files::{self, Draft};
+use crate::support::files::{self, AtomicFile};
 use crate::support::text;
 
 use crate::unlock::{Protected, SlotTable};
@@ -158,7 +158,7 @@ impl Folder {
             self.write_table(&pair.table)?;
             pair.unfinished = false;
         }
-        for draft in files::drafts_in(&self.path) {
+        for draft in files::temp_files_in(&self.path) {
             fs::remove_file(&draft).map_err(|cause| files::failure("delete", &draft, cause))?;
         }
         Ok(())
@@ -166,9 +166,9 @@ impl Folder {
 
     pub fn write_certificate(&self, pem: &str) -> Result<()> {
         let path = self.path.join(CERTIFICATE_FILE);
-        let mut draft = Draft::beside(&path)?;
+        let mut draft = AtomicFile::beside(&path)?;
         draft.write_all(pem.as_bytes()).map_err(|cause| files::failure("write", &path, cause))?;
-        draft.keep_unless_taken()
+        draft.persist_if_absent()
     }
 
     pub fn bytes(&self, name: &str) -> Result<Option<Vec<u8>>> {

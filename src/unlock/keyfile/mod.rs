@@ -50,7 +50,7 @@ impl KeyFile {
         first: NewSlot,
         show: impl FnOnce(&AddedSlot) -> Result<()>,
     ) -> Result<()> {
-        files::create_lasting_folder(&self.path)?;
+        files::create_durable_folder(&self.path)?;
         let folder = Folder::lock(&self.path)?;
         folder.require_writable()?;
         let taken = |name| {

@@ -7,7 +7,7 @@ use openssl::sign::Signer;
 
 use super::*;
 use crate::crypto::pki::file_in_field;
-use crate::crypto::pki::kdf::{Hash, Kdf, Method, Purpose};
+use crate::crypto::pki::kdf::{Hash, Kdf, KdfPurpose, Method};
 use crate::support::encoding::to_base64;
 
 const LEGACY: &str = "-provider default -provider legacy";
@@ -39,9 +39,9 @@ fn ed25519() {
 }
 
 fn assert_forms_agree(algorithm: &str, name: &str, own_forms: &[&str]) {
-    let bench = Bench::new(algorithm);
-    let pkcs8 = bench.pkcs8();
-    let spki = bench.openssl("pkey -in key -pubout -outform DER");
+    let fixture = Fixture::new(algorithm);
+    let pkcs8 = fixture.pkcs8();
+    let spki = fixture.openssl("pkey -in key -pubout -outform DER");
     let mut commands = vec![
         "pkey -text",
         "pkcs8 -topk8 -nocrypt -outform DER",
@@ -51,20 +51,20 @@ fn assert_forms_agree(algorithm: &str, name: &str, own_forms: &[&str]) {
     if !own_forms.is_empty() {
         commands.push("pkey -traditional -aes256 -passout pass:sésame");
     }
-    let written = |command: &&str| (command.to_string(), bench.openssl(&format!("{command} -in key")));
+    let written = |command: &&str| (command.to_string(), fixture.openssl(&format!("{command} -in key")));
     let mut files: Vec<_> = commands.iter().chain(own_forms).map(written).collect();
     files.push(("v2".into(), pkcs8_v2(&pkcs8, &spki)));
-    files.push(("PKCS#12".into(), bench.pkcs12("sésame", "")));
-    files.push(("old PKCS#12".into(), bench.pkcs12("sésame", "-legacy")));
+    files.push(("PKCS#12".into(), fixture.pkcs12("sésame", "")));
+    files.push(("old PKCS#12".into(), fixture.pkcs12("sésame", "-legacy")));
 
-    let certificate = bench.text("cert");
+    let certificate = fixture.text("cert");
     let passphrase = Passphrase::new("sésame");
     for (form, file) in files {
         let pair = CertifiedKey::read(certificate.as_bytes(), &file, Some(&passphrase)).expect(&form);
         assert_eq!(pair.chain_pem, certificate, "{name}, {form}");
         for key in [pair.key, read_key(&file, Some("sésame")).expect(&form)] {
             assert_eq!(key.pkcs8_der(), pkcs8, "{name}, {form}");
-            assert_eq!(*key.pkcs8_pem(), bench.text("key"));
+            assert_eq!(*key.pkcs8_pem(), fixture.text("key"));
             assert_eq!(key.fingerprint(), hex::encode(sha256(&spki)));
             assert_eq!(key.algorithm(), name);
         }
@@ -73,7 +73,7 @@ fn assert_forms_agree(algorithm: &str, name: &str, own_forms: &[&str]) {
 
 #[test]
 fn every_encryption_of_a_key() {
-    let bench = Bench::new(P256);
+    let fixture = Fixture::new(P256);
     let v1 =
         "MD5-DES SHA1-DES MD5-RC2-64 SHA1-3DES SHA1-2DES SHA1-RC2-40 SHA1-RC2-128 SHA1-RC4-40 SHA1-RC4-128";
     let v2 = "aes128 aes192 des3 des-cbc rc2-cbc rc2-40-cbc camellia256 aes-256-cfb";
@@ -84,9 +84,9 @@ fn every_encryption_of_a_key() {
         .chain(hashes.split(' ').map(|hash| format!("pkcs8 -topk8 -v2 aes256 -v2prf hmacWith{hash}")))
         .chain(traditional.split(' ').map(|cipher| format!("ec -{cipher}")))
         .chain(["pkcs8 -topk8 -scrypt".into()]);
-    let expected = bench.pkcs8();
+    let expected = fixture.pkcs8();
     for command in commands {
-        let file = bench.openssl(&format!("{command} -in key -passout pass:пароль🔑 {LEGACY}"));
+        let file = fixture.openssl(&format!("{command} -in key -passout pass:пароль🔑 {LEGACY}"));
         assert_eq!(read_key(&file, Some("пароль🔑")).expect(&command).pkcs8_der(), expected);
         assert_refused(read_key(&file, Some("other")), Code::WrongPassphrase, "passphrase is wrong");
         assert_refused(read_key(&file, None), Code::PassphraseRequired, "passphrase is missing");
@@ -95,23 +95,23 @@ fn every_encryption_of_a_key() {
 
 #[test]
 fn passphrases_in_other_spellings() {
-    let bench = Bench::new(ED25519);
-    bench.write("latin1", b"s\xe9same");
+    let fixture = Fixture::new(ED25519);
+    fixture.write("latin1", b"s\xe9same");
     let files = [
-        (bench.openssl("pkcs8 -topk8 -in key -passout file:latin1"), Some("sésame")),
-        (bench.openssl("pkcs8 -topk8 -in key -passout pass:"), None),
+        (fixture.openssl("pkcs8 -topk8 -in key -passout file:latin1"), Some("sésame")),
+        (fixture.openssl("pkcs8 -topk8 -in key -passout pass:"), None),
         // What OpenSSL 1.0 made of "sésame".
-        (bench.pkcs12("sÃ©same", "-legacy"), Some("sésame")),
+        (fixture.pkcs12("sÃ©same", "-legacy"), Some("sésame")),
     ];
     for (file, passphrase) in files {
-        assert_eq!(read_key(file, passphrase).unwrap().pkcs8_der(), bench.pkcs8());
+        assert_eq!(read_key(file, passphrase).unwrap().pkcs8_der(), fixture.pkcs8());
     }
 }
 
 #[test]
 fn every_kind_of_pkcs12() {
-    let bench = Bench::new(P256);
-    let expected = bench.pkcs8();
+    let fixture = Fixture::new(P256);
+    let expected = fixture.pkcs8();
     let kinds = [
         "",
         "-legacy",
@@ -122,23 +122,23 @@ fn every_kind_of_pkcs12() {
         "-keypbe NONE -certpbe NONE",
     ];
     for options in kinds {
-        let open = bench.pkcs12("", options);
-        let locked = bench.pkcs12("secret", options);
+        let open = fixture.pkcs12("", options);
+        let locked = fixture.pkcs12("secret", options);
         for (file, passphrase) in [(&open, None), (&open, Some("")), (&locked, Some("secret"))] {
             let pair = read_pkcs12(file, passphrase).expect(options);
-            assert_eq!((pair.key.pkcs8_der(), pair.chain_pem), (&expected[..], bench.text("cert")));
+            assert_eq!((pair.key.pkcs8_der(), pair.chain_pem), (&expected[..], fixture.text("cert")));
         }
         assert_refused(read_pkcs12(&locked, Some("other")), Code::WrongPassphrase, "passphrase");
         assert_refused(read_pkcs12(&locked, None), Code::PassphraseRequired, "passphrase");
     }
-    assert!(read_pkcs12(&bench.pkcs12("", ""), Some("needless")).is_ok());
+    assert!(read_pkcs12(&fixture.pkcs12("", ""), Some("needless")).is_ok());
 }
 
 #[test]
 fn pkcs12_from_other_writers() {
-    let bench = Bench::new(P256);
-    let certificate = explicit("x509Certificate", &tlv(4, &bench.openssl("x509 -in cert -outform DER")));
-    let key = bench.openssl("pkcs8 -topk8 -v1 PBE-SHA1-3DES -passout pass: -in key -outform DER");
+    let fixture = Fixture::new(P256);
+    let certificate = explicit("x509Certificate", &tlv(4, &fixture.openssl("x509 -in cert -outform DER")));
+    let key = fixture.openssl("pkcs8 -topk8 -v1 PBE-SHA1-3DES -passout pass: -in key -outform DER");
     let with_id = |kind, content: &[u8], id| {
         let attributes = tlv(0x31, &named("localKeyID", &tlv(0x31, &tlv(4, &[id]))));
         named(kind, &[tlv(0xa0, content), attributes].concat())
@@ -153,7 +153,7 @@ fn pkcs12_from_other_writers() {
         sequence(&[&sequence(&[algorithm, &tlv(4, &tag)]), &tlv(4, b"salt")])
     };
     let hash = Hash::named("SHA256").unwrap();
-    let derived = |method| Kdf { method, salt: b"salt".into() }.derive(b"", Purpose::Mac, 32).unwrap();
+    let derived = |method| Kdf { method, salt: b"salt".into() }.derive(b"", KdfPurpose::Mac, 32).unwrap();
     let null_password = mac(&named("SHA256", &[]), &derived(Method::Pkcs12 { hash, rounds: 1 }));
     let hmac = named("hmacWithSHA256", &[]);
     let pbkdf2 = named("PBKDF2", &sequence(&[&tlv(4, b"salt"), &integer(9), &integer(32), &hmac]));
@@ -166,32 +166,32 @@ fn pkcs12_from_other_writers() {
     let ber = indefinite(SEQUENCE, &[&[INTEGER, 1, 3], &in_pieces[..], &null_password].concat());
 
     for file in [pfx(&[&safe], &null_password), pfx(&[&safe], &pbmac1), ber] {
-        assert_eq!(read_pkcs12(&file, None).unwrap().key.pkcs8_der(), bench.pkcs8());
+        assert_eq!(read_pkcs12(&file, None).unwrap().key.pkcs8_der(), fixture.pkcs8());
     }
 }
 
 #[test]
 fn sec1_after_its_parameters() {
-    let bench = Bench::new(P256);
-    let parameters = bench.openssl("ecparam -name prime256v1");
-    let sec1 = bench.openssl("ec -in key -outform DER");
+    let fixture = Fixture::new(P256);
+    let parameters = fixture.openssl("ecparam -name prime256v1");
+    let sec1 = fixture.openssl("ec -in key -outform DER");
     let without_curve = sequence(&fields(&sec1)[..2]);
     for der in [sec1, without_curve] {
         let file = [&parameters, crate::crypto::pki::pem::write("EC PRIVATE KEY", &der).as_bytes()].concat();
-        assert_eq!(read_key(file, None).unwrap().pkcs8_der(), bench.pkcs8());
+        assert_eq!(read_key(file, None).unwrap().pkcs8_der(), fixture.pkcs8());
     }
 }
 
 #[test]
 fn text_however_it_was_saved_or_pasted() {
-    let bench = Bench::new(P256);
-    bench.openssl("ec -in key -aes128 -passout pass:secret -out locked");
-    bench.write("p12", bench.pkcs12("", ""));
-    bench.openssl("pkcs12 -in p12 -passin pass: -passout pass:secret -out bags");
+    let fixture = Fixture::new(P256);
+    fixture.openssl("ec -in key -aes128 -passout pass:secret -out locked");
+    fixture.write("p12", fixture.pkcs12("", ""));
+    fixture.openssl("pkcs12 -in p12 -passin pass: -passout pass:secret -out bags");
     let little = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let expected = bench.pkcs8();
+    let expected = fixture.pkcs8();
     let passphrase = Passphrase::new("secret");
-    for text in [bench.joined("key cert"), bench.joined("cert locked"), bench.text("bags")] {
+    for text in [fixture.joined("key cert"), fixture.joined("cert locked"), fixture.text("bags")] {
         let (first, second) = text.split_at(text.rfind("-----BEGIN").unwrap());
         let prose = "0 Grüße! Copy from -----BEGIN CERTIFICATE----- to -----END CERTIFICATE-----.";
         let files: Vec<Vec<u8>> = vec![
@@ -208,16 +208,16 @@ fn text_however_it_was_saved_or_pasted() {
         for file in files.into_iter().chain(line_breaks.map(|each| text.replace('\n', each).into())) {
             let shown = String::from_utf8_lossy(&file);
             let pair = CertifiedKey::read(&file, &file, Some(&passphrase)).expect(&shown);
-            assert_eq!((pair.key.pkcs8_der(), pair.chain_pem), (&expected[..], bench.text("cert")));
+            assert_eq!((pair.key.pkcs8_der(), pair.chain_pem), (&expected[..], fixture.text("cert")));
         }
     }
 }
 
 #[test]
 fn a_field_holds_text_or_base64() {
-    let bench = Bench::new(ED25519);
-    let pem = bench.text("key");
-    let der = bench.pkcs8();
+    let fixture = Fixture::new(ED25519);
+    let pem = fixture.text("key");
+    let der = fixture.pkcs8();
     let utf16: Vec<u8> = pem.encode_utf16().flat_map(u16::to_le_bytes).collect();
     assert_eq!(*file_in_field(&pem), pem.as_bytes());
     for file in [pem.as_bytes(), &der, &utf16, to_base64(&der).as_bytes()] {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use openssl::symm::{Cipher, encrypt};
 
 use super::*;
-use crate::crypto::pki::kdf::{Budget, Kdf};
+use crate::crypto::pki::kdf::{Kdf, KdfBudget};
 use crate::crypto::pki::pem;
 
 const IV: [u8; 16] = [7; 16];
@@ -67,7 +67,9 @@ fn costs_past_the_limits() {
             pfx(&[&plain_safe(&[&nested])], &mac(5_000_000)),
             pfx(&[&hidden], &[]),
         ];
-        files.iter().for_each(|file| assert_refused_at_once(file, "more than 5,000,000 rounds"));
+        for file in &files {
+            assert_refused_at_once(file, "more than 5,000,000 rounds");
+        }
     }
     assert_refused_at_once(encrypted_key(&pbes2(&scrypt(1 << 21, 8, 1))), "1 GiB");
     assert_refused_at_once(encrypted_key(&pbes2(&scrypt(1 << 63, 1 << 63, 1))), "1 GiB");
@@ -95,13 +97,13 @@ fn costs_add_up() {
 #[test]
 fn costs_up_to_the_limits() {
     let kdf = |der: &[u8]| Kdf::parse(Value::whole(der).unwrap()).unwrap().0;
-    let mut budget = Budget::default();
+    let mut budget = KdfBudget::default();
     for der in [pbkdf2(5_000_000), pbkdf2(5_000_000), scrypt(1 << 20, 8, 1)] {
         budget.charge(&kdf(&der)).unwrap();
     }
 
     // 64 MiB, which the `openssl` command neither writes nor reads.
-    let pkcs8 = Bench::new(ED25519).pkcs8();
+    let pkcs8 = Fixture::new(ED25519).pkcs8();
     let mut key = [0; 16];
     openssl::pkcs5::scrypt(b"secret", b"salt", 1 << 16, 8, 1, 1 << 27, &mut key).unwrap();
     let ciphertext = encrypt(Cipher::aes_128_cbc(), &key, Some(&IV), &pkcs8).unwrap();
@@ -116,22 +118,22 @@ fn repetition_and_nesting_take_linear_time() {
         assert_refused_at_once(filled(unit), "no private key");
     }
     assert_refused_at_once(b"\x30\x0a\x02\x88\xff\xff\xff\xff\xff\xff\xff\xff", "no private key");
-    assert_refused_at_once(filled(Bench::new(ED25519).text("key").as_bytes()), "more than 32 private keys");
+    assert_refused_at_once(filled(Fixture::new(ED25519).text("key").as_bytes()), "more than 32 private keys");
     let deep = (0..500).fold(key_bag(1), |bag, _| explicit("safeContentsBag", &sequence(&[&bag])));
     assert_refused_at_once(pfx(&[&plain_safe(&[&deep])], &[]), "damaged");
 }
 
 #[test]
 fn thousands_of_certificates_with_one_name() {
-    let bench = Bench::new(ED25519);
-    let other = Bench::new(ED25519);
+    let fixture = Fixture::new(ED25519);
+    let other = Fixture::new(ED25519);
     let mut certificate = other.openssl("x509 -in cert -outform DER");
-    let mut file = bench.openssl("x509 -in cert -outform DER");
+    let mut file = fixture.openssl("x509 -in cert -outform DER");
     for index in 0..2000_u16 {
         *certificate.last_chunk_mut().unwrap() = index.to_be_bytes();
         file.extend(&certificate);
     }
-    let chain = read_pair(file, bench.text("key")).unwrap().chain_pem;
-    assert!(chain.starts_with(&bench.text("cert")));
+    let chain = read_pair(file, fixture.text("key")).unwrap().chain_pem;
+    assert!(chain.starts_with(&fixture.text("cert")));
     assert_eq!(chain.matches("BEGIN").count(), 2001);
 }

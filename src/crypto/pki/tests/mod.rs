@@ -19,14 +19,14 @@ const P256: &str = "EC -pkeyopt ec_paramgen_curve:P-256";
 const ED25519: &str = "ED25519";
 
 /// A folder that starts with a key in `key` and its self-signed certificate in `cert`.
-struct Bench(TempDir);
+struct Fixture(TempDir);
 
-impl Bench {
+impl Fixture {
     fn new(algorithm: &str) -> Self {
-        let bench = Self(TempDir::new().unwrap());
-        bench.openssl(&format!("genpkey -algorithm {algorithm} -out key"));
-        bench.openssl("req -x509 -key key -subj /O=Example/CN=example.com -days 30 -out cert");
-        bench
+        let fixture = Self(TempDir::new().unwrap());
+        fixture.openssl(&format!("genpkey -algorithm {algorithm} -out key"));
+        fixture.openssl("req -x509 -key key -subj /O=Example/CN=example.com -days 30 -out cert");
+        fixture
     }
 
     fn openssl(&self, arguments: &str) -> Vec<u8> {

@@ -5,9 +5,9 @@ use crate::crypto::pki::{file_in_field, pem};
 
 #[test]
 fn something_else_in_place_of_the_key_or_the_certificate() {
-    let bench = Bench::new(RSA);
-    let key = bench.text("key");
-    let certificate = bench.text("cert");
+    let fixture = Fixture::new(RSA);
+    let key = fixture.text("key");
+    let certificate = fixture.text("cert");
     let wrong = [
         ("pkey -in key -pubout", "a public key"),
         ("rsa -in key -RSAPublicKey_out", "a public key"),
@@ -15,7 +15,7 @@ fn something_else_in_place_of_the_key_or_the_certificate() {
     ];
     for (command, words) in wrong {
         for form in ["PEM", "DER"] {
-            let file = bench.openssl(&format!("{command} -outform {form}"));
+            let file = fixture.openssl(&format!("{command} -outform {form}"));
             assert_refused(read_pair(&certificate, &file), Code::BadKey, words);
             assert_refused(read_pair(&file, &key), Code::BadCertificate, words);
         }
@@ -25,16 +25,20 @@ fn something_else_in_place_of_the_key_or_the_certificate() {
     assert_refused(read_pair("", &key), Code::BadCertificate, "no certificate");
     assert_refused(read_key("", None), Code::BadKey, "no private key");
     assert_refused(read_key(&key[..500], None), Code::BadKey, "cut short");
-    assert_refused(read_pkcs12(&bench.pkcs12("", "-nokeys"), None), Code::BadKey, "no private key");
-    assert_refused(read_pkcs12(&bench.pkcs12("", "-nocerts"), None), Code::BadCertificate, "no certificate");
-    assert_refused(read_pkcs12(&bench.pkcs12("", "")[..500], None), Code::BadKey, "not a PKCS#12 file");
+    assert_refused(read_pkcs12(&fixture.pkcs12("", "-nokeys"), None), Code::BadKey, "no private key");
+    assert_refused(
+        read_pkcs12(&fixture.pkcs12("", "-nocerts"), None),
+        Code::BadCertificate,
+        "no certificate",
+    );
+    assert_refused(read_pkcs12(&fixture.pkcs12("", "")[..500], None), Code::BadKey, "not a PKCS#12 file");
 }
 
 #[test]
 fn unsupported_keys_are_named() {
-    let bench = Bench::new(ED25519);
-    bench.openssl("dsaparam -out parameters 1024");
-    bench.openssl("gendsa -out dsa parameters");
+    let fixture = Fixture::new(ED25519);
+    fixture.openssl("dsaparam -out parameters 1024");
+    fixture.openssl("gendsa -out dsa parameters");
     let made = [
         ("pkey -in dsa", "DSA"),
         ("dsa -in dsa", "DSA"),
@@ -47,7 +51,7 @@ fn unsupported_keys_are_named() {
         ("ecparam -genkey -name secp256k1 -param_enc explicit", "curve that is not supported"),
     ];
     for (command, words) in made {
-        assert_refused(read_key(bench.openssl(command), None), Code::BadKey, words);
+        assert_refused(read_key(fixture.openssl(command), None), Code::BadKey, words);
     }
     let typed = [
         (pem::write("OPENSSH PRIVATE KEY", &[7; 99]).to_string(), "ssh-keygen -p"),
@@ -64,12 +68,12 @@ fn unsupported_keys_are_named() {
 #[test]
 fn halves_that_disagree() {
     for algorithm in [P256, ED25519, "RSA -pkeyopt rsa_keygen_bits:1024"] {
-        let bench = Bench::new(algorithm);
-        let other = Bench::new(algorithm);
-        let file = pkcs8_v2(&bench.pkcs8(), &other.openssl("pkey -in key -pubout -outform DER"));
+        let fixture = Fixture::new(algorithm);
+        let other = Fixture::new(algorithm);
+        let file = pkcs8_v2(&fixture.pkcs8(), &other.openssl("pkey -in key -pubout -outform DER"));
         assert_refused(read_key(file, None), Code::BadKey, "does not match its private half");
     }
-    let [one, other] = [(); 2].map(|()| Bench::new(P256).openssl("ec -in key -outform DER"));
+    let [one, other] = [(); 2].map(|()| Fixture::new(P256).openssl("ec -in key -outform DER"));
     let one = fields(&one);
     let other = fields(&other);
     let spliced = sequence(&[one[0], one[1], one[2], other[3]]);
@@ -85,8 +89,8 @@ fn halves_that_disagree() {
 
 #[test]
 fn a_known_curve_with_another_generator() {
-    let bench = Bench::new(P256);
-    let sec1 = bench.openssl("ec -in key -param_enc explicit -outform DER");
+    let fixture = Fixture::new(P256);
+    let sec1 = fixture.openssl("ec -in key -param_enc explicit -outform DER");
     let sec1 = fields(&sec1);
     let generator = tlv(4, &content(content(sec1[3]))[1..]);
     let mut parameters = fields(content(sec1[2]));
@@ -97,7 +101,7 @@ fn a_known_curve_with_another_generator() {
 
 #[test]
 fn rsa_with_any_number_changed() {
-    let pkcs1 = Bench::new(RSA).openssl("rsa -in key -traditional -outform DER");
+    let pkcs1 = Fixture::new(RSA).openssl("rsa -in key -traditional -outform DER");
     let with = |index: usize, number: &[u8]| {
         let mut numbers = fields(&pkcs1);
         numbers[index] = number;
@@ -116,17 +120,17 @@ fn rsa_with_any_number_changed() {
 fn mutated_files_are_refused_or_give_the_same_key() {
     let mut random = fastrand::Rng::with_seed(1);
     for algorithm in [P256, "RSA -pkeyopt rsa_keygen_bits:1024"] {
-        let bench = Bench::new(algorithm);
-        let pkcs8 = bench.pkcs8();
-        let certificate = bench.openssl("x509 -in cert -outform DER");
-        let locked = bench.openssl("pkey -in key -traditional -aes128 -passout pass:secret");
-        let encrypted = bench.openssl("pkcs8 -topk8 -in key -iter 2 -passout pass:secret -outform DER");
+        let fixture = Fixture::new(algorithm);
+        let pkcs8 = fixture.pkcs8();
+        let certificate = fixture.openssl("x509 -in cert -outform DER");
+        let locked = fixture.openssl("pkey -in key -traditional -aes128 -passout pass:secret");
+        let encrypted = fixture.openssl("pkcs8 -topk8 -in key -iter 2 -passout pass:secret -outform DER");
         let files = [
             [&pkcs8[..], &certificate].concat(),
             [encrypted, certificate].concat(),
-            [locked, bench.text("cert").into()].concat(),
-            bench.pkcs12("secret", "-nomac -keypbe NONE -certpbe NONE"),
-            bench.pkcs12("secret", "-legacy -iter 2"),
+            [locked, fixture.text("cert").into()].concat(),
+            fixture.pkcs12("secret", "-nomac -keypbe NONE -certpbe NONE"),
+            fixture.pkcs12("secret", "-legacy -iter 2"),
         ];
         for file in files.iter().cycle().take(1500) {
             let mut file = file.clone();

@@ -1,4 +1,4 @@
-//! Signing and verifying.
+//! Signing and verifying JWTs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,14 +6,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::cache::CachedSet;
 use super::keys::algorithm_named;
-use super::loaded::Loaded;
 use super::{Signing, authorise};
 use crate::access::{Action, Owner};
 use crate::audit::Call;
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::jws::{Signer, Unverified};
-use crate::crypto::jwt::{Claims, Expected, Flaw};
+use crate::crypto::jwt::{Claims, Expected, JwtError};
 use crate::crypto::secret::{Bearer, SecretText, reveal};
 use crate::custody::OpenRecord;
 use crate::store::SigningKeyState;
@@ -21,11 +21,12 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::{Span, Time};
 use crate::support::workers::about_to_block;
 
-/// RSA beyond 2048 bits takes milliseconds, which is too long for an HTTP worker.
-const MAX_BRIEF_JWK: usize = 512;
-const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
-/// So that every token fits the body of a call to verify it.
-const MAX_CLAIMS: usize = 512 << 10;
+/// Only RSA keys over 2048 bits have a longer JWK. Their signatures take milliseconds, which is too long for
+/// an HTTP worker.
+const MAX_INLINE_JWK_LEN: usize = 512;
+const DEFAULT_JWT_LIFETIME: Duration = Duration::from_secs(3600);
+/// Keeps every JWT small enough to fit the body of a request to verify it.
+const MAX_CLAIMS_LEN: usize = 512 << 10;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -67,7 +68,7 @@ pub struct Verdict {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kid: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub reason: Option<Flaw>,
+    pub reason: Option<JwtError>,
 }
 
 impl Signing {
@@ -79,12 +80,13 @@ impl Signing {
         request: &SignRequest,
     ) -> Result<SignedToken> {
         authorise(call, caller, Action::Sign, name)?;
-        // Read first: if the key retires while it is being opened, the token must not outlive it.
+        // Read the clock before the key. If the key is retired in between, the JWT then still expires before
+        // the key leaves the JWKS.
         let now = Time::now();
         let (loaded, opened) = self.active_key(call, name)?;
         let key = loaded.active.as_ref().map_err(Error::clone)?;
         let (payload, expires_at) = payload_of(request, now, loaded.set.max_token_ttl)?;
-        if key.public_jwk.len() > MAX_BRIEF_JWK {
+        if key.public_jwk.len() > MAX_INLINE_JWK_LEN {
             about_to_block()?;
         }
         let signer = opened.prepared(|pkcs8| {
@@ -105,18 +107,18 @@ impl Signing {
         request: &VerifyRequest,
     ) -> Result<Verdict> {
         authorise(call, caller, Action::Verify, name)?;
-        let verdict = match judge(call, &*self.load(name)?, request)? {
+        let verdict = match check_jwt(call, &*self.load(name)?, request)? {
             Ok((kid, claims)) => Verdict { valid: true, claims: Some(claims), kid: Some(kid), reason: None },
-            Err(flaw) => {
-                call.note("reason", flaw.in_words());
-                Verdict { valid: false, claims: None, kid: None, reason: Some(flaw) }
+            Err(jwt_error) => {
+                call.note("reason", jwt_error.description());
+                Verdict { valid: false, claims: None, kid: None, reason: Some(jwt_error) }
             }
         };
         call.note("valid", verdict.valid);
         Ok(verdict)
     }
 
-    fn active_key(&self, call: &Call, name: &str) -> Result<(Arc<Loaded>, Arc<OpenRecord>)> {
+    fn active_key(&self, call: &Call, name: &str) -> Result<(Arc<CachedSet>, Arc<OpenRecord>)> {
         let mut missing = None;
         loop {
             let loaded = self.load(name)?;
@@ -132,7 +134,8 @@ impl Signing {
             {
                 return Ok((loaded, opened));
             }
-            // It was revoked a moment ago, and another has taken its place.
+            // The private key is gone. Usually it has just been revoked and the cached set is stale, so
+            // reload the set. If the same key is missing twice, the database is damaged.
             if missing.replace(key.kid.clone()).as_ref() == Some(&key.kid) {
                 refuse!(
                     RecordDamaged,
@@ -140,21 +143,22 @@ impl Signing {
                     key.kid
                 );
             }
-            self.loaded.evict(name);
+            self.cache.evict(name);
         }
     }
 }
 
-fn payload_of(request: &SignRequest, now: Time, longest: Span) -> Result<(String, Time)> {
+fn payload_of(request: &SignRequest, now: Time, max_ttl: Span) -> Result<(String, Time)> {
     let mut claims = request.claims.clone();
     let not_a_time =
         |_| Code::Invalid.with_message("exp or nbf in the claims is not a number; give seconds since 1970");
-    let own_expiry = claims.time("nbf").and(claims.time("exp")).map_err(not_a_time)?;
+    claims.time("nbf").map_err(not_a_time)?;
+    let own_expiry = claims.time("exp").map_err(not_a_time)?;
     let asked = request.expires_in.map(|span| now.plus(span.0));
-    if own_expiry.max(asked).is_some_and(|expiry| expiry > now.plus(longest.0)) {
+    if own_expiry.max(asked).is_some_and(|expiry| expiry > now.plus(max_ttl.0)) {
         refuse!(
             LifetimeTooLong,
-            "the token would outlive the set's max_token_ttl of {longest}; give a shorter expires_in or an earlier exp"
+            "the token would outlive the set's max_token_ttl of {max_ttl}; give a shorter expires_in or an earlier exp"
         );
     }
     if request.expires_in.is_some_and(|span| span.0.as_secs() == 0) {
@@ -162,22 +166,26 @@ fn payload_of(request: &SignRequest, now: Time, longest: Span) -> Result<(String
     }
     claims.set_time("iat", now);
     if asked.is_some() || own_expiry.is_none() {
-        claims.set_time("exp", asked.unwrap_or(now.plus(USUAL_LIFETIME.min(longest.0))));
+        claims.set_time("exp", asked.unwrap_or(now.plus(DEFAULT_JWT_LIFETIME.min(max_ttl.0))));
     }
     let payload = claims.to_json();
-    if payload.len() > MAX_CLAIMS {
+    if payload.len() > MAX_CLAIMS_LEN {
         refuse!(TooLarge, "the claims are over the limit of 512 KiB; sign a hash or a reference instead");
     }
     Ok((payload, claims.time("exp").map_err(not_a_time)?.unwrap_or(now)))
 }
 
-/// The key says what the algorithm is; the token only has to agree.
-fn judge(call: &Call, loaded: &Loaded, request: &VerifyRequest) -> Result<Result<(String, Claims), Flaw>> {
-    let Some(token) = Unverified::parse(request.token.expose().trim()) else {
-        return Ok(Err(Flaw::Malformed));
+/// The algorithm comes from the stored key. The JWT's header must match it and can never choose another.
+fn check_jwt(
+    call: &Call,
+    loaded: &CachedSet,
+    request: &VerifyRequest,
+) -> Result<Result<(String, Claims), JwtError>> {
+    let Some(jwt) = Unverified::parse(request.token.expose().trim()) else {
+        return Ok(Err(JwtError::Malformed));
     };
-    let Some(key) = token.header.kid.as_ref().and_then(|kid| loaded.keys.get(kid)) else {
-        return Ok(Err(Flaw::UnknownKey));
+    let Some(key) = jwt.header.kid.as_ref().and_then(|kid| loaded.keys.get(kid)) else {
+        return Ok(Err(JwtError::UnknownKey));
     };
     call.note("kid", key.row.kid.as_str()).note("algorithm", key.row.alg.as_str());
     let expected = Expected {
@@ -186,13 +194,15 @@ fn judge(call: &Call, loaded: &Loaded, request: &VerifyRequest) -> Result<Result
         leeway: request.leeway.map_or(Duration::ZERO, |span| span.0),
     };
     Ok(if key.row.state == SigningKeyState::Revoked {
-        Err(Flaw::RevokedKey)
-    } else if token.header.alg != key.row.alg {
-        Err(Flaw::WrongAlgorithm)
-    } else if !key.verifier()?.accepts(&token) {
-        Err(Flaw::BadSignature)
+        Err(JwtError::RevokedKey)
+    } else if jwt.header.alg != key.row.alg {
+        Err(JwtError::WrongAlgorithm)
+    } else if !key.verifier()?.accepts(&jwt) {
+        Err(JwtError::BadSignature)
     } else {
-        Claims::parse(&token.payload)
-            .and_then(|claims| claims.check(&expected, Time::now()).map(|()| (key.row.kid.clone(), claims)))
+        Claims::parse(&jwt.payload).and_then(|claims| {
+            claims.check(&expected, Time::now())?;
+            Ok((key.row.kid.clone(), claims))
+        })
     })
 }
