@@ -17,6 +17,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     // No `Debug`, since messages hold plaintexts.
     tonic_prost_build::configure()
         .build_client(false)
+        .build_server(false)
         .skip_debug(["."])
         .compile_fds(compiler.file_descriptor_set())?;
     Ok(())

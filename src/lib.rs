@@ -11,6 +11,8 @@ mod agent;
 
 mod api;
 
+mod operations;
+
 mod broker;
 
 mod engines;

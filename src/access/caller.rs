@@ -78,8 +78,8 @@ impl Authenticated {
         }
     }
 
-    /// Whether the permits that this gave still hold, now that its token stands for `present`.
-    pub fn still_holds(&self, present: &Self) -> Result<()> {
+    /// Fails if this caller has lost a role, now that its credential stands for `present`.
+    pub fn require_roles_kept(&self, present: &Self) -> Result<()> {
         match (self, present) {
             (Self::Principal(earlier), Self::Principal(present)) => earlier.kept_roles(&present.roles),
             _ => Ok(()),
@@ -188,19 +188,20 @@ pub struct Scope {
     pub all: Option<bool>,
 }
 
-/// The only way to get one is to pass its check.
+/// A passed role check. The only way to get one is to pass that check.
 pub trait Permit: Sized {
-    fn obtain(identity: &Authenticated) -> Result<Self>;
+    fn obtain(authenticated: &Authenticated) -> Result<Self>;
 }
 
 macro_rules! permit {
-    ($(#[$doc:meta])* $name:ident, codes: $codes:literal, any of $roles:expr) => {
+    ($(#[$doc:meta])* $name:ident, accepts_codes: $codes:literal, any of $roles:expr) => {
         $(#[$doc])*
+        #[derive(Clone)]
         pub struct $name(Arc<Caller>);
 
         impl Permit for $name {
-            fn obtain(identity: &Authenticated) -> Result<Self> {
-                principal_with(identity, &$roles, $codes).map(Self)
+            fn obtain(authenticated: &Authenticated) -> Result<Self> {
+                principal_with(authenticated, &$roles, $codes).map(Self)
             }
         }
 
@@ -214,29 +215,30 @@ macro_rules! permit {
     };
 }
 
-permit!(Admin, codes: false, any of [Role::Admin]);
-permit!(Officer, codes: false, any of [Role::Officer]);
-permit!(Auditor, codes: false, any of [Role::Auditor]);
+permit!(Admin, accepts_codes: false, any of [Role::Admin]);
+permit!(Officer, accepts_codes: false, any of [Role::Officer]);
+permit!(Auditor, accepts_codes: false, any of [Role::Auditor]);
 permit!(
     /// May see how the broker and its keys are.
-    Staff, codes: false, any of [Role::Officer, Role::Admin, Role::Auditor]
+    Staff, accepts_codes: false, any of [Role::Officer, Role::Admin, Role::Auditor]
 );
 permit!(
     /// May own devices, certificates and user keys, and do what policy grants.
-    Owner, codes: false, any of [Role::User, Role::Admin]
+    Owner, accepts_codes: false, any of [Role::User, Role::Admin]
 );
 permit!(
     /// An owner, or the bearer of an owner's one-time code.
-    Enroller, codes: true, any of [Role::User, Role::Admin]
+    Enroller, accepts_codes: true, any of [Role::User, Role::Admin]
 );
 permit!(
     /// Any principal, even one with no role.
-    Anyone, codes: false, any of []
+    Anyone, accepts_codes: false, any of []
 );
 
-impl Owner {
-    pub(super) fn caller(&self) -> &Arc<Caller> {
-        &self.0
+impl Anyone {
+    /// For an operation that shows more to a caller with a further role.
+    pub fn as_permit<P: Permit>(&self) -> Option<P> {
+        P::obtain(&Authenticated::Principal(self.0.clone())).ok()
     }
 }
 
@@ -246,11 +248,11 @@ impl Enroller {
     }
 }
 
-fn principal_with(identity: &Authenticated, roles: &[Role], codes_count: bool) -> Result<Arc<Caller>> {
-    let Authenticated::Principal(caller) = identity else {
+fn principal_with(authenticated: &Authenticated, roles: &[Role], accepts_codes: bool) -> Result<Arc<Caller>> {
+    let Authenticated::Principal(caller) = authenticated else {
         refuse!(Forbidden, "a device's token works only under /v1/devices/self; use a principal's token");
     };
-    if caller.credential.kind == CredentialKind::Enrollment && !codes_count {
+    if caller.credential.kind == CredentialKind::Enrollment && !accepts_codes {
         refuse!(Forbidden, "an enrolment code works only for POST /v1/devices; use a principal's token");
     }
     if let [needed, ..] = roles
@@ -266,7 +268,7 @@ fn principal_with(identity: &Authenticated, roles: &[Role], codes_count: bool) -
     Ok(caller.clone())
 }
 
-/// A device that has shown a current token.
+/// A device that has presented a valid JWT.
 #[derive(Clone)]
 pub struct Device {
     actor: Arc<Actor>,
@@ -283,8 +285,8 @@ impl Device {
 }
 
 impl Permit for Device {
-    fn obtain(identity: &Authenticated) -> Result<Self> {
-        match identity {
+    fn obtain(authenticated: &Authenticated) -> Result<Self> {
+        match authenticated {
             Authenticated::Device(device) => Ok(device.clone()),
             Authenticated::Principal(_) => refuse!(
                 Forbidden,

@@ -3,6 +3,7 @@
 mod caller;
 mod credentials;
 mod device_tokens;
+mod grant;
 mod issuers;
 mod login;
 mod policies;
@@ -24,6 +25,7 @@ pub use caller::{
 };
 pub use credentials::{IssuedToken, NewToken, TokenList, TokenView, WhoAmI, issue_credential, new_bearer};
 pub use device_tokens::{DeviceTokens, Purpose, require_active_owner};
+pub use grant::{Grant, Protected, Right, SigningSet, TransitKey, may};
 pub use login::{LoginRequest, PasswordChange};
 pub use policies::{PolicyList, PolicyView};
 pub use presented::PresentedCredential;

@@ -1,15 +1,11 @@
 //! What a policy says, and how a caller's policies decide. Each caller carries the rules that name it,
 //! so a decision reads nothing. Only a change reads them again, as it commits.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::policies::Rules;
-use super::{Caller, Owner, Role, folded};
-use crate::audit::{Call, Precondition};
-use crate::store::Tx;
+use super::{Caller, Owner, Role};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::limits::is_name;
 use crate::support::text;
@@ -93,7 +89,7 @@ impl Rule {
         Ok(self)
     }
 
-    /// An admin may do everything, and is bound only by a rule that picks it out.
+    /// An admin may do everything, and is bound only by a rule that names it or the role admin.
     pub(super) fn applies_to(&self, folded_name: &str, roles: &[Role]) -> bool {
         let mut names = self.principals.iter().flatten();
         let mut listed = self.roles.iter().flatten();
@@ -126,28 +122,6 @@ impl Owner {
         Ok(self.is_allowed_by(self.rules()?, action, resource))
     }
 
-    pub fn require(&self, action: Action, resource: Resource) -> Result<()> {
-        if self.may(action, resource)? { Ok(()) } else { Err(self.refusal(action, resource)) }
-    }
-
-    /// For a change: the call's commits check the policy again, as it is by then.
-    pub fn require_until_commit(
-        &self,
-        call: &Call,
-        action: Action,
-        resource: fn(&str) -> Resource,
-        name: &str,
-    ) -> Result<()> {
-        self.require(action, resource(name))?;
-        call.allowed_by(Arc::new(Grant {
-            caller: self.caller().clone(),
-            action,
-            resource,
-            name: name.into(),
-        }));
-        Ok(())
-    }
-
     /// For what every user may do until a rule says otherwise.
     pub fn require_not_denied(&self, action: Action, resource: Resource) -> Result<()> {
         if has_rule(self.rules()?, Effect::Deny, action, resource) {
@@ -158,36 +132,16 @@ impl Owner {
     }
 }
 
-/// A policy check that a caller has passed.
-struct Grant {
-    caller: Arc<Caller>,
-    action: Action,
-    resource: fn(&str) -> Resource,
-    name: String,
-}
-
-impl Precondition for Grant {
-    fn check(&self, tx: &mut Tx) -> Result<()> {
-        let caller = &self.caller;
-        if caller.rules()?.are_current(tx)? {
-            return Ok(());
-        }
-        let rules = Rules::load(tx)?.applying_to(&folded(&caller.actor.name), &caller.roles);
-        let resource = (self.resource)(&self.name);
-        if caller.is_allowed_by(&rules, self.action, resource) {
-            Ok(())
-        } else {
-            Err(caller.refusal(self.action, resource))
-        }
-    }
-}
-
 fn has_rule(rules: &Rules, effect: Effect, action: Action, resource: Resource) -> bool {
     rules.list.iter().any(|rule| rule.effect == effect && rule.covers(action, resource))
 }
 
 impl Caller {
-    fn rules(&self) -> Result<&Rules> {
+    pub(super) fn require_allowed_by(&self, rules: &Rules, action: Action, resource: Resource) -> Result<()> {
+        if self.is_allowed_by(rules, action, resource) { Ok(()) } else { Err(self.refusal(action, resource)) }
+    }
+
+    pub(super) fn rules(&self) -> Result<&Rules> {
         self.rules.as_ref().map_err(Error::clone)
     }
 
@@ -228,7 +182,8 @@ fn is_pattern(pattern: &str, also: &[u8]) -> bool {
     is_name(&pattern.replace('*', "x"), also)
 }
 
-/// `*` stands for any run of characters. The leftmost place for each part is always the best one.
+/// `*` stands for any run of characters. Taking the leftmost match of each literal part leaves
+/// the most text for the rest, so no backtracking is needed.
 fn matches(pattern: &str, text: &str) -> bool {
     let Some((start, rest)) = pattern.split_once('*') else { return pattern == text };
     let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));

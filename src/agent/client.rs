@@ -10,7 +10,8 @@ use ureq::http::{self, Method, Response, Uri};
 use ureq::{Agent, AsSendBody, Body};
 
 use super::tls;
-use crate::api::rest::{ErrorReply, VaultErrors};
+use crate::api::rest::ErrorReply;
+use crate::api::rest::vault::VaultErrors;
 use crate::crypto::secret::{Bearer, SecretText};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::http::{agent_for, is_loopback};

@@ -15,9 +15,9 @@ use openssl::ssl::SslAcceptorBuilder;
 
 use super::console;
 use super::rest::body::HeldChunks;
-use super::rest::dispatch;
+use super::rest::dispatch::{self, Lookup};
 use super::rest::head::Head;
-use super::server::DRAIN;
+use super::server::DRAIN_TIMEOUT;
 use super::tls::client_certificate;
 use crate::broker::Broker;
 
@@ -44,7 +44,7 @@ pub fn start(
         // Most clients send the whole of a refused body before they look for the refusal.
         .client_disconnect_timeout(limits.read_timeout.0)
         .keep_alive(limits.idle_timeout.0)
-        .shutdown_timeout(DRAIN.as_secs())
+        .shutdown_timeout(DRAIN_TIMEOUT.as_secs())
         .disable_signals()
         .tcp_nodelay(true)
         .on_connect(note_certificate);
@@ -61,11 +61,11 @@ async fn answer(broker: Arc<Broker>, mut raw: ServiceRequest) -> ServiceResponse
     let (http, payload) = raw.into_parts();
     let request_id = head.origin.request_id.clone();
     let mut response = match dispatch::find(&head) {
-        Err(dispatch::Miss::Path) if !head.uri.path().starts_with("/v1/") => {
+        Lookup::UnknownPath if !head.uri.path().starts_with("/v1/") => {
             // Boxed, so that its size is not that of every API call.
             Box::pin(console::answer(broker, head, payload)).await
         }
-        found => dispatch::answer(broker, found, head, payload).await,
+        lookup => dispatch::answer(broker, lookup, head, payload).await,
     };
     if let Some(id) = request_id.and_then(|id| HeaderValue::try_from(id).ok()) {
         response.headers_mut().insert(HeaderName::from_static("x-request-id"), id);

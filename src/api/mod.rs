@@ -1,6 +1,5 @@
-//! The doors of the broker. They parse, call and render; the rules are below them.
+//! The front ends: REST, gRPC and the web console. Each translates between its protocol and the operations.
 
-mod budget;
 mod connections;
 pub mod console;
 mod grpc;
@@ -10,6 +9,5 @@ pub mod rest;
 mod server;
 mod tls;
 mod vault_headers;
-mod visit;
 
 pub use server::Listeners;

@@ -26,7 +26,7 @@ impl Peer {
         let mut ip = self.ip.map(|ip| ip.to_canonical());
         let is_proxied = ip.as_ref().is_some_and(is_proxy);
         if is_proxied {
-            // Each proxy appends the address that it saw, so anything left of the first stranger is hearsay.
+            // Each proxy appends the address that it saw, so anything left of the first untrusted one may be forged.
             let hops: Vec<_> =
                 values("x-forwarded-for").flat_map(|value| value.split(|byte| *byte == b',')).collect();
             for hop in hops.into_iter().rev().map_while(address_in) {
@@ -36,7 +36,7 @@ impl Peer {
             }
         }
         let user_agent = values("user-agent").next().map(|value| String::from_utf8_lossy(value).into());
-        let shown = PresentedCredential::in_headers(
+        let in_headers = PresentedCredential::in_headers(
             values("x-vault-token").find(|value| !value.is_empty()),
             first("authorization"),
         );
@@ -44,7 +44,7 @@ impl Peer {
             values("origin").next().is_some() || first("sec-fetch-site").is_some_and(|site| site != "none");
         // A proxy's certificate must not speak for everyone behind it, nor a browser's for every web page.
         let certificate = self.certificate.filter(|_| !is_proxied && !is_from_page);
-        (Origin::new(ip, user_agent), shown.or(certificate.map(PresentedCredential::Certificate)))
+        (Origin::new(ip, user_agent), in_headers.or(certificate.map(PresentedCredential::Certificate)))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Listening at both doors, and stopping in good order.
+//! Listening for HTTP and gRPC, and stopping gracefully.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use super::{grpc, http};
 use crate::broker::{Broker, Config};
 use crate::support::error::{Code, Error, Result};
 
-pub(super) const DRAIN: Duration = Duration::from_secs(10);
-const LOOK_AT_TLS_FILES_EVERY: Duration = Duration::from_secs(2);
+pub(super) const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+const TLS_RELOAD_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Listeners {
     rest: TcpListener,
@@ -72,7 +72,7 @@ impl Listeners {
             // A health watch or a reflection stream never ends by itself.
             let drained = async {
                 if let Some(grpc) = grpc {
-                    drop(tokio::time::timeout(DRAIN, grpc).await);
+                    drop(tokio::time::timeout(DRAIN_TIMEOUT, grpc).await);
                 }
             };
             tokio::join!(handle.stop(true), drained);
@@ -116,7 +116,7 @@ fn bind(config: &Config, listen: &str) -> Result<TcpListener> {
 async fn keep_reloading(tls: Option<Arc<Tls>>, mut hangup: tokio::signal::unix::Signal) {
     let Some(tls) = tls else { return std::future::pending().await };
     loop {
-        drop(tokio::time::timeout(LOOK_AT_TLS_FILES_EVERY, hangup.recv()).await);
+        drop(tokio::time::timeout(TLS_RELOAD_INTERVAL, hangup.recv()).await);
         tls.reload_if_changed();
     }
 }

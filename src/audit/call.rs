@@ -121,6 +121,10 @@ impl Call {
         self.pending.lock().action = action;
     }
 
+    pub fn origin(&self) -> &Origin {
+        &self.origin
+    }
+
     pub fn ip(&self) -> Option<IpAddr> {
         self.origin.ip
     }

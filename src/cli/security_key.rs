@@ -141,7 +141,7 @@ impl OneTimePage {
         }
         let page = Page { slots: &self.slots, is_done: waiting.is_none() };
         let mut response = HttpResponse::Ok().content_type(assets::HTML).force_close().body(page.to_string());
-        assets::harden(&mut response);
+        assets::add_security_headers(&mut response);
         response
     }
 }

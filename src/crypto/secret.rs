@@ -1,6 +1,7 @@
 //! One type for each role that a secret has. All are wiped on drop, none prints, and none
 //! serialises unless a field asks for it by name with [`reveal`].
 
+use std::cell::Cell;
 use std::path::Path;
 
 use serde::{Deserialize, Deserializer, Serializer, de};
@@ -123,9 +124,32 @@ pub fn deserialize_quietly<'de, D: Deserializer<'de>, T: SecretText>(deserialize
     String::deserialize(deserializer).map(T::new).map_err(|_| de::Error::custom("expected a string"))
 }
 
+thread_local! {
+    static HIDES_SECRETS: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Within `serialize`, every secret comes out as a placeholder. Secrets serialise only through this
+/// file, so this covers any type that holds one, whatever its shape.
+pub fn without_secrets<T>(serialize: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            HIDES_SECRETS.set(self.0);
+        }
+    }
+
+    let _restore = Restore(HIDES_SECRETS.replace(true));
+    serialize()
+}
+
+fn unless_hidden(secret: &str) -> &str {
+    if HIDES_SECRETS.get() { "(secret)" } else { secret }
+}
+
 /// For `#[serde(serialize_with)]` on the few fields whose job is to carry a secret out.
 pub fn reveal<S: Serializer>(secret: &impl SecretText, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_str(secret.expose())
+    serializer.serialize_str(unless_hidden(secret.expose()))
 }
 
 pub fn reveal_optional<S: Serializer>(
@@ -139,7 +163,7 @@ pub fn reveal_optional<S: Serializer>(
 }
 
 pub fn reveal_each<S: Serializer>(secrets: &[impl SecretText], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(secrets.iter().map(SecretText::expose))
+    serializer.collect_seq(secrets.iter().map(|secret| unless_hidden(secret.expose())))
 }
 
 /// A decrypted payload.
@@ -152,7 +176,7 @@ pub struct PlainBytes(pub Plaintext);
 
 impl serde::Serialize for PlainBytes {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&Zeroizing::new(to_base64(&self.0)))
+        serializer.serialize_str(unless_hidden(&Zeroizing::new(to_base64(&self.0))))
     }
 }
 
@@ -184,7 +208,7 @@ secret_text! {
 }
 
 secret_text! {
-    /// What a caller shows to be let in: an API token, an enrolment code or a device's JWT.
+    /// What a caller presents as its credential: an API token, an enrolment code or a device's JWT.
     Bearer
 }
 

@@ -69,7 +69,7 @@ pub fn at(address: &Uri) -> Option<HttpResponse> {
     )
 }
 
-pub fn harden(response: &mut HttpResponse) {
+pub fn add_security_headers(response: &mut HttpResponse) {
     for (name, value) in CONFINEMENT {
         response.headers_mut().insert(HeaderName::from_static(name), HeaderValue::from_static(value));
     }

@@ -9,12 +9,12 @@ use super::routes::{self, Parameters};
 use super::session::Session;
 use crate::access::{Admin, Anyone, Auditor, Officer, Owner, WhoAmI};
 use crate::api::rest::head::Head;
-use crate::api::visit::RequestContext;
 use crate::broker::Broker;
+use crate::operations::RequestContext;
 use crate::support::error::Error;
 use crate::support::page::Page;
 
-const ROWS: u32 = 25;
+const ROWS_PER_PAGE: u32 = 25;
 /// In the query of a POST: the form's action, and after a colon whatever tells it from its siblings.
 const FORM: &str = "do";
 
@@ -46,13 +46,13 @@ pub struct Link {
 }
 
 impl Viewer {
-    pub fn of(visit: &RequestContext) -> Option<Self> {
+    pub fn of(context: &RequestContext) -> Option<Self> {
         Some(Self {
-            who: visit.permit::<Anyone>().ok()?.describe(),
-            admin: visit.permit::<Admin>().is_ok(),
-            officer: visit.permit::<Officer>().is_ok(),
-            auditor: visit.permit::<Auditor>().is_ok(),
-            owner: visit.permit::<Owner>().is_ok(),
+            who: context.permit::<Anyone>().ok()?.describe(),
+            admin: context.permit::<Admin>().is_ok(),
+            officer: context.permit::<Officer>().is_ok(),
+            auditor: context.permit::<Auditor>().is_ok(),
+            owner: context.permit::<Owner>().is_ok(),
         })
     }
 }
@@ -80,7 +80,7 @@ impl Context {
     }
 
     pub fn page(&self) -> Page {
-        let limit = self.query.text("limit").parse().unwrap_or(ROWS);
+        let limit = self.query.text("limit").parse().unwrap_or(ROWS_PER_PAGE);
         Page { limit: Some(limit), cursor: self.query.given("cursor").map(Into::into) }
     }
 
@@ -89,7 +89,7 @@ impl Context {
         let start = self.query.text("cursor").parse().unwrap_or(0usize).min(items.len());
         let all = items.len();
         items.drain(..start);
-        items.truncate(ROWS as usize);
+        items.truncate(ROWS_PER_PAGE as usize);
         Some(start + items.len()).filter(|end| *end < all).map(|end| end.to_string())
     }
 

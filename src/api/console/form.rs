@@ -12,8 +12,8 @@ use crate::support::error::{Code, Result, refuse};
 use crate::support::text;
 
 const MAX_FIELDS: usize = 256;
-/// Parsed, it takes many times the room that was made for its text.
-const MAX_JSON: usize = 64 << 10;
+/// Parsed, it takes many times the memory that was reserved for its text.
+const MAX_JSON_LEN: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Form(Vec<(String, String)>);
@@ -68,7 +68,7 @@ impl Form {
 
     fn object(&self) -> Result<Map<String, Value>> {
         let json = self.pairs().filter(|(field, _)| field.ends_with(":json"));
-        if json.map(|(_, text)| text.len()).sum::<usize>() > MAX_JSON {
+        if json.map(|(_, text)| text.len()).sum::<usize>() > MAX_JSON_LEN {
             refuse!(TooLarge, "that JSON is too long for a form; use the API");
         }
         let mut object = Map::new();

@@ -23,16 +23,16 @@ use actix_web::http::{Method, StatusCode};
 use askama::Template;
 
 use super::rest::body::in_pieces;
-use super::rest::dispatch::no_route;
+use super::rest::dispatch::{after_call, no_route};
 use super::rest::head::Head;
 use super::rest::reply::{Reply, failure, refusal, status_of};
-use super::rest::sealing::see_off;
-use super::visit::{Guard, RequestContext};
 use crate::broker::Broker;
+use crate::operations::{Guard, RequestContext};
+
 use crate::support::error::{Code, Error};
 use context::Context;
 use request::{Request, html, redirect};
-use routes::{Operation, Route};
+use routes::{Handler, Route};
 
 /// Gets every request outside `/v1/` that no REST route takes.
 pub async fn answer(broker: Arc<Broker>, head: Head, payload: Payload) -> HttpResponse {
@@ -42,66 +42,67 @@ pub async fn answer(broker: Arc<Broker>, head: Head, payload: Payload) -> HttpRe
     let Some((route, parameters)) = routes::find(head.uri.path()) else { return failure(&no_route()) };
     let cx = Rc::new(Context::new(broker, head, parameters));
     let mut response = match cx.head.method {
-        Method::GET | Method::HEAD => {
-            conduct(&cx, &route.page, None).await.unwrap_or_else(|error| turn_away(&cx, &route.page, &error))
-        }
+        Method::GET | Method::HEAD => serve(&cx, &route.page, None)
+            .await
+            .unwrap_or_else(|error| redirect_or_explain(&cx, &route.page, &error)),
         Method::POST => submit(&cx, route, payload).await,
         _ => wrong_method(&cx),
     };
-    cx.session.settle(&mut response);
-    assets::harden(&mut response);
+    cx.session.write_cookies(&mut response);
+    assets::add_security_headers(&mut response);
     response
 }
 
 /// A form that fails comes back on its page, with the reason and with what was typed.
 async fn submit(cx: &Rc<Context>, route: &Route, payload: Payload) -> HttpResponse {
-    let Some(form) = route.forms.iter().find(|form| Some(form.action) == cx.submitted_action()) else {
+    let Some(form) = route.forms.iter().find(|form| Some(form.declared.action) == cx.submitted_action())
+    else {
         return problem(cx, &Code::NoRoute.with_message("this page has no such form; load it again"));
     };
-    let mut response = match conduct(cx, form, Some(payload)).await {
+    let mut response = match serve(cx, form, Some(payload)).await {
         Ok(response) => response,
-        Err(error) if detour(cx, form, &error).is_some() => turn_away(cx, form, &error),
+        Err(error) if redirect_for(cx, form, &error).is_some() => redirect_or_explain(cx, form, &error),
         Err(error) => {
             let error = cx.failure.get_or_init(|| error);
-            match conduct(cx, &route.page, None).await {
+            match serve(cx, &route.page, None).await {
                 Ok(page) if page.status() == StatusCode::OK => with_status_of(error, page),
                 _ => problem(cx, error),
             }
         }
     };
-    see_off(&cx.broker, form.guard, form.action, &mut response).await;
+    after_call(&cx.broker, &form.declared, &mut response).await;
     response
 }
 
 /// Only the cookie counts here. A client certificate would sign its bearer in with no way to sign out.
-async fn conduct(cx: &Rc<Context>, operation: &Operation, payload: Option<Payload>) -> Reply {
+async fn serve(cx: &Rc<Context>, handler: &Handler, payload: Option<Payload>) -> Reply {
     let origin = cx.head.origin.clone();
-    let shown = cx.session.shown();
-    let visit = RequestContext::begin(cx.broker.clone(), operation.guard, operation.action, origin, shown);
-    visit.call().note("via", "console");
-    let room = visit.room();
-    let handle = |visit| async move {
-        let request = Request::admit(visit, cx.clone(), operation, payload).await?;
-        (operation.handler)(request).await
-    };
-    visit.conduct(handle).await.map(|response| in_pieces(response, room))
+    let context =
+        RequestContext::begin(cx.broker.clone(), &handler.declared, origin, cx.session.credential());
+    context.call().note("via", "console");
+    let memory = context.memory();
+    let outcome = context.serve(async |context| {
+        let request = Request::admit(context, cx.clone(), &handler.declared, payload).await?;
+        (handler.handle)(request).await
+    });
+    outcome.await.map(|response| in_pieces(response, memory))
 }
 
 /// Where to send someone whom another page can help.
-fn detour(cx: &Context, operation: &Operation, error: &Error) -> Option<String> {
+fn redirect_for(cx: &Context, handler: &Handler, error: &Error) -> Option<String> {
     match error.code {
         Code::Sealed => Some("/unseal".into()),
-        Code::Unauthenticated if operation.guard == Guard::Token => Some(cx.sign_in_link(false)),
+        Code::Unauthenticated if handler.declared.guard == Guard::Credential => Some(cx.sign_in_link(false)),
         Code::ReauthRequired => Some(cx.sign_in_link(true)),
         _ => None,
     }
 }
 
-fn turn_away(cx: &Context, operation: &Operation, error: &Error) -> HttpResponse {
+fn redirect_or_explain(cx: &Context, handler: &Handler, error: &Error) -> HttpResponse {
     if error.code == Code::Unauthenticated {
         cx.session.end();
     }
-    detour(cx, operation, error).map_or_else(|| problem(cx, error), |place| redirect(&place))
+    redirect_for(cx, handler, error).map_or_else(|| problem(cx, error), |place| redirect(&place))
 }
 
 fn wrong_method(cx: &Context) -> HttpResponse {

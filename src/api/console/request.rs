@@ -8,22 +8,21 @@ use actix_web::dev::Payload;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CONTENT_DISPOSITION, LOCATION};
 use askama::Template;
+use serde::de::DeserializeOwned;
 
 use super::assets::HTML;
 use super::context::{Context, Viewer};
 use super::form::Form;
-use super::routes::Operation;
 use super::session::require_same_origin;
 use crate::api::rest::body::Incoming;
 use crate::api::rest::reply::{Reply, respond};
-use crate::api::visit::{Guard, RequestContext};
-use crate::audit::Call;
-use crate::broker::Unsealed;
+use crate::operations::targets::{Id, Name, note_ids};
+use crate::operations::{Declaration, Guard, Operation, RequestContext};
 use crate::support::error::{Error, Result, refuse};
 use crate::support::text::truncated;
 
 pub struct Request {
-    visit: RequestContext,
+    context: RequestContext,
     pub cx: Rc<Context>,
 }
 
@@ -31,52 +30,67 @@ impl Deref for Request {
     type Target = RequestContext;
 
     fn deref(&self) -> &RequestContext {
-        &self.visit
+        &self.context
     }
 }
 
 impl Request {
     /// No handler sees a form that has not passed both checks against forgery.
     pub async fn admit(
-        mut visit: RequestContext,
+        mut context: RequestContext,
         cx: Rc<Context>,
-        operation: &Operation,
+        declared: &Declaration,
         payload: Option<Payload>,
     ) -> Result<Self> {
-        if let Some(viewer) = Viewer::of(&visit) {
+        if let Some(viewer) = Viewer::of(&context) {
             cx.viewer.get_or_init(|| viewer);
         }
         if cx.query.pairs().any(|(_, value)| value.contains('\0')) {
             refuse!(Invalid, "the address holds a NUL; leave it out");
         }
-        // Only what is surely an id: anything else in a path might be a misplaced secret.
-        if let Ok(id) = uuid::Uuid::try_parse(&cx.parameter("id")) {
-            visit.call().on(id);
-        }
+        note_ids(context.call(), [("id", cx.parameter("id").as_str())].into_iter());
+        context.check_role(declared)?;
         if let Some(mut payload) = payload {
             require_same_origin(&cx.head)?;
-            let mut incoming = Incoming::new(&cx.head, &mut payload, visit.room(), operation.largest_body)?;
-            let form = Form::read(&visit.wait_on_caller(incoming.finish()).await?);
-            cx.session.check_form_token(operation.guard == Guard::Token, form.text("_csrf"))?;
+            let mut incoming = Incoming::new(&cx.head, &mut payload, context.memory(), declared.body_limit)?;
+            let body = context.wait_for_body(incoming.finish()).await?;
+            context.set_body_length(body.len());
+            let form = Form::read(&body);
+            cx.session.check_form_token(declared.guard == Guard::Credential, form.text("_csrf"))?;
             cx.submitted.get_or_init(|| form);
         }
-        Ok(Self { visit, cx })
+        Ok(Self { context, cx })
     }
 
-    pub fn path(&self, name: &str) -> String {
-        self.cx.parameter(name)
+    /// The target of a page whose path has an `{id}`.
+    pub fn id(&self) -> Id {
+        Id::new(self.cx.parameter("id"))
+    }
+
+    /// The target of a page whose path has a `{name}`.
+    pub fn name(&self) -> Name {
+        Name::new(self.cx.parameter("name"))
     }
 
     pub fn form(&self) -> &Form {
         self.cx.submitted.get_or_init(Form::default)
     }
 
-    /// Makes a change, and goes back to the form's page.
-    pub async fn change<T: Send + 'static>(
+    /// Runs an operation that takes nothing but its target.
+    pub async fn on<O: Operation<Options = (), Input = ()>>(&self, target: O::Target) -> Result<O::Output> {
+        self.execute::<O>(target, (), ()).await
+    }
+
+    /// Runs an operation with the form as its input.
+    pub async fn submit<O: Operation<Options = (), Input: DeserializeOwned>>(
         &self,
-        work: impl FnOnce(&Unsealed, &Call) -> Result<T> + Send + 'static,
-    ) -> Reply {
-        self.run(work).await?;
+        target: O::Target,
+    ) -> Result<O::Output> {
+        self.execute::<O>(target, (), self.form().parse()?).await
+    }
+
+    /// Goes back to the form's page, which says that it has worked.
+    pub fn done(&self) -> Reply {
         self.done_at(&self.cx.here())
     }
 

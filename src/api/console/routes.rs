@@ -1,46 +1,35 @@
-//! Every page and its forms, under the names that the REST routes have in the audit trail.
+//! Every page and its forms, each with the operation that it is audited as.
 
-use std::pin::Pin;
 use std::sync::LazyLock;
 
-use super::pages::*;
+use futures_util::future::LocalBoxFuture;
+
+use super::pages;
 use super::request::Request;
 use crate::api::rest::reply::Reply;
-use crate::api::visit::Guard;
-use crate::support::limits::{MAX_BODY_LEN, MAX_DATA_BODY_LEN};
+use crate::operations::*;
 
 pub type Parameters = Vec<(String, String)>;
 
 pub struct Route {
     path: &'static str,
-    pub page: Operation,
-    pub forms: &'static [Operation],
+    pub page: Handler,
+    pub forms: &'static [Handler],
 }
 
-pub struct Operation {
-    pub guard: Guard,
-    pub action: &'static str,
-    pub largest_body: usize,
-    pub handler: fn(Request) -> Pin<Box<dyn Future<Output = Reply>>>,
-    /// What the next page says when it has worked.
-    notice: Option<&'static str>,
-}
-
-impl Operation {
-    /// An envelope is larger than the message that a form could carry.
-    const fn data(self) -> Self {
-        Self { largest_body: MAX_DATA_BODY_LEN, ..self }
-    }
-
-    const fn says(self, notice: &'static str) -> Self {
-        Self { notice: Some(notice), ..self }
-    }
+pub struct Handler {
+    pub declared: Declaration,
+    pub handle: fn(Request) -> LocalBoxFuture<'static, Reply>,
+    /// What the next page says when a form has worked. Empty for nothing.
+    notice: &'static str,
 }
 
 pub fn find(path: &str) -> Option<(&'static Route, Parameters)> {
     static ROUTER: LazyLock<matchit::Router<&Route>> = LazyLock::new(|| {
         let mut router = matchit::Router::new();
-        ROUTES.iter().for_each(|route| router.insert(route.path, route).expect("no two pages have one path"));
+        for route in ROUTES {
+            router.insert(route.path, route).expect("no two pages have one path");
+        }
         router
     });
     let found = ROUTER.at(path).ok()?;
@@ -49,138 +38,145 @@ pub fn find(path: &str) -> Option<(&'static Route, Parameters)> {
 }
 
 pub fn notice_of(action: &str) -> Option<&'static str> {
-    ROUTES.iter().flat_map(|route| route.forms).find(|form| form.action == action)?.notice
+    let form = ROUTES.iter().flat_map(|route| route.forms).find(|form| form.declared.action == action)?;
+    Some(form.notice).filter(|notice| !notice.is_empty())
 }
 
-macro_rules! operation {
-    ($guard:ident $action:literal $handler:path) => {
-        Operation {
-            guard: Guard::$guard,
-            action: $action,
-            largest_body: MAX_BODY_LEN,
-            handler: |request| Box::pin($handler(request)),
-            notice: None,
+const fn of<O: Operation>() -> Declaration {
+    Declaration::of::<O>()
+}
+
+const HOME: Declaration = Declaration::probe("console.home", "Lead to the dashboard.");
+const SIGN_IN: Declaration = Declaration::probe("console.sign_in", "The form for signing in.");
+const REFERENCE: Declaration = of::<auth::WhoAmI>().renamed("sys.openapi", "The API reference.");
+
+macro_rules! handler {
+    ($declared:expr, $module:ident::$function:ident $($notice:literal)?) => {
+        Handler {
+            declared: $declared,
+            handle: |request| Box::pin(pages::$module::$function(request)),
+            notice: concat!($($notice)?),
         }
     };
 }
 
 macro_rules! routes {
-    ($($path:literal $guard:ident $action:literal $page:path {
-        $($form_guard:ident $form_action:literal $module:ident::$form:ident $($quality:ident)? $($notice:literal)?,)*
+    ($($path:literal $declared:expr => $module:ident::$page:ident {
+        $($form_declared:expr => $form_module:ident::$form:ident $($notice:literal)?,)*
     })+) => {
         static ROUTES: &[Route] = &[$(Route {
             path: $path,
-            page: operation!($guard $action $page),
-            forms: &[$(operation!($form_guard $form_action $module::$form)$(.$quality())?$(.says($notice))?,)*],
+            page: handler!($declared, $module::$page),
+            forms: &[$(handler!($form_declared, $form_module::$form $($notice)?),)*],
         },)+];
     };
 }
 
 routes! {
-    "/" Probe "console.home" entry::home {
-        Token "auth.logout" entry::sign_out "You are signed out.",
+    "/" HOME => entry::home {
+        of::<auth::LogOut>() => entry::sign_out "You are signed out.",
     }
-    "/sign-in" Probe "console.sign_in" entry::sign_in {
-        Open "auth.login" entry::by_password,
-        Open "auth.whoami" entry::by_token,
+    "/sign-in" SIGN_IN => entry::sign_in {
+        of::<auth::LogIn>() => entry::by_password,
+        of::<auth::CheckCredential>() => entry::by_token,
     }
-    "/unseal" Probe "sys.seal_state" entry::sealed {
-        Unsealing "sys.unseal" entry::unseal "The broker is unsealed.",
+    "/unseal" of::<unlock::ShowSealState>() => entry::unseal_page {
+        of::<unlock::Unseal>() => entry::unseal "The broker is unsealed.",
     }
-    "/dashboard" Token "sys.status" dashboard::show {
-        Token "mount.create" dashboard::mount "The user engine is mounted.",
-    }
-
-    "/token" Token "token.list" token::show {
-        Token "token.set_pin" token::set_pin "The PIN is changed.",
-        Token "token.login" token::give_pin "The broker is logged in to the token.",
-    }
-    "/keys" Token "master.list" keys::list {
-        Token "master.rotate" keys::rotate_master "A new master key is active. Records move to it in the background.",
-        Token "envelope.rotate" keys::rotate_envelope "A new envelope key is active.",
-    }
-    "/keys/master/{version}" Token "master.destroy" keys::weigh {
-        Token "master.destroy" keys::destroy "The master key is destroyed.",
-    }
-    "/keys/envelope/{version}" Token "envelope.destroy" keys::weigh {
-        Token "envelope.destroy" keys::destroy "The envelope key is destroyed.",
-    }
-    "/unlock-slots" Token "unlock.list" unlock::list {
-        Token "unlock.add" unlock::add "The unlock slot is added.",
-        Token "sys.seal" unlock::seal,
-    }
-    "/unlock-slots/{id}" Token "unlock.show" unlock::show {
-        Token "unlock.remove" unlock::remove "The unlock slot is removed.",
+    "/dashboard" of::<system::ShowStatus>() => dashboard::show {
+        of::<user::CreateMount>() => dashboard::mount "The user engine is mounted.",
     }
 
-    "/certificates" Token "certificate.list" certificates::list {
-        Token "certificate.create" certificates::create "The certificate is stored.",
+    "/token" of::<token::ListSlots>() => token::show {
+        of::<token::SetPin>() => token::set_pin "The PIN is changed.",
+        of::<token::LogIn>() => token::give_pin "The broker is logged in to the token.",
     }
-    "/certificates/{id}" Token "certificate.show" certificates::show {
-        Token "certificate.change" certificates::change "The settings are saved.",
-        Token "certificate.renew" certificates::renew "The certificate is renewed.",
-        Token "certificate.assign" certificates::assign "The device is assigned.",
-        Token "certificate.unassign" certificates::unassign "The device is unassigned.",
-        Token "certificate.bundle" certificates::bundle,
-        Token "certificate.export" certificates::export,
-        Token "certificate.delete" certificates::delete "The certificate and its key are deleted.",
+    "/keys" of::<keys::ListMasters>() => keys::list {
+        of::<keys::RotateMaster>() => keys::rotate_master "A new master key is active. Records move to it in the background.",
+        of::<keys::RotateEnvelope>() => keys::rotate_envelope "A new envelope key is active.",
     }
-    "/devices" Token "device.list" devices::list {
-        Token "device.code" devices::issue_code,
+    "/keys/master/{version}" of::<keys::DestroyMaster>() => keys::preview_master {
+        of::<keys::DestroyMaster>() => keys::destroy_master "The master key is destroyed.",
     }
-    "/devices/{id}" Token "device.show" devices::show {
-        Token "device.revoke" devices::revoke "The device is revoked.",
+    "/keys/envelope/{version}" of::<keys::DestroyEnvelope>() => keys::preview_envelope {
+        of::<keys::DestroyEnvelope>() => keys::destroy_envelope "The envelope key is destroyed.",
     }
-
-    "/user-crypto" Token "user.list" user_crypto::show {
-        Token "user.register" user_crypto::register "You have a key pair.",
-        Token "user.encrypt" user_crypto::encrypt,
-        Token "user.decrypt" user_crypto::decrypt data,
-        Token "user.re_encrypt" user_crypto::re_encrypt data,
-        Token "user.rotate" user_crypto::rotate "You have a new key pair.",
-        Token "user.drop_retained" user_crypto::drop_retained "Your earlier keys are destroyed.",
+    "/unlock-slots" of::<unlock::List>() => unlock::list {
+        of::<unlock::Add>() => unlock::add "The unlock slot is added.",
+        of::<unlock::Seal>() => unlock::seal,
     }
-    "/signing" Token "signing.list" signing::list {
-        Token "signing.create" signing::create "The signing set is created.",
-    }
-    "/signing/{name}" Token "signing.show" signing::show {
-        Token "signing.sign" signing::sign,
-        Token "signing.verify" signing::verify,
-        Token "signing.change" signing::change "The settings are saved.",
-        Token "signing.rotate" signing::rotate "The next key signs now.",
-        Token "signing.revoke" signing::revoke "The key is revoked.",
-        Token "signing.delete" signing::delete "The signing set is deleted.",
-    }
-    "/transit" Token "transit.list" transit::list {
-        Token "transit.create" transit::create "The transit key is ready.",
-    }
-    "/transit/{name}" Token "transit.show" transit::show {
-        Token "transit.configure" transit::configure "The settings are saved.",
-        Token "transit.rotate" transit::rotate "A new version encrypts now.",
-        Token "transit.trim" transit::trim "The old versions are destroyed.",
-        Token "transit.delete" transit::delete "The transit key is destroyed.",
+    "/unlock-slots/{id}" of::<unlock::Show>() => unlock::show {
+        of::<unlock::Remove>() => unlock::remove "The unlock slot is removed.",
     }
 
-    "/principals" Token "principal.list" principals::list {
-        Token "principal.create" principals::create,
+    "/certificates" of::<certificates::List>() => certificates::list {
+        of::<certificates::Create>() => certificates::create "The certificate is stored.",
     }
-    "/principals/{name}" Token "principal.show" principals::show {
-        Token "principal.change" principals::change "The roles are saved.",
-        Token "principal.set_password" principals::set_password "The password is set, and its sign-ins have ended.",
-        Token "principal.lift_lockout" principals::lift_lockout "The lockout is lifted.",
-        Token "principal.delete" principals::delete "The principal is deleted.",
-        Token "credential.create" principals::issue_token,
-        Token "credential.revoke" principals::revoke_token "The credential is revoked.",
+    "/certificates/{id}" of::<certificates::Show>() => certificates::show {
+        of::<certificates::Change>() => certificates::change "The settings are saved.",
+        of::<certificates::Renew>() => certificates::renew "The certificate is renewed.",
+        of::<certificates::Assign>() => certificates::assign "The device is assigned.",
+        of::<certificates::Unassign>() => certificates::unassign "The device is unassigned.",
+        of::<certificates::ShowBundle>() => certificates::bundle,
+        of::<certificates::Export>() => certificates::export,
+        of::<certificates::Delete>() => certificates::delete "The certificate and its key are deleted.",
     }
-    "/policies" Token "policy.list" policies::list {
-        Token "policy.put" policies::put "The policy applies from the next call.",
+    "/devices" of::<devices::List>() => devices::list {
+        of::<devices::IssueCode>() => devices::issue_code,
     }
-    "/policies/{name}" Token "policy.show" policies::show {
-        Token "policy.put" policies::put,
-        Token "policy.delete" policies::delete "The policy is deleted.",
+    "/devices/{id}" of::<devices::Show>() => devices::show {
+        of::<devices::Revoke>() => devices::revoke "The device is revoked.",
     }
-    "/audit" Token "audit.list" audit::list {
-        Token "audit.export" audit::verify,
+
+    "/user-crypto" of::<user::List>() => user_crypto::show {
+        of::<user::Register>() => user_crypto::register "You have a key pair.",
+        of::<user::Encrypt>() => user_crypto::encrypt,
+        of::<user::Decrypt>() => user_crypto::decrypt,
+        of::<user::ReEncrypt>() => user_crypto::re_encrypt,
+        of::<user::Rotate>() => user_crypto::rotate "You have a new key pair.",
+        of::<user::DropRetained>() => user_crypto::drop_retained "Your earlier keys are destroyed.",
     }
-    "/reference" Token "sys.openapi" reference::show {}
+    "/signing" of::<signing::List>() => signing::list {
+        of::<signing::Create>() => signing::create "The signing set is created.",
+    }
+    "/signing/{name}" of::<signing::Show>() => signing::show {
+        of::<signing::Sign>() => signing::sign,
+        of::<signing::Verify>() => signing::verify,
+        of::<signing::Change>() => signing::change "The settings are saved.",
+        of::<signing::Rotate>() => signing::rotate "The next key signs now.",
+        of::<signing::Revoke>() => signing::revoke "The key is revoked.",
+        of::<signing::Delete>() => signing::delete "The signing set is deleted.",
+    }
+    "/transit" of::<transit::List>() => transit::list {
+        of::<transit::Create>() => transit::create "The transit key is ready.",
+    }
+    "/transit/{name}" of::<transit::Show>() => transit::show {
+        of::<transit::Configure>() => transit::configure "The settings are saved.",
+        of::<transit::Rotate>() => transit::rotate "A new version encrypts now.",
+        of::<transit::Trim>() => transit::trim "The old versions are destroyed.",
+        of::<transit::Delete>() => transit::delete "The transit key is destroyed.",
+    }
+
+    "/principals" of::<principals::List>() => principals::list {
+        of::<principals::Create>() => principals::create,
+    }
+    "/principals/{name}" of::<principals::Show>() => principals::show {
+        of::<principals::Change>() => principals::change "The roles are saved.",
+        of::<principals::SetPassword>() => principals::set_password "The password is set, and its sign-ins have ended.",
+        of::<principals::LiftLockout>() => principals::lift_lockout "The lockout is lifted.",
+        of::<principals::Delete>() => principals::delete "The principal is deleted.",
+        of::<auth::IssueToken>() => principals::issue_token,
+        of::<auth::RevokeCredential>() => principals::revoke_token "The credential is revoked.",
+    }
+    "/policies" of::<policies::List>() => policies::list {
+        of::<policies::Put>() => policies::put "The policy applies from the next call.",
+    }
+    "/policies/{id}" of::<policies::Show>() => policies::show {
+        of::<policies::Put>() => policies::put,
+        of::<policies::Delete>() => policies::delete "The policy is deleted.",
+    }
+    "/audit" of::<audit::List>() => audit::list {
+        of::<audit::Verify>() => audit::verify,
+    }
+    "/reference" REFERENCE => reference::show {}
 }

@@ -54,7 +54,7 @@ impl Session {
         session
     }
 
-    pub fn shown(&self) -> Option<PresentedCredential> {
+    pub fn credential(&self) -> Option<PresentedCredential> {
         self.credential.clone().map(PresentedCredential::Bearer)
     }
 
@@ -88,7 +88,7 @@ impl Session {
         Ok(())
     }
 
-    pub fn settle(&self, response: &mut HttpResponse) {
+    pub fn write_cookies(&self, response: &mut HttpResponse) {
         for cookie in self.outgoing.take().into_iter().filter_map(|cookie| HeaderValue::try_from(cookie).ok())
         {
             response.headers_mut().append(SET_COOKIE, cookie);

@@ -1,6 +1,6 @@
-//! The gRPC door: the user engine, with reflection and health.
+//! The gRPC front end: the user engine, with reflection and health.
 
-mod door;
+mod call;
 mod server;
 mod user;
 

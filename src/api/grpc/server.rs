@@ -14,16 +14,14 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use super::proto::DESCRIPTORS;
-use super::proto::user_service_server::{SERVICE_NAME, UserServiceServer};
-use super::{door, user};
+use super::user::{SERVICE_NAME, method_at};
 use crate::api::connections::Connections;
 use crate::broker::Broker;
 use crate::support::error::{Error, Result};
-use crate::support::limits::MAX_DATA_BODY_LEN;
 
 const STREAMS_PER_CONNECTION: u32 = 128;
 /// Of what anyone may send to the health and reflection services.
-const MAX_QUERY: usize = 4096;
+const MAX_QUERY_LEN: usize = 4096;
 
 /// Returns once the broker is stopping and the calls in flight have ended.
 pub async fn serve(broker: Arc<Broker>, connections: Connections) -> Result<()> {
@@ -33,22 +31,21 @@ pub async fn serve(broker: Arc<Broker>, connections: Connections) -> Result<()> 
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes =
-        Routes::new(UserServiceServer::new(user::Service).max_decoding_message_size(MAX_DATA_BODY_LEN))
-            .add_service(health.max_decoding_message_size(MAX_QUERY))
-            .add_service(
-                reflection().build_v1().map_err(Error::internal)?.max_decoding_message_size(MAX_QUERY),
-            )
-            .add_service(
-                reflection().build_v1alpha().map_err(Error::internal)?.max_decoding_message_size(MAX_QUERY),
-            );
+    let routes = Routes::new(health.max_decoding_message_size(MAX_QUERY_LEN))
+        .add_service(
+            reflection().build_v1().map_err(Error::internal)?.max_decoding_message_size(MAX_QUERY_LEN),
+        )
+        .add_service(
+            reflection().build_v1alpha().map_err(Error::internal)?.max_decoding_message_size(MAX_QUERY_LEN),
+        );
     tokio::spawn(broker.clone().wipe_stack_on_seal());
     let limits = &broker.config.limits;
     let server = Server::builder()
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         .http2_keepalive_interval(Some(limits.idle_timeout.0))
         .http2_keepalive_timeout(Some(limits.read_timeout.0));
-    let door = Door { broker: broker.clone(), routes: routes.prepare(), reporter: reporter.clone() };
+    let dispatcher =
+        Dispatcher { broker: broker.clone(), routes: routes.prepare(), reporter: reporter.clone() };
     let stopping = async {
         broker.stopping().await;
         // This ends the watches, which would otherwise hold up the stop.
@@ -57,19 +54,20 @@ pub async fn serve(broker: Arc<Broker>, connections: Connections) -> Result<()> 
         }
     };
     tokio::select! {
-        served = server.serve_with_incoming_shutdown(door, connections.accept(), stopping) => served.map_err(Error::internal),
+        served = server.serve_with_incoming_shutdown(dispatcher, connections.accept(), stopping) => served.map_err(Error::internal),
         never = keep_reporting(&broker, &reporter) => match never {},
     }
 }
 
 #[derive(Clone)]
-struct Door {
+struct Dispatcher {
     broker: Arc<Broker>,
+    /// Health and reflection, which need no credential.
     routes: Routes,
     reporter: HealthReporter,
 }
 
-impl Service<Request<Body>> for Door {
+impl Service<Request<Body>> for Dispatcher {
     type Response = Response<Body>;
     type Error = Infallible;
     type Future = BoxFuture<Response<Body>, Infallible>;
@@ -79,17 +77,20 @@ impl Service<Request<Body>> for Door {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        let Self { broker, routes, reporter } = self.clone();
+        let Self { broker, mut routes, reporter } = self.clone();
         Box::pin(async move {
             if request.uri().path().starts_with("/grpc.health.") {
                 report(&broker, &reporter).await;
             }
-            Ok(door::answer(broker, routes, request).await)
+            match method_at(request.uri().path()) {
+                Some(method) => Ok(method.answer(broker, request).await),
+                None => routes.call(request).await,
+            }
         })
     }
 }
 
-/// For those who watch. Those who ask get a fresh answer.
+/// For callers of `Watch`. A `Check` gets a fresh answer.
 async fn keep_reporting(broker: &Broker, reporter: &HealthReporter) -> Infallible {
     loop {
         tokio::time::sleep(Duration::from_secs(5)).await;

@@ -14,22 +14,27 @@ use actix_web::{HttpMessage, HttpResponse};
 use futures_util::{StreamExt, stream};
 
 use super::head::Head;
-use crate::api::budget::MemoryReservation;
+use crate::operations::MemoryReservation;
 use crate::support::error::{Code, Error, Result};
 
-const PIECE: usize = 64 << 10;
+const PIECE_LEN: usize = 64 << 10;
 
 pub struct Incoming<'a> {
     payload: &'a mut Payload,
-    room: MemoryReservation,
+    memory: MemoryReservation,
     announced: usize,
     limit: usize,
     bytes: Vec<u8>,
 }
 
 impl<'a> Incoming<'a> {
-    pub fn new(head: &Head, payload: &'a mut Payload, room: MemoryReservation, limit: usize) -> Result<Self> {
-        Ok(Self { payload, room, announced: announced_length(head, limit)?, limit, bytes: Vec::new() })
+    pub fn new(
+        head: &Head,
+        payload: &'a mut Payload,
+        memory: MemoryReservation,
+        limit: usize,
+    ) -> Result<Self> {
+        Ok(Self { payload, memory, announced: announced_length(head, limit)?, limit, bytes: Vec::new() })
     }
 
     /// It may be dropped and called again: what has been read is kept.
@@ -37,9 +42,9 @@ impl<'a> Incoming<'a> {
         loop {
             // A large body that did not announce its length may run to the limit.
             let unannounced = self.announced == 0 && MemoryReservation::is_needed_for(self.bytes.len());
-            self.room.make_for_json(if unannounced { self.limit } else { self.announced }).await?;
+            self.memory.reserve_for_json(if unannounced { self.limit } else { self.announced }).await?;
             let Some(chunk) = self.payload.next().await else {
-                self.room.fit_to_json(&self.bytes).await?;
+                self.memory.shrink_to_json(&self.bytes).await?;
                 return Ok(std::mem::take(&mut self.bytes));
             };
             let chunk =
@@ -62,8 +67,8 @@ pub fn announced_length(head: &Head, limit: usize) -> Result<usize> {
 }
 
 /// actix would copy a large reply whole into the connection's buffer, which never shrinks.
-pub fn in_pieces(response: HttpResponse, room: MemoryReservation) -> HttpResponse {
-    if !matches!(response.body().size(), BodySize::Sized(length) if length > PIECE as u64) {
+pub fn in_pieces(response: HttpResponse, memory: MemoryReservation) -> HttpResponse {
+    if !matches!(response.body().size(), BodySize::Sized(length) if length > PIECE_LEN as u64) {
         return response;
     }
     response.map_body(|_, body| {
@@ -72,8 +77,8 @@ pub fn in_pieces(response: HttpResponse, room: MemoryReservation) -> HttpRespons
             |bytes| {
                 let length = bytes.len();
                 let pieces = (0..length)
-                    .step_by(PIECE)
-                    .map(move |start| room.keep_for(bytes.slice(start..length.min(start + PIECE))));
+                    .step_by(PIECE_LEN)
+                    .map(move |start| memory.keep_for(bytes.slice(start..length.min(start + PIECE_LEN))));
                 BoxBody::new(SizedStream::new(length as u64, stream::iter(pieces.map(Ok::<_, Infallible>))))
             },
         )

@@ -6,9 +6,14 @@ use actix_web::http::header::{self, HeaderValue};
 
 use super::head::Head;
 use super::reply::respond;
+use super::route::Route;
 use crate::broker::Broker;
+use crate::operations::Operation;
+use crate::operations::certificates::Export;
 
-pub const EXPORT: &str = "certificate.export";
+pub fn applies_to(route: &Route) -> bool {
+    route.declared.action == Export::ACTION
+}
 
 pub fn preflight(broker: &Broker, head: &Head) -> HttpResponse {
     let mut response = respond(StatusCode::NO_CONTENT)

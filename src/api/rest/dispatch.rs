@@ -5,97 +5,116 @@ use std::sync::{Arc, LazyLock};
 
 use actix_web::HttpResponse;
 use actix_web::dev::Payload;
-use actix_web::http::Method;
 use actix_web::http::header::{ALLOW, HeaderValue};
+use actix_web::http::{ConnectionType, Method};
 
 use super::head::Head;
 use super::reply::failure;
 use super::request::{Parameters, Request};
-use super::routes::{Dialect, ROUTES, Route};
-use super::{body, cors, sealing, vault};
-use crate::api::visit::{Guard, RequestContext};
+use super::route::{Dialect, Route};
+use super::routes::ROUTES;
+use super::{body, cors, vault};
+use crate::api::vault_headers;
 use crate::broker::Broker;
+use crate::operations::targets::note_ids;
+use crate::operations::unlock::Seal;
+use crate::operations::{Declaration, Guard, Operation, RequestContext};
 use crate::support::error::{Code, Error};
 
-type Methods = Vec<(Method, Route)>;
-
-static ROUTER: LazyLock<matchit::Router<Methods>> = LazyLock::new(|| {
-    let mut by_path: BTreeMap<String, Methods> = BTreeMap::new();
-    for route in ROUTES {
-        by_path.entry((route.path)()).or_default().extend(route.methods().map(|method| (method, *route)));
+/// The routes at each path.
+static ROUTER: LazyLock<matchit::Router<Vec<&Route>>> = LazyLock::new(|| {
+    let mut by_path: BTreeMap<&str, Vec<&Route>> = BTreeMap::new();
+    for route in ROUTES.iter() {
+        by_path.entry(route.path).or_default().push(route);
     }
     let mut router = matchit::Router::new();
-    for (path, methods) in by_path {
-        router.insert(path, methods).expect("no two routes have one path");
+    for (path, routes) in by_path {
+        router.insert(path, routes).expect("no two paths conflict");
     }
     router
 });
 
-pub async fn answer(
-    broker: Arc<Broker>,
-    found: Result<(Route, Parameters), Miss>,
-    head: Head,
-    payload: Payload,
-) -> HttpResponse {
-    match found {
-        Ok((route, parameters)) => {
-            follow(broker, route, head, |visit, head| Request::new(visit, route, head, parameters, payload))
-                .await
-        }
-        Err(Miss::Preflight) => cors::preflight(&broker, &head),
-        Err(Miss::Path) => {
-            vault::refuse_path(head.uri.path(), no_route()).unwrap_or_else(|| failure(&no_route()))
-        }
-        Err(Miss::Method(methods)) => wrong_method(methods),
-    }
-}
-
-async fn follow(
-    broker: Arc<Broker>,
-    route: Route,
-    mut head: Head,
-    request: impl FnOnce(RequestContext, Head) -> Request,
-) -> HttpResponse {
-    let allowed_origin = (route.action == cors::EXPORT).then(|| cors::allowed_origin(&broker, &head));
-    let origin = std::mem::take(&mut head.origin);
-    let shown = head.shown.take();
-    let visit = RequestContext::begin(broker.clone(), route.guard, route.action, origin, shown);
-    let room = visit.room();
-    let outcome = visit.conduct(|visit| request(visit, head).handle()).await;
-    let mut response = outcome
-        .map_or_else(|error| failure_in(route.dialect, &error), |response| body::in_pieces(response, room));
-    if let Some(origin) = allowed_origin {
-        cors::allow(origin, &mut response);
-    }
-    sealing::see_off(&broker, route.guard, route.action, &mut response).await;
-    response
-}
-
-pub enum Miss {
-    Path,
-    Method(&'static Methods),
+pub enum Lookup {
+    Found(&'static Route, Parameters),
+    UnknownPath,
+    /// With the routes that the path does have.
+    WrongMethod(&'static [&'static Route]),
     Preflight,
 }
 
-pub fn find(head: &Head) -> Result<(Route, Parameters), Miss> {
+pub fn find(head: &Head) -> Lookup {
     let path = head.uri.path();
-    let found = ROUTER.at(path).or_else(|_| ROUTER.at(path.strip_suffix('/').unwrap_or(path)));
-    let found = found.map_err(|_| Miss::Path)?;
-    let takes = |(method, route): &&(Method, Route)| {
-        *method == head.method
-            || (route.guard == Guard::Probe && (&head.method, method) == (&Method::HEAD, &Method::GET))
-            || (route.dialect == Dialect::Vault && vault::stands_for(&head.method, method))
+    let Ok(found) = ROUTER.at(path).or_else(|_| ROUTER.at(path.strip_suffix('/').unwrap_or(path))) else {
+        return Lookup::UnknownPath;
     };
-    let Some((_, route)) = found.value.iter().find(takes) else {
-        let is_export = found.value.iter().any(|(_, route)| route.action == cors::EXPORT);
-        return Err(if is_export && head.method == Method::OPTIONS {
-            Miss::Preflight
-        } else {
-            Miss::Method(found.value)
-        });
+    let Some(route) = found.value.iter().find(|route| accepts(route, &head.method)) else {
+        let is_preflight =
+            head.method == Method::OPTIONS && found.value.iter().any(|route| cors::applies_to(route));
+        return if is_preflight { Lookup::Preflight } else { Lookup::WrongMethod(found.value) };
     };
     let decoded = |value| percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned();
-    Ok((*route, found.params.iter().map(|(name, value)| (name, decoded(value))).collect()))
+    Lookup::Found(route, found.params.iter().map(|(name, value)| (name, decoded(value))).collect())
+}
+
+fn accepts(route: &Route, method: &Method) -> bool {
+    route.method == method
+        || (route.declared.guard == Guard::Probe && method == Method::HEAD && route.method == Method::GET)
+        || (route.dialect == Dialect::Vault && vault::is_synonym(method, &route.method))
+}
+
+pub async fn answer(broker: Arc<Broker>, lookup: Lookup, head: Head, payload: Payload) -> HttpResponse {
+    match lookup {
+        Lookup::Found(route, parameters) => serve(broker, route, head, parameters, payload).await,
+        Lookup::UnknownPath => {
+            vault::refuse_path(head.uri.path(), no_route()).unwrap_or_else(|| failure(&no_route()))
+        }
+        Lookup::WrongMethod(routes) => wrong_method(routes),
+        Lookup::Preflight => cors::preflight(&broker, &head),
+    }
+}
+
+async fn serve(
+    broker: Arc<Broker>,
+    route: &Route,
+    mut head: Head,
+    parameters: Parameters,
+    payload: Payload,
+) -> HttpResponse {
+    let declared = &route.declared;
+    let allowed_origin = cors::applies_to(route).then(|| cors::allowed_origin(&broker, &head));
+    let origin = std::mem::take(&mut head.origin);
+    let context = RequestContext::begin(broker.clone(), declared, origin, head.credential.take());
+    let memory = context.memory();
+    let outcome = context.serve(async |context| {
+        note_ids(context.call(), parameters.iter().map(|(name, value)| (*name, value.as_str())));
+        // Health and the like belong to no namespace, and clients send them their usual headers.
+        if declared.guard != Guard::Probe || !declared.action.starts_with("sys.") {
+            vault_headers::check(head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))?;
+        }
+        body::announced_length(&head, declared.body_limit)?;
+        (route.handler)(Request { context, head, parameters, payload, body_limit: declared.body_limit }).await
+    });
+    let mut response = match outcome.await {
+        Ok(response) => body::in_pieces(response, memory),
+        Err(error) => failure_in(route.dialect, &error),
+    };
+    if let Some(origin) = allowed_origin {
+        cors::allow(origin, &mut response);
+    }
+    after_call(&broker, declared, &mut response).await;
+    response
+}
+
+/// The last step of every answer over HTTP. It must come after the call has let go of the keys.
+pub async fn after_call(broker: &Broker, declared: &Declaration, response: &mut HttpResponse) {
+    // The connection's buffer holds the secret that was tried, and is wiped when it closes.
+    if declared.guard == Guard::Unsealing {
+        response.head_mut().set_connection_type(ConnectionType::Close);
+    }
+    // A seal is answered only once the keys are gone.
+    if declared.action == Seal::ACTION && response.status().as_u16() < 400 && broker.unsealed().is_err() {
+        broker.settled().await;
+    }
 }
 
 fn failure_in(dialect: Dialect, error: &Error) -> HttpResponse {
@@ -109,11 +128,11 @@ pub fn no_route() -> Error {
     Code::NoRoute.with_message("there is no such route; /openapi.json lists them")
 }
 
-fn wrong_method(methods: &Methods) -> HttpResponse {
-    let allowed = methods.iter().map(|(method, _)| method.as_str()).collect::<Vec<_>>().join(", ");
+fn wrong_method(routes: &[&Route]) -> HttpResponse {
+    let allowed = routes.iter().map(|route| route.method.as_str()).collect::<Vec<_>>().join(", ");
     let error =
         Code::WrongMethod.with_message(format!("this route does not take that method; use {allowed}"));
-    let mut response = failure_in(methods[0].1.dialect, &error);
+    let mut response = failure_in(routes[0].dialect, &error);
     if let Ok(allowed) = HeaderValue::from_str(&allowed) {
         response.headers_mut().insert(ALLOW, allowed);
     }

@@ -1,17 +1,26 @@
-//! Every operation of a mount through one route.
+//! Every operation of a mount through one route, which has all of a call in its body.
 
+use actix_web::http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
+use utoipa::openapi::Type;
 
+use super::description::{Description, JSON, of_type};
 use super::reply::{Reply, ok};
 use super::request::Request;
-use crate::access::{Owner, Permit};
-use crate::audit::Call;
-use crate::engines::user::{Named, Users};
-use crate::support::error::Result;
+use super::route::Route;
+use crate::engines::user::Named;
+use crate::operations::targets::{Mount, UserOf};
+use crate::operations::{self, Declaration, RequestContext, user};
 use crate::support::json;
+
+/// It needs the role that all of its operations need, and has the highest of their classes and limits.
+const DECLARED: Declaration = {
+    let summary = "Run an operation on a mount. The reply is that of the operation's own route.";
+    Declaration::of::<user::Encrypt>().renamed("user.request", summary).with_class(operations::Class::Destroy)
+};
 
 #[derive(Clone, Copy, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -42,68 +51,64 @@ struct EngineRequest {
 #[serde(deny_unknown_fields)]
 struct Nothing {}
 
-/// Run an operation on a mount. The reply is that of the operation's own route.
-#[utoipa::path(post, path = "/v1/engine/request", request_body = EngineRequest, responses((status = 200, description = "Done", body = Object)))]
-pub async fn handle(mut request: Request) -> Reply {
-    let (_, asked): (Owner, EngineRequest) = request.permit_and_json().await?;
+pub fn route() -> Route {
+    let describe = |description: &mut Description| {
+        description.body::<EngineRequest>();
+        description.reply(StatusCode::OK, Some((JSON, Some(of_type(Type::Object)))));
+    };
+    Route::new(Method::POST, "/v1/engine/request", DECLARED, describe, handle)
+}
+
+async fn handle(mut request: Request) -> Reply {
+    request.context.check_role(&DECLARED)?;
+    let asked: EngineRequest = request.json().await?;
     let operation = asked.operation;
-    let door = Door(request, asked);
+    let call = EngineCall { context: &request.context, asked };
     match operation {
-        Operation::Register => {
-            door.run("user.register", |users, call, caller, mount, Nothing {}| {
-                users.register(call, caller, mount)
-            })
-            .await
-        }
-        Operation::Provision => {
-            door.run("user.provision", |users, call, admin, mount, Named { username }| {
-                users.provision(call, admin, mount, username)
-            })
-            .await
-        }
-        Operation::GetPublicKey => {
-            door.run("user.public_key", |users, call, caller, mount, Named { username }| {
-                users.public_key(call, caller, mount, username)
-            })
-            .await
-        }
-        Operation::ListUsers => door.run("user.list", Users::list).await,
-        Operation::Encrypt => door.run("user.encrypt", Users::encrypt).await,
-        Operation::Decrypt => door.run("user.decrypt", Users::decrypt).await,
-        Operation::ReEncrypt => door.run("user.re_encrypt", Users::re_encrypt).await,
-        Operation::RotateKey => door.run("user.rotate", Users::rotate).await,
-        Operation::DropRetired => {
-            door.run("user.drop_retained", |users, call, caller, mount, Nothing {}| {
-                users.drop_retained(call, caller, mount)
-            })
-            .await
-        }
-        Operation::DeleteUser => {
-            door.run("user.delete", |users, call, admin, mount, Named { username }| {
-                users.delete_user(call, admin, mount, username)
-            })
-            .await
-        }
+        Operation::Register => call.run::<user::Register, _>(on_mount).await,
+        Operation::Provision => call.run::<user::Provision, _>(with_input).await,
+        Operation::GetPublicKey => call.run::<user::ShowPublicKey, _>(on_user).await,
+        Operation::ListUsers => call.run::<user::List, _>(|mount, page| (Mount { mount }, page, ())).await,
+        Operation::Encrypt => call.run::<user::Encrypt, _>(with_input).await,
+        Operation::Decrypt => call.run::<user::Decrypt, _>(with_input).await,
+        Operation::ReEncrypt => call.run::<user::ReEncrypt, _>(with_input).await,
+        Operation::RotateKey => call.run::<user::Rotate, _>(with_input).await,
+        Operation::DropRetired => call.run::<user::DropRetained, _>(on_mount).await,
+        Operation::DeleteUser => call.run::<user::Delete, _>(on_user).await,
     }
 }
 
-struct Door(Request, EngineRequest);
+fn on_mount(mount: String, Nothing {}: Nothing) -> (Mount, (), ()) {
+    (Mount { mount }, (), ())
+}
 
-impl Door {
-    async fn run<P: Permit + Send + 'static, D: DeserializeOwned + 'static, T: Serialize + Send + 'static>(
+fn on_user(mount: String, Named { username }: Named) -> (UserOf, (), ()) {
+    (UserOf { mount, username }, (), ())
+}
+
+fn with_input<Input>(mount: String, input: Input) -> (Mount, (), Input) {
+    (Mount { mount }, (), input)
+}
+
+struct EngineCall<'a> {
+    context: &'a RequestContext,
+    asked: EngineRequest,
+}
+
+impl EngineCall<'_> {
+    /// `translate` makes the operation's target, options and input from the mount and the `data`.
+    async fn run<O: operations::Operation<Output: Serialize>, Data: DeserializeOwned>(
         self,
-        action: &'static str,
-        operation: fn(&Users, &Call, &P, &str, &D) -> Result<T>,
+        translate: impl FnOnce(String, Data) -> (O::Target, O::Options, O::Input),
     ) -> Reply {
-        let Self(request, EngineRequest { mount, data, .. }) = self;
-        request.call().set_action(action);
-        let permit = request.permit()?;
-        let work = request.run(move |broker, call| {
-            let fields = json::object(data.as_ref().map_or("", |data| data.get()).as_bytes())
-                .map_err(|error| error.context("data"))?;
-            drop(data);
-            operation(&broker.users, call, &permit, &mount, &fields)
-        });
-        work.await.map(ok)
+        let EngineRequest { mount, data, .. } = self.asked;
+        self.context.call().set_action(O::ACTION);
+        self.context.check_role(&Declaration::of::<O>())?;
+        let text = data.as_ref().map_or("", |data| data.get());
+        let fields = json::object(text.as_bytes()).map_err(|error| error.context("data"))?;
+        // It may be as large as the body.
+        drop(data);
+        let (target, options, input) = translate(mount, fields);
+        self.context.execute::<O>(target, options, input).await.map(ok)
     }
 }

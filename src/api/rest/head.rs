@@ -16,7 +16,7 @@ pub struct Head {
     pub uri: Uri,
     pub headers: HeaderMap,
     pub origin: Origin,
-    pub shown: Option<PresentedCredential>,
+    pub credential: Option<PresentedCredential>,
 }
 
 impl Head {
@@ -30,9 +30,9 @@ impl Head {
         let headers = take(&mut head.headers);
         let ip = head.peer_addr.map(|peer| peer.ip());
         let peer = Peer { ip, certificate: raw.conn_data().cloned() };
-        let (origin, shown) =
+        let (origin, credential) =
             peer.describe(&broker.config, |name| headers.get_all(name).map(HeaderValue::as_bytes));
-        Self { method, uri, headers, origin, shown }
+        Self { method, uri, headers, origin, credential }
     }
 
     pub fn header(&self, name: impl AsHeaderName) -> Option<&str> {

@@ -1,28 +1,18 @@
 //! The REST API.
 
-mod audit;
 pub(super) mod body;
-mod certificates;
 mod cors;
-mod device_self;
-mod devices;
+mod description;
 pub(super) mod dispatch;
 mod engine_request;
 pub(super) mod head;
-mod keys;
 pub(super) mod openapi;
-mod policies;
-mod principals;
+mod probes;
+mod render;
 pub(super) mod reply;
 mod request;
+mod route;
 pub(super) mod routes;
-pub(super) mod sealing;
-mod signing;
-mod system;
-mod transit;
-mod user;
-mod vault;
-mod vault_system;
+pub mod vault;
 
 pub use reply::ErrorReply;
-pub use vault::{Response as VaultResponse, VaultErrors};

@@ -1,28 +1,17 @@
 //! Turning results and errors into responses. No reply may be cached.
 
-use std::io;
-use std::time::{Duration, Instant};
-
 use actix_web::http::StatusCode;
 use actix_web::http::header::{
     CACHE_CONTROL, CONTENT_TYPE, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
-use actix_web::web::Bytes;
-use actix_web::{HttpResponse, HttpResponseBuilder, rt};
-use futures_util::{StreamExt, stream};
+use actix_web::{HttpResponse, HttpResponseBuilder};
 use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc::{self, error::TrySendError};
+use std::io;
 use utoipa::ToSchema;
 
-use super::request::Request;
-use crate::audit::Call;
-use crate::broker::{Unsealed, WorkerPool};
-use crate::support::error::{Code, Error, ErrorClass, Result};
+use crate::support::error::{Error, ErrorClass, Result};
 
-const SPARE: usize = 500;
-const CHUNK: usize = 64 << 10;
-/// A reader that stalls holds a thread and a database snapshot.
-const MAX_STALL: Duration = Duration::from_secs(60);
+const SPARE_LEN: usize = 500;
 
 pub type Reply = Result<HttpResponse>;
 
@@ -51,13 +40,13 @@ pub fn ok(body: impl Serialize) -> HttpResponse {
     json(StatusCode::OK, &body)
 }
 
-/// Leaves room after a long value for the few fields that follow, which would otherwise double it.
-struct Roomy(Vec<u8>);
+/// Reserves a little extra with a long value, so that the few fields after it do not double the allocation.
+struct ReplyBuffer(Vec<u8>);
 
-impl io::Write for Roomy {
+impl io::Write for ReplyBuffer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if bytes.len() > SPARE {
-            self.0.reserve(bytes.len() + SPARE);
+        if bytes.len() > SPARE_LEN {
+            self.0.reserve(bytes.len() + SPARE_LEN);
         }
         self.0.extend_from_slice(bytes);
         Ok(bytes.len())
@@ -69,7 +58,7 @@ impl io::Write for Roomy {
 }
 
 pub fn json(status: StatusCode, body: &impl Serialize) -> HttpResponse {
-    let mut bytes = Roomy(Vec::with_capacity(4 * SPARE));
+    let mut bytes = ReplyBuffer(Vec::with_capacity(4 * SPARE_LEN));
     match serde_json::to_writer(&mut bytes, body) {
         Ok(()) => respond(status)
             .insert_header((CONTENT_TYPE, HeaderValue::from_static("application/json")))
@@ -78,16 +67,7 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> HttpResponse {
     }
 }
 
-pub fn created(body: impl Serialize) -> HttpResponse {
-    respond(StatusCode::CREATED).json(body)
-}
-
-/// 202 where the rest is up to a device or the token.
-pub fn done_or_accepted(done: bool, body: impl Serialize) -> HttpResponse {
-    respond(if done { StatusCode::OK } else { StatusCode::ACCEPTED }).json(body)
-}
-
-pub fn no_content((): ()) -> HttpResponse {
+pub fn no_content() -> HttpResponse {
     respond(StatusCode::NO_CONTENT).finish()
 }
 
@@ -137,53 +117,4 @@ pub fn status_of(class: ErrorClass) -> StatusCode {
         ErrorClass::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         ErrorClass::Internal => StatusCode::INTERNAL_SERVER_ERROR,
     }
-}
-
-/// JSON Lines of any length, in bounded memory. A failure after the first chunk breaks the
-/// connection, and leaves the lines without the trailer that each format ends with.
-pub async fn json_lines(
-    request: Request,
-    produce: impl FnOnce(&Unsealed, &Call, &mut dyn FnMut(&str) -> Result<()>) -> Result<()> + Send + 'static,
-) -> Reply {
-    let (sender, mut chunks) = mpsc::channel::<Result<Bytes>>(4);
-    let to_reader = sender.clone();
-    rt::spawn(async move {
-        let produced = request.run_on(WorkerPool::Streams, move |broker, call| {
-            let mut chunk = Vec::new();
-            produce(broker, call, &mut |line| {
-                chunk.extend_from_slice(line.as_bytes());
-                chunk.push(b'\n');
-                if chunk.len() < CHUNK {
-                    Ok(())
-                } else {
-                    send(broker, &to_reader, std::mem::take(&mut chunk))
-                }
-            })?;
-            if chunk.is_empty() { Ok(()) } else { send(broker, &to_reader, chunk) }
-        });
-        let outcome = produced.await;
-        // A reader that has stalled must not keep the keys in memory.
-        drop(request);
-        if let Err(error) = outcome {
-            drop(sender.send(Err(error)).await);
-        }
-    });
-    let first = chunks.recv().await.transpose()?;
-    let body = stream::iter(first.map(Ok)).chain(stream::poll_fn(move |context| chunks.poll_recv(context)));
-    Ok(respond(StatusCode::OK).content_type("application/jsonl").streaming(body))
-}
-
-fn send(broker: &Unsealed, to_reader: &mpsc::Sender<Result<Bytes>>, chunk: Vec<u8>) -> Result<()> {
-    let start = Instant::now();
-    loop {
-        broker.require_open()?;
-        match to_reader.try_reserve() {
-            Ok(room) => break room.send(Ok(chunk.into())),
-            Err(TrySendError::Full(())) if start.elapsed() < MAX_STALL => {
-                std::thread::sleep(Duration::from_millis(1))
-            }
-            Err(_) => return Err(Code::Busy.with_message("the reader has left or stalled; start again")),
-        }
-    }
-    Ok(())
 }

@@ -9,12 +9,11 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use serde::{Deserialize, Serialize};
 
 use crate::agent::{Client, segment};
-use crate::api::rest::VaultResponse;
+use crate::api::rest::vault::{Encryption, Recovered, Response as VaultResponse, Versioned};
 use crate::cli::input;
 use crate::cli::sink::Sink;
 use crate::crypto::secret::{PlainBytes, SecretKey};
 use crate::crypto::stream::{self, Fault, StreamKey};
-use crate::engines::transit::{Encryption, Recovered, Versioned};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files;

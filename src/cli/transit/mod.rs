@@ -9,11 +9,11 @@ use clap::{Args, Subcommand};
 use super::output::{notice, or_dash, yes_no};
 use super::{Context, input};
 use crate::agent::{NO_BODY, segment};
-use crate::api::rest::VaultResponse;
-use crate::crypto::secret::PlainBytes;
-use crate::engines::transit::{
-    Flag, KeyConfig, KeyList, NewTransitKey, Number, Period, RestoreRequest, TransitKeyView, Trim,
+use crate::api::rest::vault::{
+    Flag, KeyConfig, KeyList, NewTransitKey, Number, Period, Response as VaultResponse, RestoreRequest,
+    TransitKeyView, Trim,
 };
+use crate::crypto::secret::PlainBytes;
 use crate::support::encoding::from_base64;
 use crate::support::error::{Code, Result};
 use crate::support::limits::MAX_DATA_BODY_LEN;

@@ -22,7 +22,7 @@ pub use export::{ExportSettings, InsecureCleartextKey};
 pub use handover::{DataKeyText, HolderProof, Requests, SealedKey};
 pub use policy::CertificateChange;
 pub use signals::Updates;
-pub use upload::{CertificateUpload, Upload};
+pub use upload::CertificateUpload;
 pub use view::{CertificateList, CertificateView, DeviceWrap, NEAR_EXPIRY, Readiness};
 
 use crate::access::{Access, Caller};

@@ -8,8 +8,8 @@ use utoipa::ToSchema;
 
 use super::keys::{destroy_private_key, jwk_of, key_in_state, public_row};
 use super::stored_key::{KeyStatus, OpenedKey, StoredKey};
-use super::{SetChange, Signing, authorise};
-use crate::access::{Action, Owner, Resource};
+use super::{SetChange, Signing};
+use crate::access::{Grant, SigningSet, may};
 use crate::audit::Call;
 use crate::crypto::asymmetric::KeyKind;
 use crate::crypto::jws::RSA_SIZES;
@@ -61,14 +61,19 @@ struct Plan<'a> {
 }
 
 impl Signing {
-    pub fn import(&self, call: &Call, caller: &Owner, name: &str, import: &Import) -> Result<Imported> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn import(
+        &self,
+        call: &Call,
+        grant: &Grant<SigningSet, may::Write>,
+        import: &Import,
+    ) -> Result<Imported> {
+        let name = grant.name();
         let keys = open_all(call, import)?;
         retry_on_race(|| {
             let plan = self.db.read(|tx| self.plan(tx, name, &keys, import))?;
             // Adding a key to an existing set lets the caller forge its JWTs, so it needs permission to sign.
             if plan.existing_keys.is_some() && !plan.new_keys.is_empty() {
-                caller.require_until_commit(call, Action::Sign, |name| Resource::Signing(name), name)?;
+                grant.and::<may::Sign>(call)?;
             }
             let signer = plan
                 .new_keys

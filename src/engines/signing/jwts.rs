@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::Signing;
 use super::cache::CachedSet;
 use super::keys::algorithm_named;
-use super::{Signing, authorise};
-use crate::access::{Action, Owner};
+use crate::access::{Grant, SigningSet, may};
 use crate::audit::Call;
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::jws::{Signer, Unverified};
@@ -75,11 +75,10 @@ impl Signing {
     pub fn sign(
         &self,
         call: &Call,
-        caller: &Owner,
-        name: &str,
+        grant: &Grant<SigningSet, may::Sign>,
         request: &SignRequest,
     ) -> Result<SignedToken> {
-        authorise(call, caller, Action::Sign, name)?;
+        let name = grant.name();
         // Read the clock before the key. If the key is retired in between, the JWT then still expires before
         // the key leaves the JWKS.
         let now = Time::now();
@@ -102,11 +101,10 @@ impl Signing {
     pub fn verify(
         &self,
         call: &Call,
-        caller: &Owner,
-        name: &str,
+        grant: &Grant<SigningSet, may::Verify>,
         request: &VerifyRequest,
     ) -> Result<Verdict> {
-        authorise(call, caller, Action::Verify, name)?;
+        let name = grant.name();
         let verdict = match check_jwt(call, &*self.load(name)?, request)? {
             Ok((kid, claims)) => Verdict { valid: true, claims: Some(claims), kid: Some(kid), reason: None },
             Err(jwt_error) => {

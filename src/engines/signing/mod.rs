@@ -20,14 +20,11 @@ pub use rotation::{Revocation, Rotation, SigningKid};
 pub use sets::{NewSet, SetChange, SetList, SetView};
 pub use stored_key::StoredKey;
 
-use crate::access::{Action, Owner, Resource};
-use crate::audit::Call;
 use crate::crypto::asymmetric;
 use crate::custody::Custody;
 use crate::store::{Change, Db, SigningSetRow, Tx};
 use crate::support::cache::Cache;
 use crate::support::error::{Code, Error, Result};
-use crate::support::limits::check_name;
 use crate::support::time::Span;
 use cache::CachedSet;
 
@@ -65,16 +62,6 @@ impl Signing {
         });
         asymmetric::warm_up();
         Self { db, custody, settings, default_cache_ttl, cache }
-    }
-}
-
-/// Comes before any look at the set, so that a refusal does not tell whether it exists.
-fn authorise(call: &Call, caller: &Owner, action: Action, name: &str) -> Result<()> {
-    check_name("a key set's name", name)?;
-    call.on_name(name);
-    match action {
-        Action::Write => caller.require_until_commit(call, action, |name| Resource::Signing(name), name),
-        _ => caller.require(action, Resource::Signing(name)),
     }
 }
 

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::keys::{NewKey, destroy_private_key, extended_for_new_jwts, key_in_state};
-use super::{Signing, authorise, set_named};
-use crate::access::{Action, Owner};
+use super::{Signing, set_named};
+use crate::access::{Grant, SigningSet, may};
 use crate::audit::{Call, SystemAction};
 use crate::custody::{raced, retry_on_race};
 use crate::store::SigningKeyState::{Active, Expired, Next, Retired, Revoked};
@@ -36,8 +36,13 @@ pub struct SigningKid {
 }
 
 impl Signing {
-    pub fn rotate(&self, call: &Call, caller: &Owner, name: &str, rotation: &Rotation) -> Result<SigningKid> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn rotate(
+        &self,
+        call: &Call,
+        grant: &Grant<SigningSet, may::Write>,
+        rotation: &Rotation,
+    ) -> Result<SigningKid> {
+        let name = grant.name();
         call.note("force", rotation.force);
         retry_on_race(|| self.rotate_set(call, &self.db.read(|tx| set_named(tx, name))?, rotation.force))
     }
@@ -63,11 +68,10 @@ impl Signing {
     pub fn revoke(
         &self,
         call: &Call,
-        caller: &Owner,
-        name: &str,
+        grant: &Grant<SigningSet, may::Write>,
         revocation: &Revocation,
     ) -> Result<SigningKid> {
-        authorise(call, caller, Action::Write, name)?;
+        let name = grant.name();
         if let Some(reason) = &revocation.reason {
             text::check_free_text("reason", reason)?;
         }

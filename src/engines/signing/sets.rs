@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::keys::{algorithm_named, destroy_private_key, extended_for_new_jwts, is_published, key_in_state};
-use super::{Signing, authorise, not_found, set_named};
-use crate::access::{Action, Owner, Resource};
+use super::{Signing, not_found, set_named};
+use crate::access::{Action, Grant, Owner, Resource, SigningSet, may};
 use crate::audit::Call;
 use crate::crypto::jws::{Algorithm, RSA_SIZES};
 use crate::crypto::random;
@@ -81,8 +81,13 @@ pub struct SetList {
 }
 
 impl Signing {
-    pub fn create(&self, call: &Call, caller: &Owner, name: &str, new: &NewSet) -> Result<SetView> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn create(
+        &self,
+        call: &Call,
+        grant: &Grant<SigningSet, may::Write>,
+        new: &NewSet,
+    ) -> Result<SetView> {
+        let name = grant.name();
         if new.rsa_bits.is_some_and(|bits| !new.alg.is_rsa() || !RSA_SIZES.contains(&bits)) {
             refuse!(
                 Invalid,
@@ -113,8 +118,8 @@ impl Signing {
         })
     }
 
-    pub fn show(&self, call: &Call, caller: &Owner, name: &str) -> Result<SetView> {
-        authorise(call, caller, Action::Read, name)?;
+    pub fn show(&self, grant: &Grant<SigningSet, may::Read>) -> Result<SetView> {
+        let name = grant.name();
         self.db.read(|tx| set_named(tx, name).and_then(|set| view(tx, set)))
     }
 
@@ -128,8 +133,13 @@ impl Signing {
         })
     }
 
-    pub fn change(&self, call: &Call, caller: &Owner, name: &str, change: &SetChange) -> Result<SetView> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn change(
+        &self,
+        call: &Call,
+        grant: &Grant<SigningSet, may::Write>,
+        change: &SetChange,
+    ) -> Result<SetView> {
+        let name = grant.name();
         call.commit(&self.db, |tx| {
             let old = set_named(tx, name)?;
             let keys = tx.signing_keys(&old.id)?;
@@ -150,8 +160,8 @@ impl Signing {
         })
     }
 
-    pub fn delete(&self, call: &Call, caller: &Owner, name: &str) -> Result<()> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn delete(&self, call: &Call, grant: &Grant<SigningSet, may::Write>) -> Result<()> {
+        let name = grant.name();
         call.commit(&self.db, |tx| {
             // The row's MAC is not checked, so that a set that was tampered with can still be deleted.
             let set = tx.unchecked_signing_set(name)?.ok_or_else(not_found)?.unchecked;

@@ -4,118 +4,97 @@ use openssl::hash::MessageDigest;
 use openssl::pkey::PKey;
 use openssl::sign::Signer;
 use serde::Serialize;
-use utoipa::ToSchema;
 
-use super::batch::{Answer, Answers, Batch, Given, request};
-use super::fields::{Encoded, Number, Versioned, required};
+use super::Transit;
+use super::items::{Items, VersionedBytes};
+use super::key_in_use::KeyInUse;
 use super::material::hmac_key;
-use super::session::Session;
-use super::{Transit, authorise, unsupported};
-use crate::access::{Action, Owner};
+use crate::access::{Grant, TransitKey, may};
 use crate::audit::Call;
+use crate::crypto::secret::PlainBytes;
 use crate::custody::OpenRecord;
-use crate::support::error::{Error, Result, refuse};
+use crate::support::error::{Error, Result};
 use crate::support::limits::check_plaintext;
 
-request! {
-    HmacRequest of HmacItem {
-        input: Encoded,
-    } and {
-        /// `sha2-256` unless given.
-        algorithm: String,
-        /// The latest, unless given.
-        key_version: Number,
-    }
+#[derive(Clone, Copy, Serialize)]
+pub enum Hash {
+    Sha1,
+    Sha224,
+    Sha256,
+    Sha384,
+    Sha512,
+    Sha3_224,
+    Sha3_256,
+    Sha3_384,
+    Sha3_512,
 }
 
-request! {
-    VerifyHmacRequest of VerifyHmacItem {
-        input: Encoded,
-        hmac: Versioned,
-        /// Refused, unless it is empty.
-        signature: Encoded,
-    } and {
-        /// `sha2-256` unless given.
-        algorithm: String,
-        /// Another name for `algorithm`.
-        hash_algorithm: String,
-    }
+#[derive(Serialize)]
+pub struct HmacInput {
+    pub messages: Items<PlainBytes>,
+    pub hash: Hash,
+    /// `None` is the latest.
+    pub key_version: Option<i64>,
 }
 
-#[derive(Default, Serialize, ToSchema)]
-pub struct Hmac {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    hmac: Option<Versioned>,
+#[derive(Serialize)]
+pub struct VerifyHmacInput {
+    pub items: Items<VerifyHmacItem>,
+    pub hash: Hash,
 }
 
-#[derive(Default, Serialize, ToSchema)]
-pub struct Checked {
-    valid: bool,
+#[derive(Serialize)]
+pub struct VerifyHmacItem {
+    pub message: PlainBytes,
+    pub hmac: VersionedBytes,
 }
 
 impl Transit {
     pub fn hmac(
         &self,
         call: &Call,
-        caller: &Owner,
-        (name, algorithm): (&str, &str),
-        batch: &Batch<HmacItem, HmacRequest>,
-    ) -> Result<Answer<Answers<Hmac>>> {
-        authorise(call, caller, Action::Sign, name)?;
-        let hash =
-            batch.check().and_then(|()| hash_named([Some(algorithm), batch.options.algorithm.as_deref()]))?;
-        let (version, opened) = Session::begin(self, call, name)?.for_making(batch.options.key_version)?;
-        batch.each(call, (200, 200), |item| {
-            Ok(Hmac { hmac: Some(Versioned::new(version, compute(&opened, hash, &item.input)?)) })
-        })
+        grant: &Grant<TransitKey, may::Sign>,
+        input: &HmacInput,
+    ) -> Result<Items<VersionedBytes>> {
+        let (version, record) = KeyInUse::load(self, call, grant)?.open_to_write(input.key_version)?;
+        input
+            .messages
+            .map(|message| Ok(VersionedBytes { version, bytes: compute(&record, input.hash, &message.0)? }))
     }
 
     pub fn verify_hmac(
         &self,
         call: &Call,
-        caller: &Owner,
-        (name, algorithm): (&str, &str),
-        batch: &Batch<VerifyHmacItem, VerifyHmacRequest>,
-    ) -> Result<Answer<Answers<Checked>>> {
-        authorise(call, caller, Action::Verify, name)?;
-        let VerifyHmacRequest { algorithm: in_body, hash_algorithm, .. } = &batch.options;
-        let hash = batch
-            .check()
-            .and_then(|()| hash_named([Some(algorithm), in_body.as_deref(), hash_algorithm.as_deref()]))?;
-        if batch.items.iter().any(|item| item.signature.as_ref().is_some_and(Encoded::is_filled)) {
-            return Err(unsupported("verifying a signature with a transit key"));
-        }
-        let mut session = Session::begin(self, call, name)?;
-        batch.each(call, (200, 200), |item| {
-            let (version, given) = Versioned::parts("hmac", &item.hmac)?;
-            let right = compute(&*session.for_reading(version)?, hash, &item.input)?;
-            Ok(Checked { valid: given.len() == right.len() && openssl::memcmp::eq(given, &right) })
+        grant: &Grant<TransitKey, may::Verify>,
+        input: &VerifyHmacInput,
+    ) -> Result<Items<bool>> {
+        let mut key = KeyInUse::load(self, call, grant)?;
+        input.items.map(|VerifyHmacItem { message, hmac }| {
+            let expected = compute(&*key.open_to_read(hmac.version)?, input.hash, &message.0)?;
+            Ok(hmac.bytes.len() == expected.len() && openssl::memcmp::eq(&hmac.bytes, &expected))
         })
     }
 }
 
-/// The first of the places where it may be named.
-fn hash_named<const N: usize>(places: [Option<&str>; N]) -> Result<MessageDigest> {
-    Ok(match places.into_iter().flatten().find(|name| !name.is_empty()).unwrap_or("sha2-256") {
-        "sha1" => MessageDigest::sha1(),
-        "sha2-224" => MessageDigest::sha224(),
-        "sha2-256" => MessageDigest::sha256(),
-        "sha2-384" => MessageDigest::sha384(),
-        "sha2-512" => MessageDigest::sha512(),
-        "sha3-224" => MessageDigest::sha3_224(),
-        "sha3-256" => MessageDigest::sha3_256(),
-        "sha3-384" => MessageDigest::sha3_384(),
-        "sha3-512" => MessageDigest::sha3_512(),
-        _ => refuse!(
-            Invalid,
-            "the algorithm is unknown; give sha1, or sha2- or sha3- with 224, 256, 384 or 512"
-        ),
-    })
+impl Hash {
+    fn digest(self) -> MessageDigest {
+        match self {
+            Self::Sha1 => MessageDigest::sha1(),
+            Self::Sha224 => MessageDigest::sha224(),
+            Self::Sha256 => MessageDigest::sha256(),
+            Self::Sha384 => MessageDigest::sha384(),
+            Self::Sha512 => MessageDigest::sha512(),
+            Self::Sha3_224 => MessageDigest::sha3_224(),
+            Self::Sha3_256 => MessageDigest::sha3_256(),
+            Self::Sha3_384 => MessageDigest::sha3_384(),
+            Self::Sha3_512 => MessageDigest::sha3_512(),
+        }
+    }
 }
 
-fn compute(opened: &OpenRecord, hash: MessageDigest, input: &Option<Encoded>) -> Result<Vec<u8>> {
-    let input = required("input", input)?;
-    check_plaintext(input.len())?;
-    let key = opened.prepared(|_| PKey::hmac(hmac_key(opened)).map_err(Error::internal))?;
-    Signer::new(hash, key).and_then(|mut signer| signer.sign_oneshot_to_vec(input)).map_err(Error::internal)
+fn compute(record: &OpenRecord, hash: Hash, message: &[u8]) -> Result<Vec<u8>> {
+    check_plaintext(message.len())?;
+    let key = record.prepared(|_| PKey::hmac(hmac_key(record)).map_err(Error::internal))?;
+    let mut signer = Signer::new(hash.digest(), key).map_err(Error::internal)?;
+    signer.sign_oneshot_to_vec(message).map_err(Error::internal)
 }

@@ -2,14 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use serde::Serialize;
 
-use super::fields::{Flag, Number, Period, is_set};
 use super::material::record_id;
 use super::rotation::destroy_versions;
-use super::{Answer, NO_SUCH_KEY, Transit, authorise, key_named, unsupported};
-use crate::access::{Action, Owner, Resource};
+use super::{NO_SUCH_KEY, Transit, key_named, unsupported};
+use crate::access::{Action, Grant, Owner, Resource, TransitKey, may};
 use crate::audit::Call;
 use crate::crypto::random;
 use crate::custody::retry_on_race;
@@ -19,80 +17,37 @@ use crate::support::page::{MAX_PAGE_LIMIT, Page};
 use crate::support::text;
 use crate::support::time::{Span, Time};
 
-const KEY_TYPE: &str = "aes256-gcm96";
-const MIN_PERIOD: Span = Span::seconds(3600);
+pub const KEY_TYPE: &str = "aes256-gcm96";
+const MIN_ROTATION_PERIOD: Span = Span::seconds(3600);
 
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-pub struct NewTransitKey {
-    /// Only `aes256-gcm96`.
-    #[serde(rename = "type")]
-    pub kind: Option<String>,
-    /// Each `context` gets a key of its own.
-    pub derived: Option<Flag>,
-    /// An hour or more; 0 is never.
-    pub auto_rotate_period: Option<Period>,
-    /// How long a version stays in memory. With 0, the token unwraps it for every call.
-    pub cache_ttl: Option<Period>,
-    /// Refused, unless it is false.
-    pub convergent_encryption: Option<Flag>,
-    /// Refused, unless it is false.
-    pub exportable: Option<Flag>,
-    /// Refused, unless it is false.
-    pub allow_plaintext_backup: Option<Flag>,
-    /// Refused, unless it is 0.
-    pub key_size: Option<Number>,
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct NewKey {
+    /// Each context gets a key of its own.
+    pub derived: bool,
+    pub settings: KeySettings,
 }
 
 /// What is left out stays as it is.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-pub struct KeyConfig {
-    pub min_decryption_version: Option<Number>,
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct KeySettings {
+    pub min_decryption_version: Option<i64>,
     /// 0 lets a caller ask for any version that decrypts.
-    pub min_encryption_version: Option<Number>,
-    pub deletion_allowed: Option<Flag>,
-    pub auto_rotate_period: Option<Period>,
-    pub cache_ttl: Option<Period>,
-    /// Refused, unless it is false.
-    pub exportable: Option<Flag>,
-    /// Refused, unless it is false.
-    pub allow_plaintext_backup: Option<Flag>,
+    pub min_encryption_version: Option<i64>,
+    pub deletion_allowed: Option<bool>,
+    /// 0 is never.
+    pub auto_rotate_period: Option<Span>,
+    pub cache_ttl: Option<Span>,
 }
 
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-pub struct TransitKeyView {
-    pub name: String,
-    #[serde(rename = "type")]
-    pub kind: String,
-    /// Each version that decrypts, with when it was made, in seconds since 1970.
-    #[schema(value_type = BTreeMap<String, i64>)]
-    pub keys: BTreeMap<i64, i64>,
-    pub latest_version: i64,
-    pub min_available_version: i64,
-    pub min_decryption_version: i64,
-    pub min_encryption_version: i64,
-    pub deletion_allowed: bool,
-    pub auto_rotate_period: i64,
-    pub cache_ttl: i64,
-    pub derived: bool,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    kdf: Option<Derivation>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    convergent_encryption: Option<bool>,
-    allow_plaintext_backup: bool,
-    exportable: bool,
-    imported_key: bool,
-    soft_deleted: bool,
-    supports_decryption: bool,
-    supports_derivation: bool,
-    supports_encryption: bool,
-    supports_signing: bool,
+pub struct KeyView {
+    pub row: TransitKeyRow,
+    /// Each version that decrypts, with when it was made.
+    pub versions: BTreeMap<i64, Time>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct KeyList {
-    pub keys: Vec<String>,
-    /// Only where `limit` ended the list early.
-    #[serde(skip_serializing_if = "Option::is_none")]
+pub struct KeyNames {
+    pub names: Vec<String>,
+    /// Only where the page's limit ended the list early.
     pub next_cursor: Option<String>,
 }
 
@@ -101,40 +56,11 @@ impl Transit {
     pub fn create(
         &self,
         call: &Call,
-        caller: &Owner,
-        name: &str,
-        new: &NewTransitKey,
-    ) -> Result<Answer<TransitKeyView>> {
-        authorise(call, caller, Action::Write, name)?;
-        let mut answer = Answer::ok(self.add_key(call, name, new)?);
-        let differs = |asked: Option<Period>, is: i64| asked.is_some_and(|asked| asked.0.as_seconds() != is);
-        let key = &answer.data;
-        if is_set(new.derived) != key.derived
-            || differs(new.cache_ttl, key.cache_ttl)
-            || differs(new.auto_rotate_period, key.auto_rotate_period)
-        {
-            answer.warnings.push("the key already exists with other settings, and was left as it is".into());
-        }
-        Ok(answer)
-    }
-
-    pub(super) fn add_key(&self, call: &Call, name: &str, new: &NewTransitKey) -> Result<TransitKeyView> {
-        check_type(new.kind.as_deref())?;
-        if is_set(new.convergent_encryption) {
-            return Err(unsupported("convergent_encryption"));
-        }
-        if new.key_size.is_some_and(|size| size.0 != 0) {
-            return Err(unsupported("key_size"));
-        }
-        let NewTransitKey { auto_rotate_period, cache_ttl, exportable, allow_plaintext_backup, .. } = *new;
-        let config = KeyConfig {
-            auto_rotate_period,
-            cache_ttl,
-            exportable,
-            allow_plaintext_backup,
-            ..KeyConfig::default()
-        };
-        let key = config.applied_to(self.new_key(name, is_set(new.derived).then_some(Derivation::Hkdf)))?;
+        grant: &Grant<TransitKey, may::Write>,
+        new: &NewKey,
+    ) -> Result<KeyView> {
+        let name = grant.name();
+        let key = new.settings.applied_to(self.new_key(name, new.derived.then_some(Derivation::Hkdf)))?;
         let existing = |tx: &mut Tx| tx.transit_key(name)?.map(|key| view(tx, key)).transpose();
         if let Some(existing) = self.db.read(existing)? {
             return Ok(existing);
@@ -142,11 +68,13 @@ impl Transit {
         retry_on_race(|| {
             let first = self.random_version(&key.id, 1)?;
             call.commit(&self.db, |tx| {
+                // Another call may have created it while the token was wrapping ours.
                 if let Some(existing) = existing(tx)? {
                     return Ok(existing);
                 }
                 call.note("created", true);
-                tx.insert(&key).and_then(|()| first.store(tx))?;
+                tx.insert(&key)?;
+                first.store(tx)?;
                 view(tx, key.clone())
             })
         })
@@ -168,31 +96,25 @@ impl Transit {
         }
     }
 
-    pub fn read(&self, call: &Call, caller: &Owner, name: &str) -> Result<TransitKeyView> {
-        authorise(call, caller, Action::Read, name)?;
+    pub fn read(&self, grant: &Grant<TransitKey, may::Read>) -> Result<KeyView> {
         self.db.read(|tx| {
-            let key =
-                tx.transit_key(name)?.ok_or_else(|| Code::TransitKeyNotFound.with_message(NO_SUCH_KEY))?;
+            let key = tx
+                .transit_key(grant.name())?
+                .ok_or_else(|| Code::TransitKeyNotFound.with_message(NO_SUCH_KEY))?;
             view(tx, key)
         })
     }
 
-    /// Those that the caller may read. Without a limit, all of them, as these clients do not page.
-    pub fn list(&self, caller: &Owner, page: &Page) -> Result<KeyList> {
+    /// Those that the caller may read. Without a limit, all of them.
+    pub fn list(&self, caller: &Owner, page: &Page) -> Result<KeyNames> {
         let readable = |key: &TransitKeyRow| caller.may(Action::Read, Resource::Transit(&key.name));
-        let mut list = KeyList { keys: Vec::new(), next_cursor: Some(page.after().into()) };
-        while list.next_cursor.is_some() && (list.keys.is_empty() || page.limit.is_none()) {
+        let mut list = KeyNames { names: Vec::new(), next_cursor: Some(page.after().into()) };
+        while list.next_cursor.is_some() && (list.names.is_empty() || page.limit.is_none()) {
             let next = Page { limit: page.limit.or(Some(MAX_PAGE_LIMIT)), cursor: list.next_cursor };
             let found =
                 self.db.read(|tx| visible_page(tx, &next, Tx::transit_keys, |key| &key.name, readable))?;
-            list.keys.extend(found.items.into_iter().map(|key| key.name));
+            list.names.extend(found.items.into_iter().map(|key| key.name));
             list.next_cursor = found.next_cursor;
-        }
-        if list.keys.is_empty() {
-            refuse!(
-                TransitKeyNotFound,
-                "there is no transit key that you may read; `keyward transit create` makes one"
-            );
         }
         Ok(list)
     }
@@ -200,19 +122,16 @@ impl Transit {
     pub fn configure(
         &self,
         call: &Call,
-        caller: &Owner,
-        name: &str,
-        config: &KeyConfig,
-    ) -> Result<Answer<TransitKeyView>> {
-        authorise(call, caller, Action::Write, name)?;
-        let mut answer = Answer::ok(call.commit(&self.db, |tx| {
-            let old = key_named(tx, name)?;
-            let key = config.applied_to(old.clone())?;
-            // A version leaves memory when it may no longer decrypt, or stay so long.
+        grant: &Grant<TransitKey, may::Write>,
+        settings: &KeySettings,
+    ) -> Result<KeyView> {
+        call.commit(&self.db, |tx| {
+            let old = key_named(tx, grant.name())?;
+            let key = settings.applied_to(old.clone())?; // Evict a cached version that may no longer decrypt, or no longer stay cached for so long.
             for row in tx.transit_versions(&key.id)? {
-                let shut_out =
+                let is_disallowed =
                     (old.min_decryption_version..key.min_decryption_version).contains(&row.version);
-                if shut_out || key.cache_ttl < old.cache_ttl {
+                if is_disallowed || key.cache_ttl < old.cache_ttl {
                     tx.announce(Change::Record(record_id(&key.id, row.version)));
                 }
             }
@@ -221,51 +140,37 @@ impl Transit {
                 .note("deletion_allowed", key.deletion_allowed)
                 .note("auto_rotate_period", key.auto_rotate_period.as_seconds())
                 .note("cache_ttl", key.cache_ttl.as_seconds());
-            save(tx, &key).and_then(|()| view(tx, key))
-        })?);
-        if config.min_decryption_version.is_some_and(|version| version.0 == 0) {
-            answer.warnings.push("versions start at 1, so min_decryption_version is 1".into());
-        }
-        Ok(answer)
+            save(tx, &key)?;
+            view(tx, key)
+        })
     }
 
-    pub fn delete(&self, call: &Call, caller: &Owner, name: &str) -> Result<()> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn delete(&self, call: &Call, grant: &Grant<TransitKey, may::Write>) -> Result<()> {
+        let name = grant.name();
         call.commit(&self.db, |tx| {
             let key = key_named(tx, name)?;
             if !key.deletion_allowed {
                 refuse!(DeletionNotAllowed, "deletion is not allowed for this key, since nothing that it encrypted would open again; set deletion_allowed in its config first");
             }
             tx.announce(Change::TransitKey(name.into()));
-            destroy_versions(tx, &key, i64::MAX).and_then(|()| tx.delete(&key))
+            destroy_versions(tx, &key, i64::MAX)?;
+tx.delete(&key)
         })
     }
 }
 
-impl KeyConfig {
+impl KeySettings {
     fn applied_to(&self, key: TransitKeyRow) -> Result<TransitKeyRow> {
-        for (flag, name) in
-            [(self.exportable, "exportable"), (self.allow_plaintext_backup, "allow_plaintext_backup")]
-        {
-            if is_set(flag) {
-                return Err(unsupported(&format!("{name}, since no transit key leaves it")));
-            }
-        }
-        let seconds =
-            |period: Option<Period>, old| period.map_or(old, |period| Span::whole_seconds(period.0));
         let key = TransitKeyRow {
-            min_decryption_version: self
-                .min_decryption_version
-                .map_or(key.min_decryption_version, |least| if least.0 == 0 { 1 } else { least.0 }),
-            min_encryption_version: self
-                .min_encryption_version
-                .map_or(key.min_encryption_version, |least| least.0),
-            deletion_allowed: self.deletion_allowed.map_or(key.deletion_allowed, |flag| flag.0),
-            auto_rotate_period: seconds(self.auto_rotate_period, key.auto_rotate_period),
-            cache_ttl: seconds(self.cache_ttl, key.cache_ttl),
+            min_decryption_version: self.min_decryption_version.unwrap_or(key.min_decryption_version),
+            min_encryption_version: self.min_encryption_version.unwrap_or(key.min_encryption_version),
+            deletion_allowed: self.deletion_allowed.unwrap_or(key.deletion_allowed),
+            auto_rotate_period: self.auto_rotate_period.map_or(key.auto_rotate_period, Span::whole_seconds),
+            cache_ttl: self.cache_ttl.map_or(key.cache_ttl, Span::whole_seconds),
             ..key
         };
-        check_settings(&key).map(|()| key)
+        check_settings(&key)?;
+        Ok(key)
     }
 }
 
@@ -283,13 +188,13 @@ pub(super) fn check_settings(key: &TransitKeyRow) -> Result<()> {
             "min_encryption_version is out of range; give {to_decrypt}, which is min_decryption_version, to {latest}"
         );
     }
-    if !key.auto_rotate_period.0.is_zero() && key.auto_rotate_period < MIN_PERIOD {
+    if !key.auto_rotate_period.0.is_zero() && key.auto_rotate_period < MIN_ROTATION_PERIOD {
         refuse!(Invalid, "auto_rotate_period is under an hour; give an hour or more, or 0 for never");
     }
     Ok(())
 }
 
-pub(super) fn check_type(kind: Option<&str>) -> Result<()> {
+pub fn check_type(kind: Option<&str>) -> Result<()> {
     match kind {
         None | Some("" | KEY_TYPE) => Ok(()),
         Some(other) => Err(unsupported(&format!(
@@ -304,26 +209,8 @@ pub(super) fn save(tx: &mut Tx, key: &TransitKeyRow) -> Result<()> {
     tx.save(key)
 }
 
-pub(super) fn view(tx: &mut Tx, key: TransitKeyRow) -> Result<TransitKeyView> {
+pub(super) fn view(tx: &mut Tx, key: TransitKeyRow) -> Result<KeyView> {
     let decrypting =
         tx.transit_versions(&key.id)?.into_iter().filter(|row| row.version >= key.min_decryption_version);
-    Ok(TransitKeyView {
-        kind: KEY_TYPE.into(),
-        keys: decrypting.map(|row| (row.version, row.created_at.seconds())).collect(),
-        latest_version: key.latest_version,
-        min_available_version: key.min_available_version,
-        min_decryption_version: key.min_decryption_version,
-        min_encryption_version: key.min_encryption_version,
-        deletion_allowed: key.deletion_allowed,
-        auto_rotate_period: key.auto_rotate_period.as_seconds(),
-        cache_ttl: key.cache_ttl.as_seconds(),
-        derived: key.derivation.is_some(),
-        kdf: key.derivation,
-        convergent_encryption: key.derivation.map(|_| false),
-        supports_decryption: true,
-        supports_derivation: true,
-        supports_encryption: true,
-        name: key.name,
-        ..TransitKeyView::default()
-    })
+    Ok(KeyView { versions: decrypting.map(|row| (row.version, row.created_at)).collect(), row: key })
 }

@@ -1,40 +1,34 @@
-//! Transit: encryption as a service, by the rules of Vault's and OpenBao's engine of that name.
+//! Transit: encryption as a service, by the rules of Vault's and OpenBao's engine of that name. It takes and
+//! gives plain values; their clients' way of writing requests and replies is in `api/rest/vault`.
 
-mod batch;
 mod ciphers;
-mod fields;
 mod hmacs;
+mod items;
+mod key_in_use;
 mod keys;
 mod material;
 mod nonces;
 mod random;
 mod restore;
 mod rotation;
-mod session;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use batch::{Answer, Answers};
-pub use ciphers::{
-    DataKeyKind, DataKeyRequest, DecryptRequest, EncryptRequest, Encryption, Recovered, RewrapRequest,
-};
-pub use fields::{Flag, Number, Period, Versioned};
-pub use hmacs::{Checked, Hmac, HmacRequest, VerifyHmacRequest};
-pub use keys::{KeyConfig, KeyList, NewTransitKey, TransitKeyView};
-pub use random::{RandomBytes, RandomRequest, random};
-pub use restore::RestoreRequest;
-pub use rotation::Trim;
+pub use ciphers::{Binding, DataKeyInput, DecryptItem, EncryptInput, EncryptItem, NewDataKey, RewrapItem};
+pub use hmacs::{Hash, HmacInput, VerifyHmacInput, VerifyHmacItem};
+pub use items::{Items, VersionedBytes};
+pub use keys::{KEY_TYPE, KeyNames, KeySettings, KeyView, NewKey, check_type};
+pub use random::random;
+pub use restore::RestoreInput;
 
-use crate::access::{Action, Owner, Resource};
-use crate::audit::Call;
 use crate::custody::{Custody, ROTATE_AT_NONCES};
 use crate::store::{Change, Db, TransitKeyRow, Tx};
 use crate::support::cache::Cache;
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::limits::check_name;
+
 use crate::support::time::Span;
 use nonces::Allowance;
 
@@ -92,16 +86,6 @@ impl Transit {
         let key = Arc::new(self.db.read(|tx| key_named(tx, name))?);
         self.keys.insert(ticket, name.into(), key.clone(), CACHE_TTL);
         Ok(key)
-    }
-}
-
-/// Comes before any look at the key, so that a refusal does not tell whether it exists.
-fn authorise(call: &Call, caller: &Owner, action: Action, name: &str) -> Result<()> {
-    check_name("a transit key's name", name)?;
-    call.on_name(name);
-    match action {
-        Action::Write => caller.require_until_commit(call, action, |name| Resource::Transit(name), name),
-        _ => caller.require(action, Resource::Transit(name)),
     }
 }
 

@@ -3,14 +3,12 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::fields::{Flag, is_set};
 use super::keys::{check_settings, check_type, save};
 use super::material::KEY_LEN;
 use super::rotation::destroy_versions;
-use super::{Transit, authorise, unsupported};
-use crate::access::{Action, Owner};
+use super::{Transit, unsupported};
+use crate::access::{Grant, Owner, TransitKey, may};
 use crate::audit::Call;
 use crate::crypto::random;
 use crate::crypto::secret::{PlainBytes, Plaintext};
@@ -35,12 +33,12 @@ const KEY_TYPES: [&str; 10] = [
     "rsa-3072",
 ];
 
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct RestoreRequest {
+#[derive(Serialize)]
+pub struct RestoreInput {
     pub backup: PlainBytes,
     /// Replace a key of that name, so that nothing that only it encrypted opens again.
-    pub force: Option<Flag>,
-    /// The name in the path comes first, and the one in the backup last.
+    pub force: bool,
+    /// In place of the one in the backup.
     pub name: Option<String>,
 }
 
@@ -85,11 +83,14 @@ struct Entry {
 }
 
 impl Transit {
-    pub fn restore(&self, call: &Call, caller: &Owner, name: &str, request: &RestoreRequest) -> Result<()> {
-        let backup = Backup::parse(&request.backup.0)?;
-        let names = [name, request.name.as_deref().unwrap_or_default()];
-        let name = names.into_iter().find(|name| !name.is_empty()).unwrap_or(&backup.policy.name);
-        authorise(call, caller, Action::Write, name)?;
+    pub fn restore(&self, call: &Call, caller: &Owner, input: &RestoreInput) -> Result<()> {
+        let backup = Backup::parse(&input.backup.0)?;
+        let grant = Grant::<TransitKey, may::Write>::obtain(
+            call,
+            caller,
+            input.name.as_ref().unwrap_or(&backup.policy.name),
+        )?;
+        let name = grant.name();
         let key = self.key_from(name, &backup.policy)?;
         let versions = backup.versions()?;
         let key = TransitKeyRow {
@@ -103,13 +104,16 @@ impl Transit {
             let new = new.collect::<Result<Vec<_>>>()?;
             call.note("versions", new.len()).commit(&self.db, |tx| {
                 if let Some(old) = tx.transit_key(name)? {
-                    if !is_set(request.force) {
+                    if !input.force {
                         refuse!(TransitKeyExists, "a key of that name already exists; restore under another name, or with force to destroy that key");
                     }
                     call.note("replaced", true);
                     destroy_versions(tx, &old, i64::MAX)?;
                 }
-                new.iter().try_for_each(|version| version.store(tx)).and_then(|()| save(tx, &key))
+                for version in &new {
+version.store(tx)?;
+}
+save(tx, &key)
             })
         })
     }

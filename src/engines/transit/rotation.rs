@@ -1,13 +1,9 @@
-//! New versions, and the end of old ones.
+//! Adding versions to a key, and destroying old ones.
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
-use super::fields::Number;
 use super::keys::{save, view};
 use super::material::record_id;
-use super::{Transit, TransitKeyView, authorise, key_named};
-use crate::access::{Action, Owner};
+use super::{KeyView, Transit, key_named};
+use crate::access::{Grant, TransitKey, may};
 use crate::audit::{Call, SystemAction};
 use crate::custody::{Record, raced, retry_on_race};
 use crate::store::{MasterRow, TransitKeyRow, Tx};
@@ -18,20 +14,14 @@ const MIN_SKIP: i64 = 1000;
 /// Seconds since then fit a client's 32-bit version for longer than seconds since 1970.
 const START_OF_2020: Time = Time::from_seconds(1_577_836_800);
 
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Trim {
-    /// Every version below this is destroyed.
-    pub min_available_version: Number,
-}
-
 impl Transit {
-    pub fn rotate(&self, call: &Call, caller: &Owner, name: &str) -> Result<TransitKeyView> {
-        authorise(call, caller, Action::Write, name)?;
+    pub fn rotate(&self, call: &Call, grant: &Grant<TransitKey, may::Write>) -> Result<KeyView> {
+        let name = grant.name();
         let key = retry_on_race(|| self.add_version(call, &self.db.read(|tx| key_named(tx, name))?))?;
         self.db.read(|tx| view(tx, key))
     }
 
-    /// Of several calls or replicas that see the need at once, one does it.
+    /// Several calls or replicas may see the need at once. Only the first adds a version.
     pub(super) fn rotate_if_unchanged(&self, seen: &TransitKeyRow, reason: &'static str) -> Result<()> {
         let call = Call::by_system(SystemAction::TransitRotate);
         match self.add_version(call.on_name(&seen.name).note("reason", reason), seen) {
@@ -49,7 +39,9 @@ impl Transit {
             }
             let key =
                 TransitKeyRow { latest_version: new.row.version, rotated_at: new.row.created_at, ..key };
-            new.store(tx).and_then(|()| save(tx, &key)).map(|()| key)
+            new.store(tx)?;
+            save(tx, &key)?;
+            Ok(key)
         })
     }
 
@@ -73,9 +65,9 @@ impl Transit {
         })
     }
 
-    pub fn trim(&self, call: &Call, caller: &Owner, name: &str, trim: &Trim) -> Result<TransitKeyView> {
-        authorise(call, caller, Action::Write, name)?;
-        let oldest = trim.min_available_version.0;
+    /// Destroys every version below `oldest`.
+    pub fn trim(&self, call: &Call, grant: &Grant<TransitKey, may::Write>, oldest: i64) -> Result<KeyView> {
+        let name = grant.name();
         call.note("min_available_version", oldest).commit(&self.db, |tx| {
             let key = key_named(tx, name)?;
             if key.min_encryption_version == 0 {
@@ -91,7 +83,8 @@ impl Transit {
                 );
             }
             let key = TransitKeyRow { min_available_version: oldest, ..key };
-            destroy_versions(tx, &key, oldest).and_then(|()| save(tx, &key))?;
+            destroy_versions(tx, &key, oldest)?;
+save(tx, &key)?;
             view(tx, key)
         })
     }
@@ -99,6 +92,7 @@ impl Transit {
     /// Rotates the keys that are due.
     pub fn tend(&self) -> Result<()> {
         let due = self.db.read(|tx| tx.transit_keys_due(Time::now()))?;
+        // One key that fails must not keep the others from rotating.
         due.iter().map(|key| self.rotate_if_unchanged(key, "schedule")).fold(Ok(()), Result::and)
     }
 }

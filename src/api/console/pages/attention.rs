@@ -9,8 +9,8 @@ use crate::engines::certificates::CertificateView;
 use crate::store::KeyState;
 use crate::support::time::Time;
 
-const OLD_MASTER: Duration = Duration::from_secs(365 * 86_400);
-const OLD_BACKUP: Duration = Duration::from_secs(7 * 86_400);
+const MAX_MASTER_AGE: Duration = Duration::from_secs(365 * 86_400);
+const MAX_BACKUP_AGE: Duration = Duration::from_secs(7 * 86_400);
 
 pub struct Concern {
     pub is_urgent: bool,
@@ -42,9 +42,10 @@ pub fn to_keys(keys: &KeyStatus, masters: Option<&MasterKeys>, named: usize) -> 
     let masters = masters.map_or(&[][..], |masters| &masters.versions);
     let at_keys = |concern| Concern { link: Some("/keys".into()), ..concern };
     let unnamed = keys.certificates_near_expiry - named as i64;
-    let old =
-        masters.iter().find(|key| key.state == KeyState::Active && now.since(key.created_at) > OLD_MASTER);
-    let spent =
+    let old = masters
+        .iter()
+        .find(|key| key.state == KeyState::Active && now.since(key.created_at) > MAX_MASTER_AGE);
+    let unused =
         masters.iter().filter(|key| key.state == KeyState::Retired && key.records == 0).count() as i64;
     let warnings = keys.warnings.iter().map(|warning| Concern {
         is_urgent: !keys.token_available,
@@ -63,11 +64,11 @@ pub fn to_keys(keys: &KeyStatus, masters: Option<&MasterKeys>, named: usize) -> 
             let title = format!("The master key was made {}", relative(&key.created_at));
             at_keys(Concern::new(title, "Rotate it. No client will notice."))
         }),
-        (spent > 0).then(|| {
-            let title = format!("{} with no records", counted(spent, "old master key"));
+        (unused > 0).then(|| {
+            let title = format!("{} with no records", counted(unused, "old master key"));
             at_keys(Concern::new(title, "You can destroy old keys after the next backup."))
         }),
-        keys.last_backup.is_none_or(|last| now.since(last) > OLD_BACKUP).then(|| {
+        keys.last_backup.is_none_or(|last| now.since(last) > MAX_BACKUP_AGE).then(|| {
             let title = keys.last_backup.map(|last| format!("The last backup was {}", relative(&last)));
             Concern::new(
                 title.unwrap_or("No backup has been made".into()),

@@ -2,7 +2,8 @@
 
 use super::prelude::*;
 use crate::audit::{EventFilter, EventList};
-use crate::broker::{AuditCheck, WorkerPool};
+use crate::broker::AuditCheck;
+use crate::operations::audit;
 use crate::support::error::Code;
 
 #[derive(Template)]
@@ -15,24 +16,18 @@ struct Trail<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let auditor = request.permit()?;
-    let page = request.cx.page();
     let query = &request.cx.query;
     let since = query.given("from").map(|day| format!("{day}T00:00:00Z").parse()).transpose();
     let since = since
         .map_err(|_| Code::Invalid.with_message("the first day is not a date; write it like 2030-01-31"))?;
     let filter = EventFilter { since, ..query.parse()? };
-    let (list, check, key) = request
-        .run(move |broker, _| {
-            let list = broker.audit_events(&auditor, &filter, &page)?;
-            Ok((list, broker.last_audit_check(&auditor), broker.audit_key(&auditor)?))
-        })
-        .await?;
+    let list = request.execute::<audit::List>((), (filter, request.cx.page()), ()).await?;
+    let check = request.on::<audit::ShowLastCheck>(()).await?;
+    let key = request.on::<audit::ShowPublicKey>(()).await?;
     html(Trail { cx: &request.cx, list, check, public_key: key.public_key })
 }
 
 pub async fn verify(request: Request) -> Reply {
-    let auditor = request.permit()?;
-    request.run_on(WorkerPool::Streams, move |broker, call| broker.check_audit(call, &auditor)).await?;
-    request.done_at(&request.cx.here())
+    request.on::<audit::Verify>(()).await?;
+    request.done()
 }

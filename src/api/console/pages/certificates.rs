@@ -3,13 +3,12 @@
 use super::prelude::*;
 use crate::access::Scope;
 use crate::api::console::request::download;
-use crate::broker::WorkerPool;
 use crate::crypto::secret::SecretText;
-use crate::engines::certificates::{
-    CertificateList, CertificateUpload, CertificateView, Delivery, DeviceList, Readiness, Upload,
-};
+use crate::engines::certificates::{CertificateList, CertificateView, Delivery, DeviceList, Readiness};
+use crate::operations::certificates::{self, Named, Pack};
+use crate::operations::{Force, devices};
 use crate::store::KeyDistPolicy;
-use crate::support::error::{Error, Result};
+use crate::support::error::Error;
 
 #[derive(Template)]
 #[template(path = "certificates.html")]
@@ -55,110 +54,63 @@ fn policy_name(policy: &KeyDistPolicy) -> &'static str {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let scope = scope(&request.cx);
-    let page = request.cx.page();
-    let list =
-        request.run(move |broker, call| broker.certificates.list(call, &owner, &scope, None, &page)).await?;
+    let options = (scope(&request.cx), Named::default(), request.cx.page());
+    let list = request.execute::<certificates::List>((), options, ()).await?;
     html(Certificates { cx: &request.cx, list })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let page = request.cx.page();
-    let (certificate, devices) = request
-        .run(move |broker, call| {
-            let certificate = broker.certificates.show(call, &owner, &id)?;
-            let devices = match certificate.owner.clone() {
-                None => DeviceList { devices: Vec::new(), next_cursor: None },
-                name => broker.certificates.list_devices(
-                    call,
-                    &owner,
-                    &Scope { owner: name, all: None },
-                    &page,
-                )?,
-            };
-            Ok((certificate, devices))
-        })
-        .await?;
+    let certificate = request.on::<certificates::Show>(request.id()).await?;
+    let devices = match certificate.owner.clone() {
+        None => DeviceList { devices: Vec::new(), next_cursor: None },
+        owner => {
+            request.execute::<devices::List>((), (Scope { owner, all: None }, request.cx.page()), ()).await?
+        }
+    };
     html(Certificate { cx: &request.cx, certificate, devices })
 }
 
 pub async fn create(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let upload = upload(&request).await?;
-    let stored = request.run(move |broker, call| broker.certificates.create(call, &owner, &upload)).await?;
+    let stored = request.submit::<certificates::Create>(()).await?;
     request.done_at(&format!("/certificates/{}", stored.id))
 }
 
 pub async fn renew(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let upload = upload(&request).await?;
-    request.change(move |broker, call| broker.certificates.renew(call, &owner, &id, &upload)).await
-}
-
-async fn upload(request: &Request) -> Result<Upload> {
-    let upload: CertificateUpload = request.form().parse()?;
-    request.run_on(WorkerPool::KeyFiles, |_, _| upload.read()).await
+    request.submit::<certificates::Renew>(request.id()).await?;
+    request.done()
 }
 
 pub async fn change(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let change = request.form().parse()?;
-    request.change(move |broker, call| broker.certificates.change(call, &owner, &id, &change)).await
+    request.submit::<certificates::Change>(request.id()).await?;
+    request.done()
 }
 
 pub async fn assign(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let device = device_in(&request);
-    request.change(move |broker, call| broker.certificates.assign(call, &owner, &id, &device)).await
+    request.on::<certificates::Assign>(on_device(&request)).await?;
+    request.done()
 }
 
 /// Never by force: a last holder goes only with its device or its certificate, which take a confirmation.
 pub async fn unassign(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let device = device_in(&request);
-    request.change(move |broker, call| broker.certificates.unassign(call, &owner, &id, &device, false)).await
+    request.execute::<certificates::Unassign>(on_device(&request), Force::new(false), ()).await?;
+    request.done()
 }
 
 pub async fn bundle(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let device = device_in(&request);
-    let pack = Some(Delivery::Download);
-    let bundle = request
-        .run(move |broker, call| broker.certificates.bundle_for_owner(call, &owner, &device, &id, pack))
-        .await?;
-    download(
-        &format!("bundle {}", bundle.name),
-        "json",
-        serde_json::to_string(&bundle).map_err(Error::internal)?,
-    )
+    let options = Pack { pack: Some(Delivery::Download) };
+    let bundle = request.execute::<certificates::ShowBundle>(on_device(&request), options, ()).await?;
+    let json = serde_json::to_string(&bundle).map_err(Error::internal)?;
+    download(&format!("bundle {}", bundle.name), "json", json)
 }
 
-fn device_in(request: &Request) -> String {
-    let device = request.form().text("_subject");
-    if uuid::Uuid::try_parse(device).is_ok() {
-        request.call().note("device", device);
-    }
-    device.into()
+fn on_device(request: &Request) -> CertificateOn {
+    CertificateOn::new(request.id().id, request.form().text("_subject"))
 }
 
 /// One PEM file: the key, and then the chain.
 pub async fn export(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let (name, key) = request
-        .run(move |broker, call| {
-            let name = broker.certificates.show(call, &owner, &id)?.name;
-            Ok((name, broker.certificates.export_insecure_cleartext(call, &owner, &id)?))
-        })
-        .await?;
+    let name = request.on::<certificates::Show>(request.id()).await?.name;
+    let key = request.on::<certificates::Export>(request.id()).await?;
     let lines: Vec<_> =
         key.private_key_der_b64.expose().as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
     let pem = format!("-----BEGIN PRIVATE KEY-----\n{}\n-----END PRIVATE KEY-----\n", lines.join("\n"));
@@ -166,14 +118,8 @@ pub async fn export(request: Request) -> Reply {
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let typed = request.form().confirmation();
-    request
-        .run(move |broker, call| {
-            typed.require(&broker.certificates.show(call, &owner, &id)?.name)?;
-            broker.certificates.delete(call, &owner, &id)
-        })
-        .await?;
+    let certificate = request.on::<certificates::Show>(request.id()).await?;
+    request.form().confirmation().require(&certificate.name)?;
+    request.on::<certificates::Delete>(request.id()).await?;
     request.done_at("/certificates")
 }

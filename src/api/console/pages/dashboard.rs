@@ -2,12 +2,15 @@
 
 use super::attention::{self, Concern};
 use super::prelude::*;
+use crate::access::{Officer, Owner};
 use crate::api::console::hierarchy::Hierarchy;
 use crate::api::console::plot::Plot;
 use crate::broker::Status;
 use crate::engines::user::{MountKind, MountList, NewMount};
+use crate::operations::{certificates, keys, system, user};
+use crate::support::page::Page;
 
-const CERTIFICATES_NAMED: i64 = 5;
+const MAX_CERTIFICATES_NAMED: u32 = 5;
 
 #[derive(Template)]
 #[template(path = "dashboard.html")]
@@ -28,44 +31,39 @@ struct Figures {
 }
 
 pub async fn show(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let page = request.cx.page();
-    let owner = request.permit().ok();
-    let staff = request.permit().ok();
-    let officer = request.permit().ok();
-    let (status, figures) = request
-        .run(move |broker, call| {
-            let status = broker.status(&caller, staff.as_ref())?;
-            let mut figures = Figures::default();
-            if let Some(owner) = &owner {
-                let expiring = broker.certificates.near_expiry(call, owner, CERTIFICATES_NAMED)?;
-                figures.concerns.extend(expiring.iter().map(attention::to_expiry));
-                figures.mounts = Some(broker.users.list_mounts(owner, &page)?);
-            }
-            if let Some((staff, keys)) = staff.as_ref().zip(status.keys.as_ref()) {
-                let masters = officer.as_ref().map(|officer| broker.master_keys(officer)).transpose()?;
-                if let Some((officer, masters)) = officer.as_ref().zip(masters.as_ref()) {
-                    let envelopes = broker.envelope_keys(officer)?;
-                    figures.hierarchy = Some(Hierarchy::of(masters, &envelopes, &keys.token_label));
-                    figures.under_masters = Some(masters.versions.iter().map(|key| key.records).sum());
-                }
-                figures.concerns.extend(attention::to_keys(keys, masters.as_ref(), figures.concerns.len()));
-                figures.plots = Some(Plot::of_activity(&broker.activity(staff).samples));
-            }
-            figures.concerns.sort_by_key(|concern| !concern.is_urgent);
-            Ok((status, figures))
-        })
-        .await?;
+    let status = request.on::<system::ShowStatus>(()).await?;
+    let mut figures = Figures::default();
+    if request.permit::<Owner>().is_ok() {
+        let first_few = Page { limit: Some(MAX_CERTIFICATES_NAMED), cursor: None };
+        let expiring = request.execute::<certificates::ListNearExpiry>((), first_few, ()).await?;
+        figures.concerns.extend(expiring.iter().map(attention::to_expiry));
+        figures.mounts = Some(request.execute::<user::ListMounts>((), request.cx.page(), ()).await?);
+    }
+    // Only admins, officers and auditors are told of the keys.
+    if let Some(key_status) = &status.keys {
+        let mut master_keys = None;
+        if request.permit::<Officer>().is_ok() {
+            let masters = request.on::<keys::ListMasters>(()).await?;
+            let envelopes = request.on::<keys::ListEnvelopes>(()).await?;
+            figures.hierarchy = Some(Hierarchy::of(&masters, &envelopes, &key_status.token_label));
+            figures.under_masters = Some(masters.versions.iter().map(|key| key.records).sum());
+            master_keys = Some(masters);
+        }
+        figures.concerns.extend(attention::to_keys(key_status, master_keys.as_ref(), figures.concerns.len()));
+        let activity = request.on::<system::ShowActivity>(()).await?;
+        figures.plots = Some(Plot::of_activity(&activity.samples));
+    }
+    figures.concerns.sort_by_key(|concern| !concern.is_urgent);
     html(Dashboard { cx: &request.cx, status, figures })
 }
 
 pub async fn mount(request: Request) -> Reply {
-    let admin = request.permit()?;
     let form = request.form();
     let new = NewMount {
         name: form.text("_name").trim().into(),
         kind: MountKind::User,
         config: Some(form.parse()?),
     };
-    request.change(move |broker, call| broker.users.mount(call, &admin, new)).await
+    request.execute::<user::CreateMount>((), (), new).await?;
+    request.done()
 }

@@ -5,6 +5,8 @@ use super::prelude::*;
 use crate::access::Scope;
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::{CertificateList, DeviceList, DeviceView};
+use crate::operations::certificates::{self, Named};
+use crate::operations::{Force, devices};
 
 #[derive(Template)]
 #[template(path = "devices.html")]
@@ -23,33 +25,21 @@ struct Device<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let scope = scope(&request.cx);
-    let page = request.cx.page();
-    let list = request
-        .run(move |broker, call| broker.certificates.list_devices(call, &owner, &scope, &page))
-        .await?;
+    let list = request.execute::<devices::List>((), (scope(&request.cx), request.cx.page()), ()).await?;
     html(Devices { cx: &request.cx, list })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
-    let page = request.cx.page();
-    let (device, list) = request
-        .run(move |broker, call| {
-            let device = broker.certificates.show_device(call, &owner, &id)?;
-            let scope = Scope { owner: device.owner.clone(), all: None };
-            Ok((device, broker.certificates.list(call, &owner, &scope, None, &page)?))
-        })
-        .await?;
+    let device = request.on::<devices::Show>(request.id()).await?;
+    let scope = Scope { owner: device.owner.clone(), all: None };
+    let list =
+        request.execute::<certificates::List>((), (scope, Named::default(), request.cx.page()), ()).await?;
     html(Device { cx: &request.cx, device, list })
 }
 
 pub async fn issue_code(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let new = request.form().parse()?;
-    let issued = request.run(move |broker, call| broker.certificates.issue_code(call, &owner, &new)).await?;
+    let issued = request.submit::<devices::IssueCode>(()).await?;
+
     let until = issued.expires_at.map(|end| format!(" until {}", words::moment(&end))).unwrap_or_default();
     Outcome::new(
         &request.cx,
@@ -65,12 +55,9 @@ pub async fn issue_code(request: Request) -> Reply {
 }
 
 pub async fn revoke(request: Request) -> Reply {
-    let owner = request.permit()?;
-    let id = request.path("id");
     let form = request.form();
     // Not its name, which the device chose, and which may be impossible to type.
     form.confirmation().require("revoke")?;
-    let force = form.is_set("_force");
-    request.run(move |broker, call| broker.certificates.revoke_device(call, &owner, &id, force)).await?;
+    request.execute::<devices::Revoke>(request.id(), Force::new(form.is_set("_force")), ()).await?;
     request.done_at("/devices")
 }

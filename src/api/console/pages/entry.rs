@@ -1,14 +1,14 @@
-//! The ways in and out: signing in, signing out and unsealing.
+//! Signing in, signing out and unsealing.
 
 use super::prelude::*;
-use crate::access::{Anyone, Permit, PresentedCredential};
+use crate::access::PresentedCredential;
 use crate::api::console::request::redirect;
 use crate::api::console::routes;
-use crate::audit::Call;
-use crate::broker::{Unsealed, WorkerPool};
+use crate::broker::sealed;
 use crate::crypto::secret::{Bearer, SecretText};
+use crate::operations::auth::{self, GivenCredential};
+use crate::operations::unlock;
 use crate::store::CredentialKind;
-use crate::support::error::Result;
 use crate::unlock::{Proof, SlotKind, SlotView};
 
 const HOME: &str = "/dashboard";
@@ -39,42 +39,27 @@ pub async fn home(_: Request) -> Reply {
 }
 
 pub async fn sign_in(request: Request) -> Reply {
-    request.unsealed()?;
+    if request.is_sealed() {
+        return Err(sealed());
+    }
     html(SignIn { cx: &request.cx })
 }
 
 pub async fn by_password(request: Request) -> Reply {
-    let login = request.form().parse()?;
-    let issued =
-        request.run_on(WorkerPool::Passwords, move |broker, call| broker.access.log_in(call, &login)).await?;
-    end_earlier_login(&request).await?;
+    let issued = request.submit::<auth::LogIn>(()).await?;
+    // The cookie is about to be replaced, after which signing out would leave its login valid.
+    if let Some(PresentedCredential::Bearer(earlier)) = request.cx.session.credential() {
+        request.execute::<auth::EndLogin>((), (), GivenCredential(earlier)).await?;
+    }
     request.cx.session.begin(&issued.token, issued.expires_at);
     Ok(redirect(destination(&request.cx)))
 }
 
 pub async fn by_token(request: Request) -> Reply {
     let token = Bearer::new(request.form().text("token").trim());
-    let shown = PresentedCredential::Bearer(token.clone());
-    let identity = request.run(move |broker, _| broker.access.authenticate(&shown)).await?;
-    request.call().made_by(identity.actor());
-    request.cx.session.begin(&token, Anyone::obtain(&identity)?.describe().credential.expires_at);
+    let holder = request.execute::<auth::CheckCredential>((), (), GivenCredential(token.clone())).await?;
+    request.cx.session.begin(&token, holder.credential.expires_at);
     Ok(redirect(destination(&request.cx)))
-}
-
-/// Its cookie is about to be replaced, after which signing out would leave it valid.
-async fn end_earlier_login(request: &Request) -> Result<()> {
-    let Some(shown) = request.cx.session.shown() else { return Ok(()) };
-    let call = Call::unattached("auth.logout", request.cx.head.origin.clone());
-    let work = move |broker: &Unsealed, _: &Call| {
-        let Ok(identity) = broker.access.authenticate(&shown) else { return Ok(()) };
-        match Anyone::obtain(&identity) {
-            Ok(caller) if caller.describe().credential.kind == CredentialKind::Login => {
-                broker.access.log_out(call.made_by(identity.actor()), &caller)
-            }
-            _ => Ok(()),
-        }
-    };
-    request.run(work).await
 }
 
 /// Only a page of the console, so that a link cannot lead through the sign-in to another site.
@@ -86,9 +71,9 @@ fn destination(cx: &Context) -> &str {
 
 /// An API token has other users, so it is forgotten here and not revoked.
 pub async fn sign_out(request: Request) -> Reply {
-    let caller: Anyone = request.permit()?;
-    if caller.describe().credential.kind == CredentialKind::Login {
-        request.run(move |broker, call| broker.access.log_out(call, &caller)).await?;
+    let caller = request.on::<auth::WhoAmI>(()).await?;
+    if caller.credential.kind == CredentialKind::Login {
+        request.on::<auth::LogOut>(()).await?;
     } else {
         request.call().note("revoked", false);
     }
@@ -96,8 +81,8 @@ pub async fn sign_out(request: Request) -> Reply {
     request.done_at("/sign-in")
 }
 
-pub async fn sealed(request: Request) -> Reply {
-    let options = request.broker.unseal_options().await?;
+pub async fn unseal_page(request: Request) -> Reply {
+    let options = request.on::<unlock::ShowSealState>(()).await?;
     let cx = &request.cx;
     if !options.sealed {
         return Ok(redirect(HOME));
@@ -109,7 +94,7 @@ pub async fn sealed(request: Request) -> Reply {
 pub async fn unseal(request: Request) -> Reply {
     let form = request.form();
     let proof = if form.given("prf_output").is_some() { Proof::Fido2(form.parse()?) } else { form.parse()? };
-    match request.unseal(proof).await?.progress {
+    match request.execute::<unlock::Unseal>((), (), proof).await?.progress {
         Some(shares) => Ok(redirect(&format!("/unseal?have={}&need={}", shares.have, shares.need))),
         None => request.done_at(HOME),
     }

@@ -4,8 +4,10 @@ use std::cmp::Reverse;
 
 use super::prelude::*;
 use crate::custody::{Destruction, EnvelopeKeys, KeyRole, MasterKeys};
+use crate::operations::Operation;
+use crate::operations::keys::{self, DryRun};
 use crate::store::KeyState;
-use crate::support::error::{Code, Result};
+use crate::support::error::Result;
 
 #[derive(Template)]
 #[template(path = "keys.html")]
@@ -26,11 +28,9 @@ struct Destroy<'a> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let officer = request.permit()?;
     let cx = &request.cx;
-    let (mut masters, mut envelopes) = request
-        .run(move |broker, _| Ok((broker.master_keys(&officer)?, broker.envelope_keys(&officer)?)))
-        .await?;
+    let mut masters = request.on::<keys::ListMasters>(()).await?;
+    let mut envelopes = request.on::<keys::ListEnvelopes>(()).await?;
     masters.versions.sort_by_key(|key| Reverse(key.version));
     envelopes.versions.sort_by_key(|key| Reverse(key.version));
     let next_cursor = cx.keep_one_page(&mut masters.versions).or(cx.keep_one_page(&mut envelopes.versions));
@@ -38,39 +38,56 @@ pub async fn list(request: Request) -> Reply {
 }
 
 pub async fn rotate_master(request: Request) -> Reply {
-    let officer = request.permit()?;
     request.form().confirmation().require("rotate")?;
-    request.change(move |broker, call| broker.rotate_master(call, &officer)).await
+    request.on::<keys::RotateMaster>(()).await?;
+    request.done()
 }
 
 pub async fn rotate_envelope(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let rotation = request.form().parse()?;
     request.form().confirmation().require("rotate")?;
-    request.change(move |broker, call| broker.rotate_envelope(call, &officer, &rotation)).await
+    request.submit::<keys::RotateEnvelope>(()).await?;
+    request.done()
 }
 
-/// A dry run, so that the consequences are the broker's own account.
-pub async fn weigh(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let (role, version, name) = key_of(&request)?;
-    let destruction =
-        request.run(move |broker, call| broker.destroy_key(call, &officer, role, version, true)).await?;
-    html(Destroy { cx: &request.cx, action: request.call().action(), name, destruction })
+pub async fn preview_master(request: Request) -> Reply {
+    preview::<keys::DestroyMaster>(request, KeyRole::Master).await
 }
 
-pub async fn destroy(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let (role, version, name) = key_of(&request)?;
+pub async fn preview_envelope(request: Request) -> Reply {
+    preview::<keys::DestroyEnvelope>(request, KeyRole::Envelope).await
+}
+
+pub async fn destroy_master(request: Request) -> Reply {
+    destroy::<keys::DestroyMaster>(request, KeyRole::Master).await
+}
+
+pub async fn destroy_envelope(request: Request) -> Reply {
+    destroy::<keys::DestroyEnvelope>(request, KeyRole::Envelope).await
+}
+
+/// A dry run, so that the page shows what the broker itself says would follow.
+async fn preview<O>(request: Request, role: KeyRole) -> Reply
+where
+    O: Operation<Target = Version, Options = DryRun, Input = (), Output = Destruction>,
+{
+    let (version, name) = key_in_path(&request, role)?;
+    let destruction = request.execute::<O>(version, DryRun { dry_run: Some(true) }, ()).await?;
+    html(Destroy { cx: &request.cx, action: O::ACTION, name, destruction })
+}
+
+async fn destroy<O: Operation<Target = Version, Options = DryRun, Input = ()>>(
+    request: Request,
+    role: KeyRole,
+) -> Reply {
+    let (version, name) = key_in_path(&request, role)?;
     request.form().confirmation().require(&name)?;
-    request.run(move |broker, call| broker.destroy_key(call, &officer, role, version, false)).await?;
+    request.execute::<O>(version, DryRun::default(), ()).await?;
     request.done_at("/keys")
 }
 
-fn key_of(request: &Request) -> Result<(KeyRole, i64, String)> {
-    let role = if request.call().action() == "master.destroy" { KeyRole::Master } else { KeyRole::Envelope };
-    let version = request.path("version").parse();
-    let version = version
-        .map_err(|_| Code::Invalid.with_message("the version is not a number; pick a key from the list"))?;
-    Ok((role, version, format!("{} key {version}", role.name())))
+/// With the name that confirms it.
+fn key_in_path(request: &Request, role: KeyRole) -> Result<(Version, String)> {
+    let version = Version::new(request.cx.parameter("version"));
+    let name = format!("{} key {}", role.name(), version.number()?);
+    Ok((version, name))
 }

@@ -26,4 +26,5 @@ mod prelude {
     pub(crate) use crate::api::console::request::{Request, html};
     pub use crate::api::console::{assets, words};
     pub use crate::api::rest::reply::Reply;
+    pub use crate::operations::targets::*;
 }

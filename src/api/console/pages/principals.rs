@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use crate::access::{PrincipalList, PrincipalView, Role, TokenList};
-use crate::broker::WorkerPool;
 use crate::crypto::secret::{Bearer, SecretText};
+use crate::operations::{Force, auth, principals};
 use crate::support::time::Time;
 
 #[derive(Template)]
@@ -28,46 +28,25 @@ impl Principal<'_> {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let admin = request.permit()?;
-    let page = request.cx.page();
-    let list = request.run(move |broker, _| broker.access.list_principals(&admin, &page)).await?;
+    let list = request.execute::<principals::List>((), request.cx.page(), ()).await?;
     html(Principals { cx: &request.cx, list })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    let page = request.cx.page();
-    let (principal, list) = request
-        .run(move |broker, call| {
-            let tokens = broker.access.list_tokens(call, &caller, &name, &page)?;
-            Ok((broker.access.show_principal(call, &caller, &name)?, tokens))
-        })
-        .await?;
+    let list = request.execute::<auth::ListCredentials>(request.name(), request.cx.page(), ()).await?;
+    let principal = request.on::<principals::Show>(request.name()).await?;
     html(Principal { cx: &request.cx, principal, list })
 }
 
 pub async fn create(request: Request) -> Reply {
-    let admin = request.permit()?;
-    let new = request.form().parse()?;
     request.form().require_repeated("password")?;
-    let created = request
-        .run_on(WorkerPool::Passwords, move |broker, call| broker.access.create_principal(call, &admin, new))
-        .await?;
-    show_token(
-        &request,
-        &format!("The first token of {}", created.principal.name),
-        &created.token,
-        created.expires_at,
-    )
+    let created = request.submit::<principals::Create>(()).await?;
+    let title = format!("The first token of {}", created.principal.name);
+    show_token(&request, &title, &created.token, created.expires_at)
 }
 
 pub async fn issue_token(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    let new = request.form().parse()?;
-    let issued =
-        request.run(move |broker, call| broker.access.issue_token(call, &caller, &name, new)).await?;
+    let issued = request.submit::<auth::IssueToken>(request.name()).await?;
     show_token(&request, "New token", &issued.token, issued.expires_at)
 }
 
@@ -79,43 +58,31 @@ fn show_token(request: &Request, title: &str, token: &Bearer, expires_at: Option
 }
 
 pub async fn revoke_token(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    let id = request.form().text("_subject").to_owned();
-    request.change(move |broker, call| broker.access.revoke_token(call, &caller, &name, &id)).await
+    let credential = CredentialOf::new(request.name().name, request.form().text("_subject"));
+    request.on::<auth::RevokeCredential>(credential).await?;
+    request.done()
 }
 
 pub async fn change(request: Request) -> Reply {
-    let admin = request.permit()?;
-    let name = request.path("name");
-    let change = request.form().parse()?;
-    request.change(move |broker, call| broker.access.change_principal(call, &admin, &name, &change)).await
+    request.submit::<principals::Change>(request.name()).await?;
+    request.done()
 }
 
 pub async fn set_password(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    let change = request.form().parse()?;
     request.form().require_repeated("password")?;
-    request
-        .run_on(WorkerPool::Passwords, move |broker, call| {
-            broker.access.set_password(call, &caller, &name, &change)
-        })
-        .await?;
-    request.done_at(&request.cx.here())
+    request.submit::<principals::SetPassword>(request.name()).await?;
+    request.done()
 }
 
 pub async fn lift_lockout(request: Request) -> Reply {
-    let admin = request.permit()?;
-    let name = request.path("name");
-    request.change(move |broker, call| broker.access.lift_lockout(call, &admin, &name)).await
+    request.on::<principals::LiftLockout>(request.name()).await?;
+    request.done()
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let admin = request.permit()?;
-    let name = request.path("name");
-    let force = request.form().is_set("_force");
-    request.form().confirmation().require(&name)?;
-    request.run(move |broker, call| broker.delete_principal(call, &admin, &name, force)).await?;
+    let target = request.name();
+    let form = request.form();
+    form.confirmation().require(&target.name)?;
+    request.execute::<principals::Delete>(target, Force::new(form.is_set("_force")), ()).await?;
     request.done_at("/principals")
 }

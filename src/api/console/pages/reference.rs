@@ -6,26 +6,22 @@ use std::sync::LazyLock;
 use serde_json::Value;
 
 use super::prelude::*;
-use crate::access::Anyone;
 use crate::api::rest::openapi::DOCUMENT;
 use crate::api::rest::routes::ROUTES;
 
 /// Schemas may refer to themselves.
-const DEEPEST: usize = 4;
+const MAX_DEPTH: usize = 4;
 
 static GROUPS: LazyLock<BTreeMap<String, Vec<Endpoint>>> = LazyLock::new(|| {
     let document = Document(serde_json::from_str(&DOCUMENT).unwrap_or_default());
     let mut groups = BTreeMap::<_, Vec<_>>::new();
-    for (path, method) in
-        ROUTES.iter().flat_map(|route| route.methods().map(|method| ((route.path)(), method)))
-    {
-        let operation = &document.0["paths"][&path][method.as_str().to_lowercase()];
-        groups.entry(text(&operation["tags"][0])).or_default().push(document.endpoint(
-            method.as_str(),
-            &path,
-            operation,
-        ));
+    for route in ROUTES.iter() {
+        let method = route.method.as_str();
+        let operation = &document.0["paths"][route.path][method.to_lowercase()];
+        let endpoint = document.endpoint(method, route.path, operation);
+        groups.entry(text(&operation["tags"][0])).or_default().push(endpoint);
     }
+
     groups
 });
 
@@ -56,7 +52,6 @@ struct Member {
 }
 
 pub async fn show(request: Request) -> Reply {
-    request.permit::<Anyone>()?;
     let group =
         request.cx.query.given("group").filter(|group| GROUPS.contains_key(*group)).unwrap_or("certificate");
     let endpoints = GROUPS.get(group).map(Vec::as_slice).unwrap_or_default();
@@ -69,11 +64,11 @@ impl Document {
     fn endpoint(&self, method: &str, path: &str, operation: &Value) -> Endpoint {
         let parameters = items(&operation["parameters"]).map(|parameter| Member {
             name: text(&parameter["name"]),
-            kind: self.kind(&parameter["schema"], DEEPEST),
+            kind: self.kind(&parameter["schema"], MAX_DEPTH),
             is_required: parameter["required"] == true,
             description: text(&parameter["description"]),
         });
-        let body_of = |part: &Value| self.members(&part["content"]["application/json"]["schema"], DEEPEST);
+        let body_of = |part: &Value| self.members(&part["content"]["application/json"]["schema"], MAX_DEPTH);
         let mut parts = vec![
             ("Parameters".into(), parameters.collect::<Vec<_>>()),
             ("Body".into(), body_of(&operation["requestBody"])),
@@ -110,7 +105,7 @@ impl Document {
         let schema = self.resolved(schema);
         let own = schema["properties"].as_object().into_iter().flatten().map(|(name, property)| Member {
             name: name.clone(),
-            kind: self.kind(property, DEEPEST),
+            kind: self.kind(property, MAX_DEPTH),
             is_required: items(&schema["required"]).any(|each| each == name),
             description: [property]
                 .into_iter()

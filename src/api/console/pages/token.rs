@@ -2,6 +2,7 @@
 
 use super::prelude::*;
 use crate::broker::PinOutcome;
+use crate::operations::token;
 use crate::support::error::Result;
 use crate::token::{TokenObject, TokenSlot};
 
@@ -30,12 +31,9 @@ fn protection(object: &TokenObject) -> Vec<(bool, &'static str)> {
 }
 
 pub async fn show(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let (slots, objects) = request
-        .run(move |broker, _| Ok((broker.token_slots(&officer), broker.token_objects(&officer))))
-        .await?;
-    let slots = slots.map(|list| list.slots);
-    let mut objects = objects.map(|list| list.objects);
+    let slots = request.on::<token::ListSlots>(()).await.map(|list| list.slots);
+    let mut objects = request.on::<token::ListObjects>(()).await.map(|list| list.objects);
+
     let next_cursor = objects.as_mut().ok().and_then(|objects| {
         objects.sort_by(|one, other| (&one.label, &one.id).cmp(&(&other.label, &other.id)));
         request.cx.keep_one_page(objects)
@@ -44,19 +42,15 @@ pub async fn show(request: Request) -> Reply {
 }
 
 pub async fn set_pin(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let change = request.form().parse()?;
     request.form().require_repeated("new_pin")?;
-    conclude(&request, request.run(move |broker, call| broker.change_pin(call, &officer, change)).await?)
+    show_outcome(&request, request.submit::<token::SetPin>(()).await?)
 }
 
 pub async fn give_pin(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let offer = request.form().parse()?;
-    conclude(&request, request.run(move |broker, _| broker.give_pin(&officer, offer)).await?)
+    show_outcome(&request, request.submit::<token::LogIn>(()).await?)
 }
 
-fn conclude(request: &Request, outcome: PinOutcome) -> Reply {
+fn show_outcome(request: &Request, outcome: PinOutcome) -> Reply {
     if outcome.warnings.is_empty() {
         return request.done_at("/token");
     }

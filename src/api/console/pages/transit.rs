@@ -1,16 +1,18 @@
-//! Transit keys and their versions.
+//! Transit keys and their versions. The forms have the fields of the API's requests.
 
 use super::prelude::*;
 use crate::access::{Action, Owner, Resource};
-use crate::engines::transit::{KeyList, TransitKeyView};
-use crate::support::error::Code;
-use crate::support::time::{Span, Time};
+use crate::api::rest::vault::{KeyConfig, NewTransitKey, Trim};
+use crate::engines::transit::{KEY_TYPE, KeyNames, KeyView};
+use crate::operations::transit::{self, Listing};
+use crate::store::TransitKeyRow;
+use crate::support::time::Time;
 
 #[derive(Template)]
 #[template(path = "transit_keys.html")]
 struct Keys<'a> {
     cx: &'a Context,
-    list: KeyList,
+    list: KeyNames,
     may_create: bool,
 }
 
@@ -18,72 +20,57 @@ struct Keys<'a> {
 #[template(path = "transit_key.html")]
 struct Key<'a> {
     cx: &'a Context,
-    key: TransitKeyView,
-    rotate_every: Span,
-    cache_ttl: Span,
+    key: TransitKeyRow,
     versions: Vec<(i64, Time)>,
     next_cursor: Option<String>,
     may_write: bool,
 }
 
 pub async fn list(request: Request) -> Reply {
-    let (caller, page): (Owner, _) = (request.permit()?, request.cx.page());
-    let may_create = caller.may(Action::Write, Resource::Transit("*"))?;
-    let list = match request.run(move |broker, _| broker.transit.list(&caller, &page)).await {
-        // Vault's way to say that the list is empty.
-        Err(error) if error.code == Code::TransitKeyNotFound => {
-            KeyList { keys: Vec::new(), next_cursor: None }
-        }
-        list => list?,
-    };
+    let may_create = request.permit::<Owner>()?.may(Action::Write, Resource::Transit("*"))?;
+    let page = request.cx.page();
+    let list =
+        request.execute::<transit::List>((), Listing { limit: page.limit, cursor: page.cursor }, ()).await?;
     html(Keys { cx: &request.cx, list, may_create })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (caller, name): (Owner, _) = (request.permit()?, request.path("name"));
-    let may_write = caller.may(Action::Write, Resource::Transit(&name))?;
-    let key = request.run(move |broker, call| broker.transit.read(call, &caller, &name)).await?;
-    let mut versions =
-        key.keys.iter().rev().map(|(version, made)| (*version, Time::from_seconds(*made))).collect();
+    let KeyView { row: key, versions } = request.on::<transit::Show>(request.name()).await?;
+    let may_write = request.permit::<Owner>()?.may(Action::Write, Resource::Transit(&key.name))?;
+    let mut versions = versions.into_iter().rev().collect();
     let next_cursor = request.cx.keep_one_page(&mut versions);
-    let rotate_every = Span::seconds(key.auto_rotate_period.unsigned_abs());
-    let cache_ttl = Span::seconds(key.cache_ttl.unsigned_abs());
-    html(Key { cx: &request.cx, key, rotate_every, cache_ttl, versions, next_cursor, may_write })
+    html(Key { cx: &request.cx, key, versions, next_cursor, may_write })
 }
 
 pub async fn create(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let new = request.form().parse()?;
-    let name = request.form().text("_name").trim().to_owned();
-    let key = request.run(move |broker, call| broker.transit.create(call, &caller, &name, &new)).await?.data;
-    request.done_at(&format!("/transit/{}", key.name))
+    let form = request.form();
+    let new = form.parse::<NewTransitKey>()?.to_input()?;
+    let key = request.execute::<transit::Create>(Name::new(form.text("_name").trim()), (), new).await?;
+    request.done_at(&format!("/transit/{}", key.row.name))
 }
 
 pub async fn configure(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    let config = request.form().parse()?;
-    request.change(move |broker, call| broker.transit.configure(call, &caller, &name, &config)).await
+    let settings = request.form().parse::<KeyConfig>()?.to_input()?;
+    request.execute::<transit::Configure>(request.name(), (), settings).await?;
+    request.done()
 }
 
 pub async fn rotate(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    request.change(move |broker, call| broker.transit.rotate(call, &caller, &name)).await
+    request.on::<transit::Rotate>(request.name()).await?;
+    request.done()
 }
 
 pub async fn trim(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    let trim = request.form().parse()?;
-    request.form().confirmation().require(&name)?;
-    request.change(move |broker, call| broker.transit.trim(call, &caller, &name, &trim)).await
+    let target = request.name();
+    let trim: Trim = request.form().parse()?;
+    request.form().confirmation().require(&target.name)?;
+    request.execute::<transit::Trim>(target, (), trim.min_available_version.0).await?;
+    request.done()
 }
 
 pub async fn delete(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let name = request.path("name");
-    request.form().confirmation().require(&name)?;
-    request.run(move |broker, call| broker.transit.delete(call, &caller, &name)).await?;
+    let target = request.name();
+    request.form().confirmation().require(&target.name)?;
+    request.on::<transit::Delete>(target).await?;
     request.done_at("/transit")
 }

@@ -1,8 +1,8 @@
 //! The broker's unlock slots, and sealing.
 
 use super::prelude::*;
-use crate::broker::WorkerPool;
 use crate::crypto::secret::SecretText;
+use crate::operations::unlock;
 use crate::unlock::{SlotKind, SlotView};
 
 #[derive(Template)]
@@ -32,29 +32,19 @@ fn opens_with(slot: &SlotView) -> String {
 }
 
 pub async fn list(request: Request) -> Reply {
-    let officer = request.permit()?;
-    html(Slots {
-        cx: &request.cx,
-        slots: request.run(move |broker, _| broker.unlock_slots(&officer)).await?.slots,
-    })
+    let list = request.on::<unlock::List>(()).await?;
+    html(Slots { cx: &request.cx, slots: list.slots })
 }
 
 pub async fn show(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let id = request.path("id");
-    html(Slot {
-        cx: &request.cx,
-        slot: request.run(move |broker, _| broker.unlock_slot(&officer, &id)).await?,
-    })
+    let slot = request.on::<unlock::Show>(request.id()).await?;
+    html(Slot { cx: &request.cx, slot })
 }
 
 pub async fn add(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let new = request.form().parse()?;
     request.form().require_repeated("passphrase")?;
-    let added = request
-        .run_on(WorkerPool::Passwords, move |broker, call| broker.add_unlock_slot(call, &officer, new))
-        .await?;
+    let added = request.submit::<unlock::Add>(()).await?;
+
     if let Some(uri) = &added.otpauth_uri {
         let lead = "Scan the code with an authenticator app, or give it the address. Neither is shown again.";
         let outcome = Outcome::new(&request.cx, "Set up the authenticator app", lead);
@@ -72,17 +62,13 @@ pub async fn add(request: Request) -> Reply {
 }
 
 pub async fn remove(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let id = request.path("id");
     request.form().confirmation().require("remove")?;
-    request.run(move |broker, call| broker.remove_unlock_slot(call, &officer, &id)).await?;
+    request.on::<unlock::Remove>(request.id()).await?;
     request.done_at("/unlock-slots")
 }
 
 pub async fn seal(request: Request) -> Reply {
-    let officer = request.permit()?;
-    let broker = request.broker.clone();
     request.form().confirmation().require("seal")?;
-    request.run(move |unsealed, call| broker.seal(unsealed, call, &officer)).await?;
+    request.on::<unlock::Seal>(()).await?;
     request.done_at("/unseal")
 }

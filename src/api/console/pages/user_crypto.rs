@@ -3,6 +3,7 @@
 use super::prelude::*;
 use crate::access::Owner;
 use crate::engines::user::{KeyRotation, Sealed, UserKey, UserList};
+use crate::operations::user;
 use crate::support::encoding::to_base64;
 use crate::support::error::Code;
 use crate::support::page::Page;
@@ -12,63 +13,47 @@ use crate::support::page::Page;
 struct UserCrypto<'a> {
     cx: &'a Context,
     mounts: Vec<String>,
-    mount: Option<Mount>,
+    mount: Option<ChosenMount>,
 }
 
-struct Mount {
+struct ChosenMount {
     name: String,
     key: Option<UserKey>,
     users: UserList,
 }
 
 pub async fn show(request: Request) -> Reply {
-    let (caller, page): (Owner, _) = (request.permit()?, request.cx.page());
-    let chosen = request.cx.query.given("mount").map(String::from);
-    let (mounts, mount) = request
-        .run(move |broker, call| {
-            let mounts = broker.users.list_mounts(&caller, &Page::default())?.mounts;
-            let mounts: Vec<_> = mounts.into_iter().map(|mount| mount.name).collect();
-            let Some(name) = chosen.or_else(|| mounts.first().cloned()) else { return Ok((mounts, None)) };
-            let key = match broker.users.public_key(call, &caller, &name, &caller.actor.name) {
-                Err(error) if error.code == Code::UserKeyNotFound => None,
-                key => Some(key?),
-            };
-            let users = broker.users.list(call, &caller, &name, &page)?;
-            Ok((mounts, Some(Mount { name, key, users })))
-        })
-        .await?;
-    html(UserCrypto { cx: &request.cx, mounts, mount })
+    let cx = &request.cx;
+    let list = request.execute::<user::ListMounts>((), Page::default(), ()).await?;
+    let mounts: Vec<_> = list.mounts.into_iter().map(|mount| mount.name).collect();
+    let Some(name) = cx.query.given("mount").map(String::from).or_else(|| mounts.first().cloned()) else {
+        return html(UserCrypto { cx, mounts, mount: None });
+    };
+    let caller = request.permit::<Owner>()?;
+    let key = match request.on::<user::ShowPublicKey>(UserOf::new(&name, &caller.actor.name)).await {
+        Err(error) if error.code == Code::UserKeyNotFound => None,
+        key => Some(key?),
+    };
+    let users = request.execute::<user::List>(Mount::new(&name), cx.page(), ()).await?;
+    html(UserCrypto { cx, mounts, mount: Some(ChosenMount { name, key, users }) })
 }
 
 /// From the form, since the first mount may be another by the time it is sent.
-fn mount_in(request: &Request) -> String {
-    request.form().text("_subject").into()
+fn mount_in(request: &Request) -> Mount {
+    Mount::new(request.form().text("_subject"))
 }
 
 pub async fn register(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let mount = mount_in(&request);
-    request.change(move |broker, call| broker.users.register(call, &caller, &mount)).await
+    request.on::<user::Register>(mount_in(&request)).await?;
+    request.done()
 }
 
 pub async fn encrypt(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let mount = mount_in(&request);
-    let message = request.form().parse()?;
-    show_envelope(
-        &request,
-        request.run(move |broker, call| broker.users.encrypt(call, &caller, &mount, &message)).await?,
-    )
+    show_envelope(&request, request.submit::<user::Encrypt>(mount_in(&request)).await?)
 }
 
 pub async fn re_encrypt(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let mount = mount_in(&request);
-    let old = request.form().parse()?;
-    show_envelope(
-        &request,
-        request.run(move |broker, call| broker.users.re_encrypt(call, &caller, &mount, &old)).await?,
-    )
+    show_envelope(&request, request.submit::<user::ReEncrypt>(mount_in(&request)).await?)
 }
 
 fn show_envelope(request: &Request, sealed: Sealed) -> Reply {
@@ -86,11 +71,8 @@ fn show_envelope(request: &Request, sealed: Sealed) -> Reply {
 }
 
 pub async fn decrypt(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let mount = mount_in(&request);
-    let envelope = request.form().parse()?;
-    let opened =
-        request.run(move |broker, call| broker.users.decrypt(call, &caller, &mount, &envelope)).await?;
+    let opened = request.submit::<user::Decrypt>(mount_in(&request)).await?;
+
     let outcome = Outcome::new(&request.cx, "Decrypted message", format!("From {}.", opened.sender));
     let outcome = match str::from_utf8(&opened.plaintext.0) {
         Ok(text) => outcome.value("Message", text),
@@ -100,18 +82,16 @@ pub async fn decrypt(request: Request) -> Reply {
 }
 
 pub async fn rotate(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let mount = mount_in(&request);
     let form = request.form();
     form.confirmation().require("rotate")?;
     let rotation =
         KeyRotation { confirm: form.text("_old") == "destroy", retain: form.text("_old") == "retain" };
-    request.change(move |broker, call| broker.users.rotate(call, &caller, &mount, &rotation)).await
+    request.execute::<user::Rotate>(mount_in(&request), (), rotation).await?;
+    request.done()
 }
 
 pub async fn drop_retained(request: Request) -> Reply {
-    let caller = request.permit()?;
-    let mount = mount_in(&request);
     request.form().confirmation().require("destroy")?;
-    request.change(move |broker, call| broker.users.drop_retained(call, &caller, &mount)).await
+    request.on::<user::DropRetained>(mount_in(&request)).await?;
+    request.done()
 }

@@ -4,53 +4,59 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Transit;
-use super::fields::Number;
 use super::material::record_id;
+use crate::access::{Grant, Right, TransitKey};
 use crate::audit::Call;
 use crate::custody::{OpenRecord, raced};
 use crate::store::TransitKeyRow;
 use crate::support::error::{Code, Error, Result, refuse};
 
-/// Each try has found its version spent and seen the key rotate.
-const MAX_ROTATIONS_IN_A_TRY: usize = 64;
+/// How often one encryption may find its version's nonces used up, and rotate the key.
+const MAX_ROTATIONS_PER_CALL: usize = 64;
 
-pub(super) struct Session<'a> {
+pub(super) struct KeyInUse<'a> {
     transit: &'a Transit,
     call: &'a Call,
-    pub key: Arc<TransitKeyRow>,
-    is_fresh: bool,
+    pub row: Arc<TransitKeyRow>,
+    is_reloaded: bool,
     opened: BTreeMap<i64, Arc<OpenRecord>>,
 }
 
-impl<'a> Session<'a> {
-    pub fn begin(transit: &'a Transit, call: &'a Call, name: &str) -> Result<Self> {
-        Ok(Self { transit, call, key: transit.load(name)?, is_fresh: false, opened: BTreeMap::new() })
+impl<'a> KeyInUse<'a> {
+    /// The only way to a key's bytes, and it takes a passed policy check.
+    pub fn load(transit: &'a Transit, call: &'a Call, grant: &Grant<TransitKey, impl Right>) -> Result<Self> {
+        Ok(Self {
+            transit,
+            call,
+            row: transit.load(grant.name())?,
+            is_reloaded: false,
+            opened: BTreeMap::new(),
+        })
     }
 
     /// For an encryption, whose nonce it counts. A key whose budget has run out rotates first.
-    pub fn for_encrypting(&mut self, asked: Option<Number>) -> Result<(i64, Arc<OpenRecord>)> {
-        for _ in 0..MAX_ROTATIONS_IN_A_TRY {
-            let (version, opened) = self.for_making(asked)?;
-            if self.transit.spend_nonce(&self.key, version, &opened.identity.id)? {
+    pub fn open_to_encrypt(&mut self, asked: Option<i64>) -> Result<(i64, Arc<OpenRecord>)> {
+        for _ in 0..MAX_ROTATIONS_PER_CALL {
+            let (version, opened) = self.open_to_write(asked)?;
+            if self.transit.spend_nonce(&self.row, version, &opened.identity.id)? {
                 return Ok((version, opened));
             }
-            if asked.is_some_and(|asked| asked.0 != 0) {
+            if asked.is_some() {
                 refuse!(
                     BadVersion,
                     "version {version} has used up its nonce budget, or comes from a backup; leave key_version out"
                 );
             }
-            self.transit.rotate_if_unchanged(&self.key, "nonce budget")?;
-            self.refresh()?;
+            self.transit.rotate_if_unchanged(&self.row, "nonce budget")?;
+            self.reload()?;
         }
         Err(raced())
     }
 
-    /// For something new: the latest version, or an allowed one that the caller asks for.
-    pub fn for_making(&mut self, asked: Option<Number>) -> Result<(i64, Arc<OpenRecord>)> {
-        let version =
-            asked.map(|asked| asked.0).filter(|version| *version != 0).unwrap_or(self.key.latest_version);
-        let least = self.key.min_encryption_version.max(self.key.min_decryption_version);
+    /// For a new ciphertext or HMAC: the latest version, or an allowed one that the caller asks for.
+    pub fn open_to_write(&mut self, asked: Option<i64>) -> Result<(i64, Arc<OpenRecord>)> {
+        let version = asked.unwrap_or(self.row.latest_version);
+        let least = self.row.min_encryption_version.max(self.row.min_decryption_version);
         if version < least {
             refuse!(
                 BadVersion,
@@ -60,9 +66,9 @@ impl<'a> Session<'a> {
         self.open(version).map(|opened| (version, opened))
     }
 
-    /// For something that was made earlier.
-    pub fn for_reading(&mut self, version: i64) -> Result<Arc<OpenRecord>> {
-        let least = self.key.min_decryption_version;
+    /// For a ciphertext or HMAC that was made earlier.
+    pub fn open_to_read(&mut self, version: i64) -> Result<Arc<OpenRecord>> {
+        let least = self.row.min_decryption_version;
         if version < least {
             refuse!(
                 BadVersion,
@@ -77,15 +83,15 @@ impl<'a> Session<'a> {
             return Ok(opened.clone());
         }
         // Another replica may have rotated the key a moment ago.
-        if version > self.key.latest_version && !self.is_fresh {
-            self.refresh()?;
+        if version > self.row.latest_version && !self.is_reloaded {
+            self.reload()?;
         }
-        if version > self.key.latest_version {
+        if version > self.row.latest_version {
             return Err(no_such_version(version));
         }
-        let cache_ttl = self.key.cache_ttl.0;
-        let Some(opened) = self.transit.custody.open(&record_id(&self.key.id, version), cache_ttl)? else {
-            if self.transit.db.read(|tx| tx.transit_version(&self.key.id, version))?.is_some() {
+        let cache_ttl = self.row.cache_ttl.0;
+        let Some(opened) = self.transit.custody.open(&record_id(&self.row.id, version), cache_ttl)? else {
+            if self.transit.db.read(|tx| tx.transit_version(&self.row.id, version))?.is_some() {
                 refuse!(
                     RecordDamaged,
                     "version {version} of the key is gone from the database; have a security officer restore a backup"
@@ -98,13 +104,14 @@ impl<'a> Session<'a> {
         Ok(opened)
     }
 
-    fn refresh(&mut self) -> Result<()> {
-        let key = self.transit.reload(&self.key.name)?;
-        // Or a rewrap could decrypt under one key, and encrypt under one that its caller has put in its place.
-        if key.id != self.key.id {
+    fn reload(&mut self) -> Result<()> {
+        let key = self.transit.reload(&self.row.name)?;
+        // Otherwise a rewrap could decrypt under one key, and encrypt under one that its caller has put in its place.
+        if key.id != self.row.id {
             return Err(raced());
         }
-        (self.key, self.is_fresh) = (key, true);
+        self.row = key;
+        self.is_reloaded = true;
         Ok(())
     }
 }

@@ -7,9 +7,10 @@ use utoipa::openapi::schema::{ObjectBuilder, SchemaType, Type};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::crypto::secret::Plaintext;
+use crate::crypto::secret::{PlainBytes, Plaintext};
+use crate::engines::transit::VersionedBytes;
 use crate::support::encoding::{base64_after, from_base64, parse_text};
-use crate::support::error::{Code, Result};
+use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
 
 /// A boolean, a number or a string, as its text.
@@ -79,16 +80,38 @@ pub fn is_set(flag: Option<Flag>) -> bool {
     flag.is_some_and(|flag| flag.0)
 }
 
+/// 0 asks for the latest, as leaving it out does.
+pub fn key_version(version: Option<Number>) -> Option<i64> {
+    version.map(|version| version.0).filter(|version| *version != 0)
+}
+
+/// Clients fill the fields that they do not use with empty values.
+pub trait Given {
+    fn is_given(&self) -> bool;
+}
+
+impl Given for Option<Number> {
+    fn is_given(&self) -> bool {
+        self.is_some_and(|number| number.0 != 0)
+    }
+}
+
+impl Given for Option<Encoded> {
+    fn is_given(&self) -> bool {
+        self.as_ref().is_some_and(|encoded| encoded.0.as_ref().is_none_or(|bytes| !bytes.is_empty()))
+    }
+}
+
+impl Given for Option<Versioned> {
+    fn is_given(&self) -> bool {
+        self.as_ref().is_some_and(|versioned| versioned.0.is_some())
+    }
+}
+
 /// Base64 that is decoded as it is read. A bad value fails its own item, and not the whole batch.
 #[derive(ToSchema)]
 #[schema(value_type = String, content_encoding = "base64")]
 pub struct Encoded(Option<Plaintext>);
-
-impl Encoded {
-    pub(super) fn is_filled(&self) -> bool {
-        self.0.as_ref().is_none_or(|bytes| !bytes.is_empty())
-    }
-}
 
 impl<'de> Deserialize<'de> for Encoded {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -101,55 +124,57 @@ pub fn nullable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Enc
     Ok(Some(Option::deserialize(deserializer)?.unwrap_or(Encoded(Some(Plaintext::default())))))
 }
 
-pub fn optional<'a>(field: &str, value: &'a Option<Encoded>) -> Result<&'a [u8]> {
+pub fn optional(field: &str, value: Option<Encoded>) -> Result<PlainBytes> {
     match value {
-        None => Ok(&[]),
-        Some(Encoded(Some(bytes))) => Ok(bytes),
-        Some(Encoded(None)) => Err(Code::Invalid.with_message(format!("{field} is not base64; encode it"))),
+        None => Ok(PlainBytes::default()),
+        Some(Encoded(Some(bytes))) => Ok(PlainBytes(bytes)),
+        Some(Encoded(None)) => refuse!(Invalid, "{field} is not base64; encode it"),
     }
 }
 
-pub fn required<'a>(field: &str, value: &'a Option<Encoded>) -> Result<&'a [u8]> {
-    value
-        .as_ref()
-        .ok_or_else(|| Code::Invalid.with_message(format!("{field} is missing; send it as base64")))?;
+pub fn required(field: &str, value: Option<Encoded>) -> Result<PlainBytes> {
+    if value.is_none() {
+        refuse!(Invalid, "{field} is missing; send it as base64");
+    }
     optional(field, value)
 }
 
 /// `vault:v1:` and base64: a ciphertext or an HMAC, with the version of its key.
 #[derive(Clone, ToSchema)]
 #[schema(value_type = String, example = "vault:v1:8SDd3WHDOjf7mq69CyCqYjBXAiQQAVZRkFM13ok481zoCmHnSeDX9vyf7w==")]
-pub struct Versioned(Option<(i64, Vec<u8>)>);
+pub struct Versioned(Option<VersionedBytes>);
 
 impl Versioned {
-    pub fn new(version: i64, bytes: Vec<u8>) -> Self {
-        Self(Some((version, bytes)))
+    pub(super) fn required(field: &str, value: Option<Self>) -> Result<VersionedBytes> {
+        let Some(Self(Some(parsed))) = value else {
+            refuse!(
+                BadCiphertext,
+                "{field} is missing or malformed; send the whole text that starts vault:v"
+            );
+        };
+        Ok(parsed)
     }
 
-    pub(super) fn is_filled(&self) -> bool {
-        self.0.is_some()
-    }
-
-    fn parse(text: &str) -> Option<(i64, Vec<u8>)> {
+    fn parse(text: &str) -> Option<VersionedBytes> {
         let (version, encoded) = text.trim().strip_prefix("vault:v")?.split_once(':')?;
         // Vault's first release counted from 0.
-        Some((i64::try_from(version.parse::<u64>().ok()?).ok()?.max(1), from_base64(encoded)?))
+        let version = i64::try_from(version.parse::<u64>().ok()?).ok()?.max(1);
+        Some(VersionedBytes { version, bytes: from_base64(encoded)? })
     }
+}
 
-    pub(super) fn parts<'a>(field: &str, value: &'a Option<Self>) -> Result<(i64, &'a [u8])> {
-        let parts =
-            value.as_ref().and_then(|value| value.0.as_ref()).map(|(version, bytes)| (*version, &bytes[..]));
-        parts.ok_or_else(|| {
-            Code::BadCiphertext.with_message(format!(
-                "{field} is missing or malformed; send the whole text that starts vault:v"
-            ))
-        })
+impl From<VersionedBytes> for Versioned {
+    fn from(value: VersionedBytes) -> Self {
+        Self(Some(value))
     }
 }
 
 impl Serialize for Versioned {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let text = self.0.as_ref().map(|(version, bytes)| base64_after(&format!("vault:v{version}:"), bytes));
+        let text = self
+            .0
+            .as_ref()
+            .map(|VersionedBytes { version, bytes }| base64_after(&format!("vault:v{version}:"), bytes));
         serializer.serialize_str(&text.unwrap_or_default())
     }
 }

@@ -1,0 +1,224 @@
+//! Creating, reading, configuring and restoring keys.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::call::{Answer, VaultCall};
+use super::fields::{Flag, Given, Number, Period, is_set};
+use crate::crypto::secret::PlainBytes;
+use crate::engines::transit::{
+    KEY_TYPE, KeySettings, KeyView, NewKey, RestoreInput, check_type, unsupported,
+};
+use crate::operations::transit;
+use crate::store::Derivation;
+use crate::support::error::{Result, refuse};
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct NewTransitKey {
+    /// Only `aes256-gcm96`.
+    #[serde(rename = "type")]
+    pub kind: Option<String>,
+    /// Each `context` gets a key of its own.
+    pub derived: Option<Flag>,
+    /// An hour or more; 0 is never.
+    pub auto_rotate_period: Option<Period>,
+    /// How long a version stays in memory. With 0, the token unwraps it for every call.
+    pub cache_ttl: Option<Period>,
+    /// Refused, unless it is false.
+    pub convergent_encryption: Option<Flag>,
+    /// Refused, unless it is false.
+    pub exportable: Option<Flag>,
+    /// Refused, unless it is false.
+    pub allow_plaintext_backup: Option<Flag>,
+    /// Refused, unless it is 0.
+    pub key_size: Option<Number>,
+}
+
+/// What is left out stays as it is.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct KeyConfig {
+    pub min_decryption_version: Option<Number>,
+    /// 0 lets a caller ask for any version that decrypts.
+    pub min_encryption_version: Option<Number>,
+    pub deletion_allowed: Option<Flag>,
+    pub auto_rotate_period: Option<Period>,
+    pub cache_ttl: Option<Period>,
+    /// Refused, unless it is false.
+    pub exportable: Option<Flag>,
+    /// Refused, unless it is false.
+    pub allow_plaintext_backup: Option<Flag>,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct TransitKeyView {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// Each version that decrypts, with when it was made, in seconds since 1970.
+    #[schema(value_type = BTreeMap<String, i64>)]
+    pub keys: BTreeMap<i64, i64>,
+    pub latest_version: i64,
+    pub min_available_version: i64,
+    pub min_decryption_version: i64,
+    pub min_encryption_version: i64,
+    pub deletion_allowed: bool,
+    pub auto_rotate_period: i64,
+    pub cache_ttl: i64,
+    pub derived: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kdf: Option<Derivation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    convergent_encryption: Option<bool>,
+    allow_plaintext_backup: bool,
+    exportable: bool,
+    imported_key: bool,
+    soft_deleted: bool,
+    supports_decryption: bool,
+    supports_derivation: bool,
+    supports_encryption: bool,
+    supports_signing: bool,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct KeyList {
+    pub keys: Vec<String>,
+    /// Only where `limit` ended the list early.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_cursor: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Trim {
+    /// Every version below this is destroyed.
+    pub min_available_version: Number,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct RestoreRequest {
+    pub backup: PlainBytes,
+    /// Replace a key of that name, so that nothing that only it encrypted opens again.
+    pub force: Option<Flag>,
+    /// The name in the path comes first, and the one in the backup last.
+    pub name: Option<String>,
+}
+
+pub async fn create(call: VaultCall<transit::Create>, body: NewTransitKey) -> Result<Answer<TransitKeyView>> {
+    let new = body.to_input()?;
+    let key = call.run(new).await?;
+    let differs = new.derived != key.row.derivation.is_some()
+        || new.settings.cache_ttl.is_some_and(|asked| asked.whole_seconds() != key.row.cache_ttl)
+        || new
+            .settings
+            .auto_rotate_period
+            .is_some_and(|asked| asked.whole_seconds() != key.row.auto_rotate_period);
+    Ok(Answer::ok(key.into())
+        .warning_if(differs, "the key already exists with other settings, and was left as it is"))
+}
+
+pub async fn show(call: VaultCall<transit::Show>, (): ()) -> Result<Answer<TransitKeyView>> {
+    Ok(Answer::ok(call.run(()).await?.into()))
+}
+
+/// These clients expect a 404 in place of an empty list.
+pub async fn list(call: VaultCall<transit::List>, (): ()) -> Result<Answer<KeyList>> {
+    let list = call.run(()).await?;
+    if list.names.is_empty() {
+        refuse!(
+            TransitKeyNotFound,
+            "there is no transit key that you may read; `keyward transit create` makes one"
+        );
+    }
+    Ok(Answer::ok(KeyList { keys: list.names, next_cursor: list.next_cursor }))
+}
+
+pub async fn configure(
+    call: VaultCall<transit::Configure>,
+    body: KeyConfig,
+) -> Result<Answer<TransitKeyView>> {
+    let key = call.run(body.to_input()?).await?;
+    let asked_for_zero = body.min_decryption_version.is_some_and(|version| version.0 == 0);
+    Ok(Answer::ok(key.into())
+        .warning_if(asked_for_zero, "versions start at 1, so min_decryption_version is 1"))
+}
+
+pub async fn rotate(call: VaultCall<transit::Rotate>, (): ()) -> Result<Answer<TransitKeyView>> {
+    Ok(Answer::ok(call.run(()).await?.into()))
+}
+
+pub async fn trim(call: VaultCall<transit::Trim>, body: Trim) -> Result<Answer<TransitKeyView>> {
+    Ok(Answer::ok(call.run(body.min_available_version.0).await?.into()))
+}
+
+pub async fn restore(call: VaultCall<transit::Restore>, body: RestoreRequest) -> Result<Answer<()>> {
+    let names = [Some(call.parameter("name").to_owned()), body.name];
+    let name = names.into_iter().flatten().find(|name| !name.is_empty());
+    call.run(RestoreInput { backup: body.backup, force: is_set(body.force), name }).await.map(Answer::ok)
+}
+
+impl NewTransitKey {
+    pub fn to_input(&self) -> Result<NewKey> {
+        check_type(self.kind.as_deref())?;
+        if is_set(self.convergent_encryption) {
+            return Err(unsupported("convergent_encryption"));
+        }
+        if self.key_size.is_given() {
+            return Err(unsupported("key_size"));
+        }
+        let Self { auto_rotate_period, cache_ttl, exportable, allow_plaintext_backup, .. } = *self;
+        let config = KeyConfig {
+            auto_rotate_period,
+            cache_ttl,
+            exportable,
+            allow_plaintext_backup,
+            ..KeyConfig::default()
+        };
+        Ok(NewKey { derived: is_set(self.derived), settings: config.to_input()? })
+    }
+}
+
+impl KeyConfig {
+    pub fn to_input(&self) -> Result<KeySettings> {
+        for (flag, name) in
+            [(self.exportable, "exportable"), (self.allow_plaintext_backup, "allow_plaintext_backup")]
+        {
+            if is_set(flag) {
+                return Err(unsupported(&format!("{name}, since no transit key leaves it")));
+            }
+        }
+        Ok(KeySettings {
+            min_decryption_version: self
+                .min_decryption_version
+                .map(|version| if version.0 == 0 { 1 } else { version.0 }),
+            min_encryption_version: self.min_encryption_version.map(|version| version.0),
+            deletion_allowed: self.deletion_allowed.map(|flag| flag.0),
+            auto_rotate_period: self.auto_rotate_period.map(|period| period.0),
+            cache_ttl: self.cache_ttl.map(|period| period.0),
+        })
+    }
+}
+
+impl From<KeyView> for TransitKeyView {
+    fn from(KeyView { row: key, versions }: KeyView) -> Self {
+        Self {
+            kind: KEY_TYPE.into(),
+            keys: versions.into_iter().map(|(version, created_at)| (version, created_at.seconds())).collect(),
+            latest_version: key.latest_version,
+            min_available_version: key.min_available_version,
+            min_decryption_version: key.min_decryption_version,
+            min_encryption_version: key.min_encryption_version,
+            deletion_allowed: key.deletion_allowed,
+            auto_rotate_period: key.auto_rotate_period.as_seconds(),
+            cache_ttl: key.cache_ttl.as_seconds(),
+            derived: key.derivation.is_some(),
+            kdf: key.derivation,
+            convergent_encryption: key.derivation.map(|_| false),
+            supports_decryption: true,
+            supports_derivation: true,
+            supports_encryption: true,
+            name: key.name,
+            ..Self::default()
+        }
+    }
+}

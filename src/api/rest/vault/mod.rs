@@ -1,0 +1,71 @@
+//! The dialect of Vault and OpenBao: how their clients write requests, and what they expect back. Each
+//! handler translates to and from one operation. `PUT` does for `POST`, and `LIST` for `GET`.
+
+mod batch;
+mod call;
+mod ciphers;
+mod errors;
+mod fields;
+mod hmacs;
+mod keys;
+mod random;
+mod system;
+
+use actix_web::http::Method;
+
+pub use call::Response;
+pub use ciphers::{Encryption, Recovered};
+pub use errors::VaultErrors;
+pub(super) use errors::{failure, refuse_path};
+pub use fields::{Flag, Number, Period, Versioned};
+pub use keys::{KeyConfig, KeyList, NewTransitKey, RestoreRequest, TransitKeyView, Trim};
+
+use super::render::{AlwaysRefused, NoContent};
+use super::route::{self, Route};
+use crate::operations::{auth, transit};
+use call::{get, post};
+
+pub(super) fn routes() -> impl Iterator<Item = Route> {
+    let routes = [
+        post("/v1/transit/keys/{name}", keys::create).optional_body(),
+        get("/v1/transit/keys/{name}", keys::show),
+        get("/v1/transit/keys", keys::list),
+        route::delete::<transit::Delete, NoContent>("/v1/transit/keys/{name}"),
+        post("/v1/transit/keys/{name}/config", keys::configure),
+        post("/v1/transit/keys/{name}/rotate", keys::rotate),
+        post("/v1/transit/keys/{name}/trim", keys::trim),
+        post("/v1/transit/encrypt/{name}", ciphers::encrypt).with_failing_batches(),
+        post("/v1/transit/decrypt/{name}", ciphers::decrypt).with_failing_batches(),
+        post("/v1/transit/rewrap/{name}", ciphers::rewrap),
+        post("/v1/transit/datakey/{kind}/{name}", ciphers::data_key).optional_body(),
+        post("/v1/transit/hmac/{name}", hmacs::hmac),
+        post("/v1/transit/hmac/{name}/{algorithm}", hmacs::hmac)
+            .alias("transit.hmac_with", "Make an HMAC, with the algorithm in the path. Needs `sign`."),
+        post("/v1/transit/verify/{name}", hmacs::verify),
+        post("/v1/transit/verify/{name}/{algorithm}", hmacs::verify)
+            .alias("transit.verify_with", "Check an HMAC, with the algorithm in the path. Needs `verify`."),
+        post("/v1/transit/random", random::random).optional_body(),
+        post("/v1/transit/random/{source}", random::random)
+            .optional_body()
+            .alias("transit.random_from", "Random bytes, with the source or the count in the path."),
+        post("/v1/transit/random/{source}/{bytes}", random::random)
+            .optional_body()
+            .alias("transit.random_counted", "Random bytes, with the source and the count in the path."),
+        post("/v1/transit/restore", keys::restore),
+        post("/v1/transit/restore/{name}", keys::restore)
+            .alias("transit.restore_as", "Move a key in under another name. Needs `write`."),
+        route::get::<transit::Export, AlwaysRefused>("/v1/transit/export/{kind}/{name}"),
+        route::get::<transit::Backup, AlwaysRefused>("/v1/transit/backup/{name}"),
+        post("/v1/sys/mounts/transit", system::mount_transit),
+        system::seal_status(),
+        system::leader(),
+        get("/v1/auth/token/lookup-self", system::look_up_self)
+            .alias("auth.lookup_self", "The caller's token."),
+        route::post::<auth::RenewToken, AlwaysRefused>("/v1/auth/token/renew-self"),
+    ];
+    routes.into_iter().map(Route::in_vault_dialect)
+}
+
+pub(super) fn is_synonym(sent: &Method, documented: &Method) -> bool {
+    matches!((sent.as_str(), documented.as_str()), ("PUT", "POST") | ("LIST", "GET"))
+}

@@ -1,0 +1,40 @@
+//! Everything that a caller can ask of the broker, one type for each operation, and the runner that
+//! every call goes through. The front ends in `api/` and the CLI's client only translate to and from these.
+
+pub mod audit;
+pub mod auth;
+pub mod backups;
+pub mod certificates;
+pub mod device_self;
+pub mod devices;
+pub mod keys;
+pub mod policies;
+pub mod principals;
+pub mod signing;
+pub mod system;
+pub mod token;
+pub mod transit;
+pub mod unlock;
+pub mod user;
+
+mod access;
+mod arguments;
+mod job;
+mod memory;
+mod operation;
+mod runner;
+pub mod targets;
+
+pub use access::{Guard, Probe, Public, PublicWhileSealed};
+pub use arguments::{Force, Options, Progress, QueryPart};
+pub use job::{Job, Lines};
+pub use memory::MemoryReservation;
+pub use operation::{Class, Cost, Declaration, Operation};
+pub use runner::{Authorized, RequestContext};
+
+/// What every file of operations uses.
+mod prelude {
+    pub use super::targets::*;
+    pub use super::{Class, Cost, Job, Operation};
+    pub use crate::support::error::Result;
+}

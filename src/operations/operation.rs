@@ -1,0 +1,122 @@
+//! What an operation declares about itself.
+
+use serde::Serialize;
+
+use super::access::{Access, Guard};
+use super::arguments::Options;
+use super::job::Job;
+use super::targets::Target;
+use crate::access::Authenticated;
+use crate::broker::WorkerPool;
+use crate::support::error::Result;
+use crate::support::limits::MAX_BODY_LEN;
+
+pub trait Operation: Sized + 'static {
+    /// Its name in the audit trail, the metrics and the OpenAPI document.
+    const ACTION: &'static str;
+    /// For the OpenAPI document and the console's reference.
+    const SUMMARY: &'static str;
+    const CLASS: Class;
+    const COST: Cost = Cost::Blocking;
+    const BODY_LIMIT: usize = MAX_BODY_LEN;
+
+    /// The role, or the role and the policy check, that a caller must pass.
+    type Access: Access<Self::Target>;
+    /// What it acts on. Over REST this is the path, so it is known before the body is read.
+    type Target: Target;
+    /// Over REST, the query.
+    type Options: Options;
+    /// Over REST, the body.
+    type Input: Serialize + Send + Sync;
+    type Output: Send;
+
+    fn run(job: Job<'_, Self>) -> impl Future<Output = Result<Self::Output>> + Send;
+}
+
+/// The worst that an operation can do, so that one rule can cover all operations of a kind.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Class {
+    /// Shows something that is no secret.
+    Read,
+    /// Works with a key, which stays where it is.
+    Use,
+    /// Creates something, or changes it and loses nothing.
+    Change,
+    /// Can lose a key for good, or put another in its place.
+    Destroy,
+    /// Gives a key out, or lets another holder have it.
+    Release,
+    /// Changes who may do what, or who can open the store.
+    Access,
+}
+
+impl Class {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Use => "use",
+            Self::Change => "change",
+            Self::Destroy => "destroy",
+            Self::Release => "release",
+            Self::Access => "access",
+        }
+    }
+}
+
+/// Where an operation's work runs.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    /// On the thread that took the request, if the body is small and the caches have all that it needs.
+    /// Otherwise it starts again as `Blocking`, so it must have no effect before it first blocks.
+    Inline,
+    /// On the pool for calls to the database and the token.
+    Blocking,
+    /// On a small pool of its own kind, so that it cannot starve other calls.
+    Heavy(WorkerPool),
+}
+
+/// An operation's declaration as a value, for the front ends' tables.
+#[derive(Clone, Copy)]
+pub struct Declaration {
+    pub action: &'static str,
+    pub summary: &'static str,
+    pub class: Class,
+    pub guard: Guard,
+    pub body_limit: usize,
+    pub(super) check_role: fn(Option<&Authenticated>) -> Result<()>,
+}
+
+impl Declaration {
+    pub const fn of<O: Operation>() -> Self {
+        Self {
+            action: O::ACTION,
+            summary: O::SUMMARY,
+            class: O::CLASS,
+            guard: O::Access::GUARD,
+            body_limit: O::BODY_LIMIT,
+            check_role: O::Access::check_role,
+        }
+    }
+
+    /// For what a front end answers by itself, to anyone, such as its own description.
+    pub const fn probe(action: &'static str, summary: &'static str) -> Self {
+        Self {
+            action,
+            summary,
+            class: Class::Read,
+            guard: Guard::Probe,
+            body_limit: MAX_BODY_LEN,
+            check_role: |_| Ok(()),
+        }
+    }
+
+    /// For a second route to an operation, which has an audit action of its own.
+    pub const fn renamed(self, action: &'static str, summary: &'static str) -> Self {
+        Self { action, summary, ..self }
+    }
+
+    /// For a route that leads to several operations.
+    pub const fn with_class(self, class: Class) -> Self {
+        Self { class, ..self }
+    }
+}

@@ -1,0 +1,74 @@
+//! The PKCS#11 token and its PIN, for officers.
+
+use super::prelude::*;
+use crate::access::Officer;
+use crate::broker::{PinChange, PinOffer, PinOutcome, TokenObjects, TokenSlots};
+
+pub struct ListSlots;
+
+impl Operation for ListSlots {
+    const ACTION: &str = "token.list";
+    const SUMMARY: &str = "Every token that the module sees, with the state of its PINs.";
+    const CLASS: Class = Class::Read;
+    type Access = Officer;
+    type Target = ();
+    type Options = ();
+    type Input = ();
+    type Output = TokenSlots;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.token_slots(cx.access)).await
+    }
+}
+
+pub struct ListObjects;
+
+impl Operation for ListObjects {
+    const ACTION: &str = "token.objects";
+    const SUMMARY: &str = "The objects in the broker's token, and their protection.";
+    const CLASS: Class = Class::Read;
+    type Access = Officer;
+    type Target = ();
+    type Options = ();
+    type Input = ();
+    type Output = TokenObjects;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.token_objects(cx.access)).await
+    }
+}
+
+pub struct SetPin;
+
+impl Operation for SetPin {
+    const ACTION: &str = "token.set_pin";
+    const SUMMARY: &str = "Change the token's user PIN while serving.";
+    const CLASS: Class = Class::Access;
+    type Access = Officer;
+    type Target = ();
+    type Options = ();
+    type Input = PinChange;
+    type Output = PinOutcome;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.change_pin(cx.call, cx.access, cx.input.clone())).await
+    }
+}
+
+pub struct LogIn;
+
+impl Operation for LogIn {
+    const ACTION: &str = "token.login";
+    const SUMMARY: &str =
+        "Give the broker a PIN that was changed elsewhere. A wrong one costs one of the token's tries.";
+    const CLASS: Class = Class::Change;
+    type Access = Officer;
+    type Target = ();
+    type Options = ();
+    type Input = PinOffer;
+    type Output = PinOutcome;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.give_pin(cx.access, cx.input.clone())).await
+    }
+}

@@ -1,0 +1,363 @@
+//! Transit keys.
+
+use serde::{Deserialize, Serialize};
+use utoipa::IntoParams;
+
+use super::QueryPart;
+use super::prelude::*;
+use crate::access::{Admin, Grant, Owner, TransitKey, may};
+use crate::crypto::secret::Plaintext;
+use crate::engines::transit::{
+    self, DataKeyInput, DecryptItem, EncryptInput, HmacInput, Items, KeyNames, KeySettings, KeyView,
+    NewDataKey, NewKey, RestoreInput, RewrapItem, VerifyHmacInput, VersionedBytes, unsupported,
+};
+use crate::support::limits::MAX_DATA_BODY_LEN;
+use crate::support::page::Page;
+
+#[derive(Default, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Listing {
+    /// Without it, every key.
+    pub limit: Option<u32>,
+    /// The name to list from, exclusive. Also called `after`.
+    #[serde(alias = "after")]
+    pub cursor: Option<String>,
+}
+
+impl QueryPart for Listing {}
+
+pub struct Create;
+
+impl Operation for Create {
+    const ACTION: &str = "transit.create";
+    const SUMMARY: &str = "Create a key, unless it exists. Needs `write`.";
+    const CLASS: Class = Class::Change;
+    type Access = Grant<TransitKey, may::Write>;
+    type Target = Name;
+    type Options = ();
+    type Input = NewKey;
+    type Output = KeyView;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.create(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct Show;
+
+impl Operation for Show {
+    const ACTION: &str = "transit.show";
+    const SUMMARY: &str = "Read a key. Needs `read`.";
+    const CLASS: Class = Class::Read;
+    type Access = Grant<TransitKey, may::Read>;
+    type Target = Name;
+    type Options = ();
+    type Input = ();
+    type Output = KeyView;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.read(cx.access)).await
+    }
+}
+
+pub struct List;
+
+impl Operation for List {
+    const ACTION: &str = "transit.list";
+    const SUMMARY: &str = "List the keys that the caller may `read`. With none, it is a 404.";
+    const CLASS: Class = Class::Read;
+    type Access = Owner;
+    type Target = ();
+    type Options = Listing;
+    type Input = ();
+    type Output = KeyNames;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| {
+            let page = Page {
+                limit: cx.options.limit.filter(|limit| *limit > 0),
+                cursor: cx.options.cursor.clone(),
+            };
+            cx.broker.transit.list(cx.access, &page)
+        })
+        .await
+    }
+}
+
+pub struct Delete;
+
+impl Operation for Delete {
+    const ACTION: &str = "transit.delete";
+    const SUMMARY: &str = "Destroy a key whose config allows that. Needs `write`.";
+    const CLASS: Class = Class::Destroy;
+    type Access = Grant<TransitKey, may::Write>;
+    type Target = Name;
+    type Options = ();
+    type Input = ();
+    type Output = ();
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.delete(cx.call, cx.access)).await
+    }
+}
+
+pub struct Configure;
+
+impl Operation for Configure {
+    const ACTION: &str = "transit.configure";
+    const SUMMARY: &str = "Change a key's settings. Needs `write`.";
+    const CLASS: Class = Class::Change;
+    type Access = Grant<TransitKey, may::Write>;
+    type Target = Name;
+    type Options = ();
+    type Input = KeySettings;
+    type Output = KeyView;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.configure(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct Rotate;
+
+impl Operation for Rotate {
+    const ACTION: &str = "transit.rotate";
+    const SUMMARY: &str = "Add a version. Needs `write`.";
+    const CLASS: Class = Class::Change;
+    type Access = Grant<TransitKey, may::Write>;
+    type Target = Name;
+    type Options = ();
+    type Input = ();
+    type Output = KeyView;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.rotate(cx.call, cx.access)).await
+    }
+}
+
+/// Its input is the oldest version to keep.
+pub struct Trim;
+
+impl Operation for Trim {
+    const ACTION: &str = "transit.trim";
+    const SUMMARY: &str = "Destroy old versions. Needs `write`.";
+    const CLASS: Class = Class::Destroy;
+    type Access = Grant<TransitKey, may::Write>;
+    type Target = Name;
+    type Options = ();
+    type Input = i64;
+    type Output = KeyView;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.trim(cx.call, cx.access, *cx.input)).await
+    }
+}
+
+pub struct Encrypt;
+
+impl Operation for Encrypt {
+    const ACTION: &str = "transit.encrypt";
+    const SUMMARY: &str = "Encrypt. Needs `encrypt`, and `write` to create the key if there is none.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    const BODY_LIMIT: usize = MAX_DATA_BODY_LEN;
+    type Access = Grant<TransitKey, may::Encrypt>;
+    type Target = Name;
+    type Options = ();
+    type Input = EncryptInput;
+    type Output = Items<VersionedBytes>;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.encrypt(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct Decrypt;
+
+impl Operation for Decrypt {
+    const ACTION: &str = "transit.decrypt";
+    const SUMMARY: &str = "Decrypt. Needs `decrypt`.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    const BODY_LIMIT: usize = MAX_DATA_BODY_LEN;
+    type Access = Grant<TransitKey, may::Decrypt>;
+    type Target = Name;
+    type Options = ();
+    type Input = Items<DecryptItem>;
+    type Output = Items<Plaintext>;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.decrypt(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct Rewrap;
+
+impl Operation for Rewrap {
+    const ACTION: &str = "transit.rewrap";
+    const SUMMARY: &str =
+        "Encrypt a ciphertext anew with the latest version. Needs `write`, or both `encrypt` and `decrypt`.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    const BODY_LIMIT: usize = MAX_DATA_BODY_LEN;
+    type Access = Grant<TransitKey, may::Rewrap>;
+    type Target = Name;
+    type Options = ();
+    type Input = Items<RewrapItem>;
+    type Output = Items<VersionedBytes>;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.rewrap(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct MakeDataKey;
+
+impl Operation for MakeDataKey {
+    const ACTION: &str = "transit.data_key";
+    const SUMMARY: &str = "Make a data key. `kind` is `plaintext` or `wrapped`. Needs `encrypt`.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    type Access = Grant<TransitKey, may::Encrypt>;
+    type Target = Name;
+    type Options = ();
+    type Input = DataKeyInput;
+    type Output = NewDataKey;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.data_key(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct Hmac;
+
+impl Operation for Hmac {
+    const ACTION: &str = "transit.hmac";
+    const SUMMARY: &str = "Make an HMAC. Needs `sign`.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    const BODY_LIMIT: usize = MAX_DATA_BODY_LEN;
+    type Access = Grant<TransitKey, may::Sign>;
+    type Target = Name;
+    type Options = ();
+    type Input = HmacInput;
+    type Output = Items<VersionedBytes>;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.hmac(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct VerifyHmac;
+
+impl Operation for VerifyHmac {
+    const ACTION: &str = "transit.verify";
+    const SUMMARY: &str = "Check an HMAC. Needs `verify`.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    const BODY_LIMIT: usize = MAX_DATA_BODY_LEN;
+    type Access = Grant<TransitKey, may::Verify>;
+    type Target = Name;
+    type Options = ();
+    type Input = VerifyHmacInput;
+    type Output = Items<bool>;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.verify_hmac(cx.call, cx.access, cx.input)).await
+    }
+}
+
+/// Its input is how many.
+pub struct Random;
+
+impl Operation for Random {
+    const ACTION: &str = "transit.random";
+    const SUMMARY: &str = "Random bytes, for any user.";
+    const CLASS: Class = Class::Use;
+    const COST: Cost = Cost::Inline;
+    type Access = Owner;
+    type Target = ();
+    type Options = ();
+    type Input = i64;
+    type Output = Plaintext;
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        transit::random(job.context.call(), &job.arguments.access, job.arguments.input)
+    }
+}
+
+/// The key's name may be in the backup alone, so the engine makes the policy check.
+pub struct Restore;
+
+impl Operation for Restore {
+    const ACTION: &str = "transit.restore";
+    const SUMMARY: &str = "Move a key in from OpenBao's or Vault's `transit/backup`. Needs `write`.";
+    const CLASS: Class = Class::Destroy;
+    const BODY_LIMIT: usize = MAX_DATA_BODY_LEN;
+    type Access = Owner;
+    type Target = ();
+    type Options = ();
+    type Input = RestoreInput;
+    type Output = ();
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.work(|cx| cx.broker.transit.restore(cx.call, cx.access, cx.input)).await
+    }
+}
+
+pub struct Export;
+
+impl Operation for Export {
+    const ACTION: &str = "transit.export";
+    const SUMMARY: &str = "Always refused, and audited: no transit key leaves the broker.";
+    const CLASS: Class = Class::Release;
+    const COST: Cost = Cost::Inline;
+    type Access = Owner;
+    type Target = Name;
+    type Options = ();
+    type Input = ();
+    type Output = ();
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.context.call().on_name(&job.arguments.target.name);
+        Err(unsupported("the export of a transit key"))
+    }
+}
+
+pub struct Backup;
+
+impl Operation for Backup {
+    const ACTION: &str = "transit.backup";
+    const SUMMARY: &str = "Always refused, and audited: no transit key leaves the broker.";
+    const CLASS: Class = Class::Release;
+    const COST: Cost = Cost::Inline;
+    type Access = Owner;
+    type Target = Name;
+    type Options = ();
+    type Input = ();
+    type Output = ();
+
+    async fn run(job: Job<'_, Self>) -> Result<Self::Output> {
+        job.context.call().on_name(&job.arguments.target.name);
+        Err(unsupported("the backup of a transit key"))
+    }
+}
+
+pub struct EnsureMounted;
+
+impl Operation for EnsureMounted {
+    const ACTION: &str = "transit.mount";
+    const SUMMARY: &str =
+        "Transit is always mounted, so this only lets set-up scripts run unchanged. For admins.";
+    const CLASS: Class = Class::Read;
+    const COST: Cost = Cost::Inline;
+    type Access = Admin;
+    type Target = ();
+    type Options = ();
+    type Input = ();
+    type Output = ();
+
+    async fn run(_: Job<'_, Self>) -> Result<Self::Output> {
+        Ok(())
+    }
+}
