@@ -5,7 +5,10 @@
 #[path = "../broker/support/mod.rs"]
 mod support;
 
+mod old_clients;
 mod opencryptoki;
+mod rolling_upgrade;
+mod workload;
 
 use std::path::PathBuf;
 
