@@ -5,6 +5,10 @@
 //! and offers nothing else.
 
 // Imports point down this list only.
+#[cfg(any(test, fuzzing))]
+#[path = "../tests/fuzz/mod.rs"]
+mod fuzzing;
+
 mod cli;
 
 mod agent;

@@ -1,0 +1,1 @@
+//! Empty: only the `libfuzzer.a` that its dependency builds is used.
