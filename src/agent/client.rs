@@ -1,4 +1,4 @@
-//! A blocking client for the REST API.
+//! A blocking client that runs operations through the REST API.
 
 use std::io::Read;
 use std::time::Duration;
@@ -6,19 +6,20 @@ use std::time::Duration;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use ureq::http::{self, Method, Response, Uri};
+use ureq::http::{self, Response, Uri};
 use ureq::{Agent, AsSendBody, Body};
 
 use super::tls;
-use crate::api::rest::ErrorReply;
 use crate::api::rest::vault::VaultErrors;
+use crate::api::rest::{ErrorReply, route_of};
 use crate::crypto::secret::{Bearer, SecretText};
+use crate::operations::targets::Target;
+use crate::operations::{Lines, Operation, Options};
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::http::{agent_for, is_loopback};
-use crate::support::page::MAX_PAGE_LIMIT;
+use crate::support::page::{MAX_PAGE_LIMIT, Page};
 use crate::support::text;
 
-pub const NO_BODY: &() = &();
 const MAX_REPLY_BYTES: u64 = 64 << 20;
 /// Without it, a connection that dies in mid-reply would hang `device sync --watch`. Streams have no
 /// timeout.
@@ -72,51 +73,70 @@ impl Client {
         Self { token, ..self.clone() }
     }
 
-    pub fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.call(Method::GET, path, NO_BODY)
-    }
-
-    pub fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::POST, path, body)
-    }
-
-    pub fn put<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::PUT, path, body)
-    }
-
-    pub fn patch<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
-        self.call(Method::PATCH, path, body)
-    }
-
-    pub fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
-        self.call(Method::DELETE, path, NO_BODY)
-    }
-
-    /// Every item of a paged list. `split` takes a page apart into its items and its next cursor.
-    pub fn every<P: DeserializeOwned, T>(
+    /// Runs an operation on the broker.
+    pub fn call<O: Operation<Output: DeserializeOwned>>(
         &self,
-        path: &str,
-        mut split: impl FnMut(P) -> (Vec<T>, Option<String>),
+        target: O::Target,
+        options: O::Options,
+        input: &O::Input,
+    ) -> Result<O::Output> {
+        self.exchange(Endpoint::of::<O>(&mut target.fields(), &options.to_query()?)?, input)
+    }
+
+    /// Runs an operation that takes nothing but its target.
+    pub fn on<O: Operation<Options = (), Input = (), Output: DeserializeOwned>>(
+        &self,
+        target: O::Target,
+    ) -> Result<O::Output> {
+        self.call::<O>(target, (), &())
+    }
+
+    /// Runs an operation that takes an input, and no options.
+    pub fn submit<O: Operation<Options = (), Output: DeserializeOwned>>(
+        &self,
+        target: O::Target,
+        input: &O::Input,
+    ) -> Result<O::Output> {
+        self.call::<O>(target, (), input)
+    }
+
+    /// For a route whose JSON is not the operation's own input and output, as in Vault's dialect.
+    pub fn call_route<O: Operation, Reply: DeserializeOwned>(
+        &self,
+        parameters: &[(&'static str, &str)],
+        body: &impl Serialize,
+    ) -> Result<Reply> {
+        self.exchange(Endpoint::of::<O>(&mut parameters.iter().copied(), "")?, body)
+    }
+
+    /// Every item of a paged list. `options` completes the query for a page, and `split` takes the reply
+    /// apart into its items and its next cursor.
+    pub fn every<O: Operation<Target: Clone, Input = (), Output: DeserializeOwned>, T>(
+        &self,
+        target: O::Target,
+        options: impl Fn(Page) -> O::Options,
+        split: impl Fn(O::Output) -> (Vec<T>, Option<String>),
     ) -> Result<Vec<T>> {
         let mut all = Vec::new();
         let mut cursor = Some(String::new());
-        let separator = if path.contains('?') { '&' } else { '?' };
         while let Some(after) = cursor {
-            let (items, next) = split(
-                self.get(&format!("{path}{separator}limit={MAX_PAGE_LIMIT}&cursor={}", segment(&after)))?,
-            );
+            let page = Page { limit: Some(MAX_PAGE_LIMIT), cursor: Some(after.clone()) };
+            let (items, next) = split(self.call::<O>(target.clone(), options(page), &())?);
             all.extend(items);
             cursor = next.filter(|next| *next != after);
         }
         Ok(all)
     }
 
-    pub fn stream(&self, method: Method, path: &str) -> Result<impl Read + use<>> {
-        Ok(self.send(method, path, NO_BODY, None)?.into_body().into_reader())
+    pub fn stream<O: Operation<Target = (), Options = (), Input = (), Output = Lines>>(
+        &self,
+    ) -> Result<impl Read + use<O>> {
+        let endpoint = Endpoint::of::<O>(&mut ().fields(), "")?;
+        Ok(self.send(endpoint, &(), None)?.into_body().into_reader())
     }
 
-    fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: &impl Serialize) -> Result<T> {
-        let reply = self.read(self.send(method, path, body, Some(REPLY_TIMEOUT))?)?;
+    fn exchange<T: DeserializeOwned>(&self, endpoint: Endpoint, body: &impl Serialize) -> Result<T> {
+        let reply = self.read(self.send(endpoint, body, Some(REPLY_TIMEOUT))?)?;
         serde_json::from_slice(if reply.is_empty() { b"null" } else { &reply }).map_err(|cause| {
             Code::Failed.with_message(format!("{} answered with something that this keyward cannot read ({}); check the address and the versions", self.address, text::without_value(&cause.to_string())))
         })
@@ -124,8 +144,7 @@ impl Client {
 
     fn send(
         &self,
-        method: Method,
-        path: &str,
+        Endpoint { method, path }: Endpoint,
         body: &impl Serialize,
         timeout: Option<Duration>,
     ) -> Result<Response<Body>> {
@@ -196,7 +215,28 @@ fn parse_error_reply(body: &[u8]) -> Option<(String, String)> {
     errors.first()?.split_once(": ").map(|(code, message)| (code.into(), message.into()))
 }
 
-/// Percent-encodes text for use as one path segment or query value.
-pub fn segment(text: &str) -> String {
-    utf8_percent_encode(text, NON_ALPHANUMERIC).to_string().replace("%2D", "-")
+struct Endpoint {
+    method: &'static str,
+    /// With the query.
+    path: String,
+}
+
+impl Endpoint {
+    /// The operation's line in the route table, with its parameters filled in.
+    fn of<'a, O: Operation>(
+        parameters: &mut dyn Iterator<Item = (&'static str, &'a str)>,
+        query: &str,
+    ) -> Result<Self> {
+        let (method, template) =
+            route_of::<O>().ok_or_else(|| Error::internal(format!("{} has no route", O::ACTION)))?;
+        let mut path = template.to_owned();
+        for (name, value) in parameters {
+            let segment = utf8_percent_encode(value, NON_ALPHANUMERIC).to_string().replace("%2D", "-");
+            path = path.replace(&format!("{{{name}}}"), &segment);
+        }
+        if !query.is_empty() {
+            path = format!("{path}?{query}");
+        }
+        Ok(Self { method, path })
+    }
 }

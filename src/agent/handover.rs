@@ -2,14 +2,16 @@
 //! the broker, and rotating the device's own key. Each happens only on the operator's command.
 
 use super::folder::{DeviceIdentity, StoredKey};
-use super::session::{certificate_path, open_jwt};
-use super::{DeviceFolder, Session, segment};
+use super::session::open_jwt;
+use super::{DeviceFolder, Session};
 use crate::crypto::sealed_box::{self, BoxPublicKey, BoxSecretKey};
 use crate::crypto::secret::{SecretKey, SecretText};
 use crate::engines::certificates::{
-    DataKeyText, DeviceView, EnrolledDevice, HeldCertificate, KeyChallenge, KeyRotation, NextKey, Readiness,
-    Requests, ResealedWrap, SealedKey,
+    DataKeyText, DeviceView, HeldCertificate, KeyRotation, NextKey, Readiness, Requests, ResealedWrap,
+    SealedKey,
 };
+use crate::operations::device_self;
+use crate::operations::targets::{CertificateOn, Id};
 use crate::support::encoding::{Base64, to_base64};
 use crate::support::error::{Code, Result, refuse};
 
@@ -20,8 +22,8 @@ const MAX_WRAPS_PER_REQUEST: usize = 3000;
 pub struct Handover {
     pub name: String,
     certificate_id: String,
-    /// A device's id, or `master`.
-    holder: String,
+    /// `None` for the broker.
+    device_id: Option<String>,
     public_key: Base64,
 }
 
@@ -45,7 +47,7 @@ impl Session {
                 .map(|grant| Handover {
                     name: grant.name,
                     certificate_id: grant.certificate_id,
-                    holder: grant.device_id,
+                    device_id: Some(grant.device_id),
                     public_key: grant.public_key,
                 })
                 .collect()
@@ -64,7 +66,7 @@ impl Session {
             back.map(|back| Handover {
                 name: back.name,
                 certificate_id: back.certificate_id,
-                holder: "master".into(),
+                device_id: None,
                 public_key: public_key.clone(),
             })
             .collect()
@@ -77,20 +79,25 @@ impl Session {
     }
 
     fn requests(&self, pick: impl Fn(Requests) -> Vec<Handover>) -> Result<Vec<Handover>> {
-        self.client.every("/v1/devices/self/requests", |mut page: Requests| {
-            let next = page.next_cursor.take();
-            (pick(page), next)
-        })
+        self.client.every::<device_self::ListRequests, _>(
+            (),
+            |page| page,
+            |mut page| {
+                let next = page.next_cursor.take();
+                (pick(page), next)
+            },
+        )
     }
 
     pub fn send(&self, handover: &Handover) -> Result<()> {
         let bundle = self.fetch(&handover.certificate_id)?;
         let sealed = BoxPublicKey::parse(&handover.public_key)?.seal(bundle.data_key.expose())?;
         let body = SealedKey { version: bundle.version, enc_data_key: DataKeyText::new(to_base64(&sealed)) };
-        self.client.put(
-            &format!("{}/wraps/{}", certificate_path(&handover.certificate_id), segment(&handover.holder)),
-            &body,
-        )
+        let id = &handover.certificate_id;
+        match &handover.device_id {
+            Some(device) => self.client.submit::<device_self::Grant>(CertificateOn::new(id, device), &body),
+            None => self.client.submit::<device_self::HandBack>(Id::new(id), &body),
+        }
     }
 
     /// Replaces the device's key. Both keys are saved before the broker is asked, and the old one is
@@ -113,13 +120,13 @@ impl Session {
             .filter_map(|certificate| self.reseal(certificate, &next).transpose())
             .collect::<Result<_>>()?;
 
-        let challenge: KeyChallenge = self
+        let challenge = self
             .client
-            .post("/v1/devices/self/rotate-key/challenge", &NextKey { public_key: public_key.clone() })?;
+            .submit::<device_self::GetChallenge>((), &NextKey { public_key: public_key.clone() })?;
         let old_key_proof = open_jwt(&self.key, &challenge.sealed_to_old)?;
         let new_key_proof = open_jwt(&next, &challenge.sealed_to_new)?;
-        let rotated: EnrolledDevice = self.client.post(
-            "/v1/devices/self/rotate-key",
+        let rotated = self.client.submit::<device_self::RotateKey>(
+            (),
             &KeyRotation { public_key, old_key_proof, new_key_proof, wraps },
         )?;
         folder.save(&DeviceIdentity { secret_key: stored, next_secret_key: None, ..self.identity })?;

@@ -8,7 +8,7 @@ mod session;
 mod sync;
 mod tls;
 
-pub use client::{Client, NO_BODY, segment};
+pub use client::Client;
 pub use folder::DeviceFolder;
 pub use handover::Handover;
 pub use session::Session;

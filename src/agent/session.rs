@@ -6,15 +6,15 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::folder::DeviceIdentity;
-use super::{Client, DeviceFolder, NO_BODY, segment};
+use super::{Client, DeviceFolder};
 use crate::crypto::aead::{self, Encrypted};
 use crate::crypto::pki::CertifiedKey;
 use crate::crypto::sealed_box::BoxSecretKey;
 use crate::crypto::secret::{Bearer, DataKey, SecretText};
 use crate::crypto::signature::{SigningKey, holder_statement};
-use crate::engines::certificates::{
-    Bundle, DeviceView, EnrolledDevice, HeldCertificate, HeldCertificates, NewDevice, SealedToken,
-};
+use crate::engines::certificates::{DeviceView, HeldCertificate, NewDevice, SealedToken};
+use crate::operations::targets::Id;
+use crate::operations::{device_self, devices};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::files;
@@ -44,14 +44,14 @@ impl DeviceFolder {
         let _lock = self.lock()?;
         let identity = self.prepare_enrollment(client.address())?;
         let request = describe(Base64(identity.secret_key.key()?.public_key().as_bytes().into()));
-        let device = match client.post::<EnrolledDevice>("/v1/devices", &request) {
+        let device = match client.submit::<devices::Enroll>((), &request) {
             Ok(enrolled) => enrolled.device,
             // An earlier attempt succeeded, but its reply was lost. Adopt that device, because the broker
             // may already have made it the only holder of some keys.
             Err(error) if error.code == Code::DeviceExists => {
                 let key = identity.secret_key.key()?;
                 let id = find_own_enrollment(client, &key, &error.message).ok_or(error)?;
-                let fetched = client.get(&format!("/v1/devices/{id}"));
+                let fetched = client.on::<devices::Show>(Id::new(&id));
                 let NewDevice { name, public_key, platform, model, fp_hash, owner } = request;
                 let fingerprint = key.public_key().fingerprint();
                 let created_at = Time::now();
@@ -79,8 +79,7 @@ impl DeviceFolder {
         let mut identity = self.identity()?;
         let client = Client::new(address.unwrap_or(&identity.address), None)?;
         let id = identity.device_id.clone().unwrap_or_default();
-        let SealedToken { sealed_token } =
-            client.post(&format!("/v1/devices/{}/login", segment(&id)), NO_BODY)?;
+        let SealedToken { sealed_token } = client.on::<devices::LogIn>(Id::new(&id))?;
         // If the JWT is sealed to the next key, the broker completed a rotation whose reply was lost.
         if let Some(next) = identity
             .next_secret_key
@@ -104,7 +103,7 @@ impl DeviceFolder {
 /// login then confirms that the device has this key.
 fn find_own_enrollment(client: &Client, key: &BoxSecretKey, error_message: &str) -> Option<String> {
     let id = error_message.split(' ').find_map(|word| uuid::Uuid::try_parse(word).ok())?;
-    let login: SealedToken = client.post(&format!("/v1/devices/{id}/login"), NO_BODY).ok()?;
+    let login = client.on::<devices::LogIn>(Id::new(id)).ok()?;
     open_jwt(key, &login.sealed_token).ok().map(|_| id.to_string())
 }
 
@@ -114,13 +113,15 @@ impl Session {
     }
 
     pub fn certificates(&self) -> Result<Vec<HeldCertificate>> {
-        self.client.every("/v1/devices/self/certificates", |page: HeldCertificates| {
-            (page.certificates, page.next_cursor)
-        })
+        self.client.every::<device_self::ListCertificates, _>(
+            (),
+            |page| page,
+            |list| (list.certificates, list.next_cursor),
+        )
     }
 
     pub(super) fn fetch(&self, certificate_id: &str) -> Result<OpenedBundle> {
-        let bundle: Bundle = self.client.get(&format!("{}/bundle", certificate_path(certificate_id)))?;
+        let bundle = self.client.on::<device_self::FetchBundle>(Id::new(certificate_id))?;
         let Some(sealed_key) = bundle.enc_data_key.filter(|_| bundle.enc_scheme == "aead") else {
             refuse!(
                 Failed,
@@ -158,10 +159,6 @@ impl Session {
     pub(super) fn holder_proof(&self, data_key: &DataKey, sealed_key: &[u8]) -> Result<Base64> {
         SigningKey::of_holder(data_key).sign(holder_statement(&self.id, sealed_key).bytes()).map(Base64)
     }
-}
-
-pub(super) fn certificate_path(id: &str) -> String {
-    format!("/v1/devices/self/certificates/{}", segment(id))
 }
 
 /// Decrypts a JWT that will be sent back to the server. Check that the value really is a JWT: otherwise a

@@ -10,10 +10,13 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::install::{Target, clear_staging, folder_name, key_digest, pair_digest};
-use super::session::certificate_path;
-use super::{Client, DeviceFolder, Session, segment};
+
+use super::{Client, DeviceFolder, Session};
 use crate::engines::certificates::{HeldCertificate, HolderProof, Readiness, Updates};
+use crate::operations::device_self::{self, Poll};
+use crate::operations::targets::Id;
 use crate::support::error::{Code, ErrorClass, Result, refuse};
+use crate::support::time::Span;
 use crate::support::{files, text};
 
 const STATE_FORMAT: u32 = 1;
@@ -114,7 +117,8 @@ impl Syncer {
     fn sync_once(&self) -> Result<(Vec<Report>, UpdateCursor)> {
         let session = self.folder.log_in(self.address.as_deref())?;
         // Get the cursor before the list, so that a change during this sync ends the next wait at once.
-        let Updates { cursor, .. } = session.client.get("/v1/devices/self/updates")?;
+        let Updates { cursor, .. } =
+            session.client.call::<device_self::PollUpdates>((), Poll::default(), &())?;
         let held = session.certificates()?;
         files::create_private_folder(&self.out)?;
         let _output_lock = self.lock_output_folder()?;
@@ -223,7 +227,7 @@ impl Syncer {
                 version: bundle.version,
                 proof: session.holder_proof(&bundle.data_key, &bundle.sealed_key)?,
             };
-            session.client.post::<()>(&format!("{}/proof", certificate_path(id)), &proof)?;
+            session.client.submit::<device_self::Prove>(Id::new(id), &proof)?;
         }
         Ok(if changed { Outcome::Written } else { Outcome::Unchanged })
     }
@@ -291,11 +295,9 @@ impl Syncer {
 impl UpdateCursor {
     /// Returns when something has changed, or after `limit` or the broker's own limit.
     pub fn wait(&self, limit: Duration) -> Result<()> {
-        let seconds = limit.as_millis().div_ceil(1000);
-        match self.client.get::<Updates>(&format!(
-            "/v1/devices/self/updates?wait={seconds}&cursor={}",
-            segment(&self.cursor)
-        )) {
+        let wait = Span::seconds(limit.as_secs_f64().ceil() as u64);
+        let poll = Poll { cursor: Some(self.cursor.clone()), wait: Some(wait) };
+        match self.client.call::<device_self::PollUpdates>((), poll, &()) {
             // The JWT has expired or the key was rotated. The next sync logs in again anyway.
             Err(error) if error.code == Code::Unauthenticated => Ok(()),
             other => other.map(drop),

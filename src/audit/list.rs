@@ -16,7 +16,7 @@ const GROUPS_PER_READ: i64 = 32;
 /// Bounds the work for a filter that matches little. The page then ends early, with a cursor.
 const MAX_EVENTS_SCANNED: usize = 100_000;
 
-#[derive(Default, Serialize, Deserialize, IntoParams)]
+#[derive(Clone, Default, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct EventFilter {
     /// A principal's or device's name or id.

@@ -4,16 +4,16 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
-use ureq::http::Method;
 
 use super::Context;
 use super::output::{json_name, or_dash, stdout_failure};
-use crate::agent::{Client, segment};
-use crate::audit::{ActorKind, EventList, verify_export};
+use crate::agent::Client;
+use crate::audit::{ActorKind, EventFilter, EventList, verify_export};
 use crate::broker::AuditKey;
+use crate::operations::audit;
 use crate::support::encoding::from_base64;
 use crate::support::error::{Code, Result};
-use crate::support::page::MAX_PAGE_LIMIT;
+use crate::support::page::{MAX_PAGE_LIMIT, Page};
 use crate::support::time::Time;
 use crate::support::{files, text};
 
@@ -62,8 +62,8 @@ pub struct Filter {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let export = || context.client()?.stream(Method::GET, "/v1/audit/export");
-        let own_key = || context.client()?.get::<AuditKey>("/v1/audit/public-key");
+        let export = || context.client()?.stream::<audit::Export>();
+        let own_key = || context.client()?.on::<audit::ShowPublicKey>(());
         match self {
             Self::List(filter) => {
                 let list = filter.fetch(&context.client()?)?;
@@ -133,26 +133,17 @@ impl Command {
 
 impl Filter {
     fn fetch(self, client: &Client) -> Result<EventList> {
-        let given = [
-            ("actor", self.actor),
-            ("action", self.action),
-            ("target", self.target),
-            ("outcome", self.outcome),
-            ("since", self.since.map(|time| time.to_string())),
-        ];
-        let query: String = given
-            .into_iter()
-            .filter_map(|(name, value)| Some(format!("&{name}={}", segment(&value?))))
-            .collect();
+        let Self { actor, action, target, outcome, since, limit } = self;
+        let outcome = outcome.and_then(|name| serde_json::from_value(name.into()).ok());
+        let filter = EventFilter { actor, action, target, outcome, since };
+
         let mut list = EventList { events: Vec::new(), next_cursor: Some(String::new()) };
         while let Some((cursor, wanted @ 1..)) =
-            list.next_cursor.as_deref().zip(self.limit.checked_sub(list.events.len() as u32))
+            list.next_cursor.as_deref().zip(limit.checked_sub(list.events.len() as u32))
         {
-            let page: EventList = client.get(&format!(
-                "/v1/audit/events?limit={}&cursor={}{query}",
-                wanted.min(MAX_PAGE_LIMIT),
-                segment(cursor)
-            ))?;
+            let page = Page { limit: Some(wanted.min(MAX_PAGE_LIMIT)), cursor: Some(cursor.into()) };
+            let page = client.call::<audit::List>((), (filter.clone(), page), &())?;
+
             list.events.extend(page.events);
             list.next_cursor = page.next_cursor;
         }

@@ -5,15 +5,14 @@ use std::path::PathBuf;
 
 use clap::Args;
 use serde::Serialize;
-use ureq::http::Method;
 
 use super::Context;
 use super::init::Offline;
 use super::keys::report_damage;
 use super::output::{Progress, notice};
-use crate::agent::{NO_BODY, segment};
 use crate::custody::Verification;
 use crate::custody::backup::{Backup, Header};
+use crate::operations::backups::{self, Cursor};
 use crate::support::error::{Result, refuse};
 use crate::support::files::{self, AtomicFile};
 
@@ -47,7 +46,7 @@ impl Save {
             );
         }
         let mut draft = AtomicFile::beside(&self.file)?;
-        io::copy(&mut context.client()?.stream(Method::POST, "/v1/sys/backup")?, &mut draft)
+        io::copy(&mut context.client()?.stream::<backups::Backup>()?, &mut draft)
             .map_err(|cause| files::failure("fetch the backup into", &self.file, cause))?;
         // Check the file before renaming it, so that a partial backup never has the final name.
         let Backup { header, records, .. } = Backup::inspect(draft.path())?;
@@ -104,8 +103,8 @@ impl Verify {
         let client = context.client()?;
         let progress = Progress::new("Verifying");
         let mut sum = Verification { next_cursor: Some(String::new()), ..Verification::default() };
-        while let Some(cursor) = &sum.next_cursor {
-            sum.add(client.post(&format!("/v1/sys/verify?cursor={}", segment(cursor)), NO_BODY)?);
+        while let cursor @ Some(_) = sum.next_cursor.clone() {
+            sum.add(client.call::<backups::Verify>((), Cursor { cursor }, &())?);
             progress.show(
                 (sum.opened + sum.device_only + sum.damage.damaged).unsigned_abs(),
                 sum.total.unwrap_or(0).unsigned_abs(),

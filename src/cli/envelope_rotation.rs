@@ -11,6 +11,7 @@ use super::{Context, recovery};
 use crate::agent::Client;
 use crate::broker::EnvelopeRotation;
 use crate::custody::{NewEnvelope, RecoverySecret, RecoveryState};
+use crate::operations::{backups, keys};
 use crate::support::error::{Code, Result};
 use crate::token::EnvelopeKind;
 
@@ -103,7 +104,7 @@ impl Options {
     }
 
     fn recovery_secret(&self, client: &Client) -> Result<RecoverySecret> {
-        let state: RecoveryState = client.get("/v1/sys/recovery")?;
+        let state = client.on::<backups::ShowRecovery>(())?;
         recovery::secret_from(&self.shares, &state)
     }
 }
@@ -116,5 +117,5 @@ fn send(node: &Client, rotation: &EnvelopeRotation, secret: Option<&RecoverySecr
     {
         request.quorum_proof = Some(challenge.answer(secret, &request.statement())?);
     }
-    node.post("/v1/sys/envelope-key/rotate", &request)
+    Ok(node.submit::<keys::RotateEnvelope>((), &request)?.value)
 }

@@ -9,16 +9,15 @@ use serde::Serialize;
 use super::init::{Offline, key_to_import};
 use super::output::{Output, Progress, json_name, notice};
 use super::{Context, envelope_rotation, input};
-use crate::agent::{Client, NO_BODY};
+use crate::agent::Client;
 use crate::broker::NewMaster;
 use crate::custody::{
     Damage, Destruction, EnvelopeKeys, EnvelopeVersion, KeyRole, MasterKeys, MasterVersion,
 };
+use crate::operations::keys::{self, DryRun};
+use crate::operations::targets::Version;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::token::EnvelopeKind;
-
-const MASTERS: &str = "/v1/sys/master-keys";
-const ENVELOPES: &str = "/v1/sys/envelope-key";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -78,15 +77,15 @@ impl Command {
         match (self, role) {
             (Self::List, KeyRole::Master) => list_masters(context, &client),
             (Self::List, KeyRole::Envelope) => {
-                let keys: EnvelopeKeys = client.get(ENVELOPES)?;
+                let keys = client.on::<keys::ListEnvelopes>(())?;
                 print_envelopes(output, &keys, &keys.versions)
             }
             (Self::Show { version }, KeyRole::Master) => {
-                let key = [client.get(&format!("{MASTERS}/{version}"))?];
+                let key = [client.on::<keys::ShowMaster>(Version::new(version.to_string()))?];
                 print_masters(output, &key[0], &key)
             }
             (Self::Show { version }, KeyRole::Envelope) => {
-                let key = [client.get(&format!("{ENVELOPES}/{version}"))?];
+                let key = [client.on::<keys::ShowEnvelope>(Version::new(version.to_string()))?];
                 print_envelopes(output, &key[0], &key)
             }
             (Self::Import { .. }, _) => Err(only_for_envelope()),
@@ -96,14 +95,14 @@ impl Command {
                 } else if envelope.are_given() {
                     return Err(only_for_envelope());
                 } else {
-                    let new: NewMaster = client.post(&format!("{MASTERS}/rotate"), NO_BODY)?;
+                    let new = client.on::<keys::RotateMaster>(())?;
                     output.sentence(&new, &format!("Master key {} is active.", new.active))?;
                 }
                 if no_wait { Ok(()) } else { follow_rewrap(&client) }
             }
             (Self::Destroy { version, dry_run, yes }, _) => {
-                let path = format!("{}/{version}", if role == KeyRole::Master { MASTERS } else { ENVELOPES });
-                let outlook: Destruction = client.delete(&format!("{path}?dry_run=true"))?;
+                let outlook = destroy(&client, role, version.to_string(), DryRun { dry_run: Some(true) })?;
+
                 if dry_run {
                     return output.sentence(&outlook, &outlook.warning);
                 }
@@ -111,10 +110,17 @@ impl Command {
                     &format!("{} Destroy {} key {version} for good?", outlook.warning, role.name()),
                     yes,
                 )?;
-                let done: Destruction = client.delete(&path)?;
+                let done = destroy(&client, role, version.to_string(), DryRun::default())?;
                 output.sentence(&done, &format!("Destroyed {} key {version}. {}", role.name(), done.warning))
             }
         }
+    }
+}
+
+fn destroy(client: &Client, role: KeyRole, version: String, options: DryRun) -> Result<Destruction> {
+    match role {
+        KeyRole::Master => client.call::<keys::DestroyMaster>(Version { version }, options, &()),
+        KeyRole::Envelope => client.call::<keys::DestroyEnvelope>(Version { version }, options, &()),
     }
 }
 
@@ -125,7 +131,7 @@ fn only_for_envelope() -> Error {
 }
 
 fn list_masters(context: &Context, client: &Client) -> Result<()> {
-    let keys: MasterKeys = client.get(MASTERS)?;
+    let keys = client.on::<keys::ListMasters>(())?;
     print_masters(context.output, &keys, &keys.versions)?;
     if keys.rewrap.running && io::stderr().is_terminal() && !context.output.json {
         return follow_rewrap(client);
@@ -168,7 +174,7 @@ pub fn follow_rewrap(client: &Client) -> Result<()> {
     let mut total = 0;
     let mut pause = Duration::from_millis(20);
     loop {
-        let MasterKeys { active, to_rewrap, rewrap, .. } = client.get(MASTERS)?;
+        let MasterKeys { active, to_rewrap, rewrap, .. } = client.on::<keys::ListMasters>(())?;
         total = total.max(to_rewrap);
         progress.show((total - to_rewrap).unsigned_abs(), total.unsigned_abs());
         if to_rewrap == 0

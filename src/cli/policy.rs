@@ -5,7 +5,8 @@ use clap::Subcommand;
 use super::Context;
 use super::output::json_name;
 use crate::access::{Action, Effect, PolicyList, PolicyView, Role, Rule};
-use crate::agent::segment;
+use crate::operations::policies::{self, Repair};
+use crate::operations::targets::Id;
 use crate::support::error::Result;
 
 #[derive(Subcommand)]
@@ -70,23 +71,27 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
         let output = context.output;
-        let path = |id: &str| format!("/v1/policies/{}", segment(id));
+
         let show = |policy: PolicyView| output.table(&policy, std::slice::from_ref(&policy), HEADINGS, row);
         match self {
             Self::Put { id, effect, principals, roles, resources, actions, force } => {
                 let rule = Rule { effect, principals, roles, resources, actions };
-                show(client.put(&format!("{}?force={force}", path(&id)), &rule)?)
+                show(client.call::<policies::Put>(Id { id }, Repair { force: Some(force) }, &rule)?)
             }
             Self::List => {
-                let policies =
-                    client.every("/v1/policies", |page: PolicyList| (page.policies, page.next_cursor))?;
+                let policies = client.every::<policies::List, _>(
+                    (),
+                    |page| page,
+                    |list| (list.policies, list.next_cursor),
+                )?;
                 let list = PolicyList { policies, next_cursor: None };
                 output.table(&list, &list.policies, HEADINGS, row)
             }
-            Self::Show { id } => show(client.get(&path(&id))?),
-            Self::Delete { id, force } => client
-                .delete(&format!("{}?force={force}", path(&id)))
-                .and_then(|()| output.done(&format!("Deleted {id}."))),
+            Self::Show { id } => show(client.on::<policies::Show>(Id { id })?),
+            Self::Delete { id, force } => {
+                client.call::<policies::Delete>(Id::new(&id), Repair { force: Some(force) }, &())?;
+                output.done(&format!("Deleted {id}."))
+            }
         }
     }
 }

@@ -10,8 +10,10 @@ use crate::access::{
     CreatedPrincipal, IssuedToken, LoginRequest, NewPrincipal, NewToken, PasswordChange, PrincipalChange,
     PrincipalList, PrincipalView, Role, TokenList, TokenView, WhoAmI, Workload,
 };
-use crate::agent::{Client, segment};
+use crate::agent::Client;
 use crate::crypto::secret::SecretText;
+use crate::operations::targets::{CredentialOf, Name};
+use crate::operations::{Force, auth, principals};
 use crate::support::error::{Code, Result};
 use crate::support::time::Span;
 
@@ -37,7 +39,7 @@ impl Login {
 
 pub fn log_in(client: &Client, username: String, password_file: Option<&Path>) -> Result<IssuedToken> {
     let password = input::secret(password_file, PASSWORD, &format!("Password of {username}"))?;
-    client.post("/v1/auth/login", &LoginRequest { username, password })
+    client.submit::<auth::LogIn>((), &LoginRequest { username, password })
 }
 
 #[derive(Subcommand)]
@@ -140,21 +142,24 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
         let output = context.output;
-        let path = |name: &str, rest: &str| format!("/v1/principals/{}{rest}", segment(name));
-        let who_am_i = || client.get::<WhoAmI>("/v1/auth/whoami");
+
+        let who_am_i = || client.on::<auth::WhoAmI>(());
         match self {
             Self::Create { name, roles, password, password_file, expires_in } => {
                 let password = (password || password_file.is_some())
                     .then(|| input::new_secret(password_file.as_deref(), NEW_PASSWORD, "New password"))
                     .transpose()?;
-                let created: CreatedPrincipal =
-                    client.post("/v1/principals", &NewPrincipal { name, roles, password, expires_in })?;
+                let created = client
+                    .submit::<principals::Create>((), &NewPrincipal { name, roles, password, expires_in })?;
                 notice(&format!("Created {}. Its token, which is not shown again:", created.principal.name));
                 output.sentence(&created, created.token.expose())
             }
             Self::List => {
-                let principals = client
-                    .every("/v1/principals", |page: PrincipalList| (page.principals, page.next_cursor))?;
+                let principals = client.every::<principals::List, _>(
+                    (),
+                    |page| page,
+                    |list| (list.principals, list.next_cursor),
+                )?;
                 let list = PrincipalList { principals, next_cursor: None };
                 output.table(&list, &list.principals, ["NAME", "ROLES", "PASSWORD", "CREATED"], |principal| {
                     [
@@ -165,31 +170,38 @@ impl Command {
                     ]
                 })
             }
-            Self::Show { name } => show(
-                context,
-                &client.get(&path(&name.map_or_else(|| who_am_i().map(|me| me.name), Ok)?, ""))?,
-            ),
-            Self::SetRoles { name, roles } => {
-                show(context, &client.patch(&path(&name, ""), &PrincipalChange { roles })?)
+            Self::Show { name } => {
+                let name = name.map_or_else(|| who_am_i().map(|me| me.name), Ok)?;
+                show(context, &client.on::<principals::Show>(Name { name })?)
             }
+
+            Self::SetRoles { name, roles } => show(
+                context,
+                &client.submit::<principals::Change>(Name { name }, &PrincipalChange { roles })?,
+            ),
             Self::SetPassword { name, password_file } => {
                 let current_password = (!who_am_i()?.roles.contains(&Role::Admin))
                     .then(|| input::secret(None, PASSWORD, "Current password"))
                     .transpose()?;
                 let password = input::new_secret(password_file.as_deref(), NEW_PASSWORD, "New password")?;
-                client
-                    .put::<()>(&path(&name, "/password"), &PasswordChange { password, current_password })?;
+                client.submit::<principals::SetPassword>(
+                    Name::new(&name),
+                    &PasswordChange { password, current_password },
+                )?;
                 output.done(&format!("The password of {name} is set."))
             }
-            Self::LiftLockout { name } => client
-                .delete(&path(&name, "/lockout"))
-                .and_then(|()| output.done(&format!("{name} may log in again."))),
-            Self::Delete { name, force } => client
-                .delete(&path(&name, &format!("?force={force}")))
-                .and_then(|()| output.done(&format!("Deleted {name}."))),
+            Self::LiftLockout { name } => {
+                client.on::<principals::LiftLockout>(Name::new(&name))?;
+                output.done(&format!("{name} may log in again."))
+            }
+            Self::Delete { name, force } => {
+                client.call::<principals::Delete>(Name::new(&name), Force::new(force), &())?;
+                output.done(&format!("Deleted {name}."))
+            }
+
             Self::NewToken { name, label, expires_in } => {
-                let issued: IssuedToken =
-                    client.post(&path(&name, "/tokens"), &NewToken { label, expires_in })?;
+                let issued =
+                    client.submit::<auth::IssueToken>(Name { name }, &NewToken { label, expires_in })?;
                 output.sentence(&issued, issued.token.expose())
             }
             Self::Bind { name, subject, issuer } => {
@@ -197,15 +209,17 @@ impl Command {
                     Some(issuer) => Workload::Jwt { issuer, subject },
                     None => Workload::Certificate { subject },
                 };
-                let bound: TokenView = client.post(&path(&name, "/identities"), &workload)?;
+                let bound = client.submit::<auth::Bind>(Name::new(&name), &workload)?;
                 output.sentence(&bound, &format!("Bound to {name}, with the id {}.", bound.id))
             }
             Self::Tokens { name } => {
-                let list = TokenList {
-                    tokens: client
-                        .every(&path(&name, "/tokens"), |page: TokenList| (page.tokens, page.next_cursor))?,
-                    next_cursor: None,
-                };
+                let tokens = client.every::<auth::ListCredentials, _>(
+                    Name { name },
+                    |page| page,
+                    |list| (list.tokens, list.next_cursor),
+                )?;
+                let list = TokenList { tokens, next_cursor: None };
+
                 output.table(&list, &list.tokens, ["ID", "KIND", "LABEL", "CREATED", "EXPIRES"], |token| {
                     [
                         token.id.clone(),
@@ -222,9 +236,8 @@ impl Command {
                     Code::Misuse
                         .with_message("that is not a token's id; `keyward principal tokens` shows the ids")
                 })?;
-                client
-                    .delete(&path(&name, &format!("/tokens/{id}")))
-                    .and_then(|()| output.done("The token is revoked."))
+                client.on::<auth::RevokeCredential>(CredentialOf::new(name, id))?;
+                output.done("The token is revoked.")
             }
         }
     }

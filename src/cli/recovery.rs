@@ -11,11 +11,12 @@ use super::init::{Offline, quorum, shares_text};
 use super::input::SharesSource;
 use super::keys::report_damage;
 use super::output::{Progress, notice};
-use crate::agent::{Client, NO_BODY};
+use crate::agent::Client;
 use crate::broker::ceremony::RecoveryPlan;
 use crate::crypto::secret::reveal_each;
 use crate::crypto::shares::ShareText;
 use crate::custody::{NewShares, QuorumChallenge, RecoverySecret, RecoveryState, Reissue};
+use crate::operations::backups;
 use crate::support::error::{Code, Result, refuse};
 use crate::token::EnvelopeKind;
 
@@ -104,7 +105,7 @@ struct PrintedShares {
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
-        let state: RecoveryState = client.get("/v1/sys/recovery")?;
+        let state = client.on::<backups::ShowRecovery>(())?;
 
         match self {
             Self::Show => {
@@ -139,8 +140,8 @@ impl Command {
                 )?;
                 let keep_both =
                     "Keep both sets of shares until `keyward recovery test` shows which is current";
-                let now: RecoveryState = client
-                    .post("/v1/sys/recovery/reissue", &request)
+                let now = client
+                    .submit::<backups::Reissue>((), &request)
                     .map_err(|error| Code::Failed.with_message(format!("{error}. {keep_both}")))?;
                 if *now.public_key != *request.public_key {
                     refuse!(
@@ -163,7 +164,7 @@ pub fn secret_from(shares: &SharesSource, state: &RecoveryState) -> Result<Recov
 
 /// Returns `None` for a 0.1.0 broker, which has no challenges and needs no quorum proof.
 pub fn challenge(client: &Client) -> Result<Option<QuorumChallenge>> {
-    match client.post("/v1/sys/recovery/challenge", NO_BODY) {
+    match client.on::<backups::IssueChallenge>(()) {
         Err(error) if error.code == Code::NoRoute => Ok(None),
         issued => issued.map(Some),
     }

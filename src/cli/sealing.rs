@@ -7,12 +7,11 @@ use super::output::notice;
 use super::token::NewPin;
 use super::unlock_slots::{NewSlotArgs, PASSPHRASE, ProofArgs, print_added, print_list, print_rekeyed};
 use super::{Context, input};
-use crate::agent::{NO_BODY, segment};
 use crate::broker::{Rekey, RekeyOutcome, SealState, UnlockSlots, UnsealOptions};
+use crate::operations::targets::Id;
+use crate::operations::unlock;
 use crate::support::error::{Result, refuse};
 use crate::token::TokenSettings;
-
-const SLOTS: &str = "/v1/sys/unlock-slots";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -48,25 +47,27 @@ impl Command {
         let output = context.output;
         match self {
             Self::List => {
-                client.get::<UnlockSlots>(SLOTS).and_then(|list| print_list(output, &list, &list.slots))
+                let list = client.on::<unlock::List>(())?;
+                print_list(output, &list, &list.slots)
             }
             Self::Show { id } => {
-                let slot = [client.get(&format!("{SLOTS}/{}", segment(id.trim())))?];
+                let slot = [client.on::<unlock::Show>(Id::new(id.trim()))?];
                 print_list(output, &slot[0], &slot)
             }
             Self::Add(new) => {
-                print_added(output, &client.post(SLOTS, &new.read(input::stored(None, PASSPHRASE)?)?)?)
+                let new = new.read(input::stored(None, PASSPHRASE)?)?;
+                print_added(output, &client.submit::<unlock::Add>((), &new)?)
             }
             Self::Remove { id } => {
-                client.delete::<()>(&format!("{SLOTS}/{}", segment(id.trim())))?;
+                client.on::<unlock::Remove>(Id::new(id.trim()))?;
                 output.done("Removed. With an old copy of the database it still gives the PIN, until `keyward unlock rekey`.")
             }
             Self::Rekey { keep, pin, new } => {
-                let UnlockSlots { slots } = client.get(SLOTS)?;
+                let UnlockSlots { slots } = client.on::<unlock::List>(())?;
                 let pin = pin.read(&TokenSettings::default())?;
                 let new_pin = new.read()?;
                 let rekey = Rekey { keep: keep.given(&slots)?, keep_auto: keep.wants_auto(), pin, new_pin };
-                let outcome: RekeyOutcome = client.post(&format!("{SLOTS}/rekey"), &rekey)?;
+                let outcome = client.submit::<unlock::Rekey>((), &rekey)?;
                 for warning in &outcome.pin.warnings {
                     notice(&format!("warning: {warning}"));
                 }
@@ -83,7 +84,7 @@ pub struct Seal;
 
 impl Seal {
     pub fn run(self, context: &Context) -> Result<()> {
-        context.output.sentence(&context.client()?.post::<SealState>("/v1/sys/seal", NO_BODY)?, "Sealed.")
+        context.output.sentence(&context.client()?.on::<unlock::Seal>(())?, "Sealed.")
     }
 }
 
@@ -98,7 +99,7 @@ pub struct Unseal {
 impl Unseal {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.anonymous()?;
-        let UnsealOptions { sealed, slots } = client.get("/v1/sys/unseal")?;
+        let UnsealOptions { sealed, slots } = client.on::<unlock::ShowSealState>(())?;
         if sealed && self.secrets.wants_auto() {
             refuse!(
                 Misuse,
@@ -110,7 +111,7 @@ impl Unseal {
         let proofs = if sealed && given.is_empty() { self.secrets.ask_for_one(&slots)? } else { given };
         for proof in proofs {
             if state.sealed {
-                state = client.post("/v1/sys/unseal", &proof)?;
+                state = client.submit::<unlock::Unseal>((), &proof)?;
             }
         }
         let waiting = state

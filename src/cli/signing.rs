@@ -8,7 +8,6 @@ use serde::de::IgnoredAny;
 
 use super::output::{json_name, or_dash, print};
 use super::{Context, input};
-use crate::agent::segment;
 use crate::crypto::jws::{Algorithm, Jwks};
 use crate::crypto::jwt::Claims;
 use crate::crypto::secret::{Bearer, SecretText};
@@ -16,6 +15,8 @@ use crate::engines::signing::{
     Import, Imported, NewSet, Revocation, Rotation, SetChange, SetList, SetView, SignRequest, SignedToken,
     SigningKid, StoredKey, Verdict, VerifyRequest,
 };
+use crate::operations::signing;
+use crate::operations::targets::Name;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::time::Span;
 use crate::support::{json, text};
@@ -132,7 +133,7 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client();
         let output = context.output;
-        let path = |name: &str, rest: &str| format!("/v1/signing/{}{rest}", segment(name));
+
         let now_signing =
             |signer: SigningKid| output.sentence(&signer, &format!("The key {} signs.", signer.kid));
         match self {
@@ -141,15 +142,16 @@ impl Command {
                 alg,
                 rsa_bits,
                 settings: SetChange { rotate_every, max_token_ttl, cache_ttl },
-            } => show(
-                context,
-                &client?.post(
-                    &path(&name, ""),
-                    &NewSet { alg, rsa_bits, rotate_every, max_token_ttl, cache_ttl },
-                )?,
-            ),
+            } => {
+                let new = NewSet { alg, rsa_bits, rotate_every, max_token_ttl, cache_ttl };
+                show(context, &client?.submit::<signing::Create>(Name { name }, &new)?)
+            }
             Self::List => {
-                let sets = client?.every("/v1/signing", |page: SetList| (page.sets, page.next_cursor))?;
+                let sets = client?.every::<signing::List, _>(
+                    (),
+                    |page| page,
+                    |list| (list.sets, list.next_cursor),
+                )?;
                 let list = SetList { sets, next_cursor: None };
                 output.table(
                     &list,
@@ -166,12 +168,14 @@ impl Command {
                     },
                 )
             }
-            Self::Show { name } => show(context, &client?.get(&path(&name, ""))?),
-            Self::Config { name, settings } => show(context, &client?.patch(&path(&name, ""), &settings)?),
+            Self::Show { name } => show(context, &client?.on::<signing::Show>(Name { name })?),
+            Self::Config { name, settings } => {
+                show(context, &client?.submit::<signing::Change>(Name { name }, &settings)?)
+            }
             Self::Sign { name, file, expires_in } => {
                 let claims = read_claims(file.as_deref())?;
-                let signed: SignedToken =
-                    client?.post(&path(&name, "/sign"), &SignRequest { claims, expires_in })?;
+                let signed =
+                    client?.submit::<signing::Sign>(Name { name }, &SignRequest { claims, expires_in })?;
                 output.sentence(&signed, signed.token.expose())
             }
             Self::Verify { name, file, issuer, audience, leeway } => {
@@ -180,21 +184,19 @@ impl Command {
                         .split_whitespace()
                         .collect::<String>(),
                 );
-                report(
-                    context,
-                    &client?
-                        .post(&path(&name, "/verify"), &VerifyRequest { token, issuer, audience, leeway })?,
-                )
+                let request = VerifyRequest { token, issuer, audience, leeway };
+                report(context, &client?.submit::<signing::Verify>(Name { name }, &request)?)
             }
             Self::Jwks { name } => {
-                let jwks: Jwks = context.anonymous()?.get(&path(&name, "/jwks.json"))?;
+                let jwks =
+                    context.anonymous()?.call_route::<signing::PublishKeys, Jwks>(&[("name", &name)], &())?;
                 print(&serde_json::to_string_pretty(&jwks).map_err(Error::internal)?)
             }
             Self::Rotate { name, force } => {
-                now_signing(client?.post(&path(&name, "/rotate"), &Rotation { force })?)
+                now_signing(client?.submit::<signing::Rotate>(Name { name }, &Rotation { force })?)
             }
             Self::Revoke { name, kid, reason } => {
-                now_signing(client?.post(&path(&name, "/revoke"), &Revocation { kid, reason })?)
+                now_signing(client?.submit::<signing::Revoke>(Name { name }, &Revocation { kid, reason })?)
             }
             Self::Import { name, file, passphrase_file, verify_for, max_token_ttl, dry_run } => {
                 let keys = read_export(&file)?;
@@ -203,7 +205,7 @@ impl Command {
                 };
                 let master_password = keys.iter().any(StoredKey::is_encrypted).then(ask).transpose()?;
                 let import = Import { keys, master_password, dry_run, verify_for, max_token_ttl };
-                let done: Imported = client?.post(&path(&name, "/import"), &import)?;
+                let done = client?.submit::<signing::Import>(Name { name }, &import)?;
                 let verb = if dry_run { "Would import" } else { "Imported" };
                 let revoked = match &done.revoked[..] {
                     [] => String::new(),
@@ -219,7 +221,8 @@ impl Command {
                     &format!("Destroy every key of {name}? None of its tokens will verify."),
                     yes,
                 )?;
-                client?.delete(&path(&name, "")).and_then(|()| output.done(&format!("Deleted {name}.")))
+                client?.on::<signing::Delete>(Name::new(&name))?;
+                output.done(&format!("Deleted {name}."))
             }
         }
     }

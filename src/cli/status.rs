@@ -7,6 +7,7 @@ use clap::Args;
 use super::output::{json_name, or_dash};
 use super::{Context, keys};
 use crate::broker::{Health, KeyStatus, Status};
+use crate::operations::system;
 use crate::support::error::{Code, Result, refuse};
 
 /// Show the state of the broker, its token and its keys
@@ -17,7 +18,7 @@ pub struct Show;
 impl Show {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
-        let status: Status = match client.get("/v1/sys/status") {
+        let status = match client.on::<system::ShowStatus>(()) {
             // A sealed broker cannot check credentials, so it gives no details.
             Err(error) if error.code == Code::Sealed => {
                 let fields = [("Address", client.address().into()), ("State", "sealed".into())];

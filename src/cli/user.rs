@@ -9,12 +9,14 @@ use serde::de::IgnoredAny;
 use super::output::{json_name, notice, yes_no};
 use super::sink::Sink;
 use super::{Context, input};
-use crate::agent::{Client, NO_BODY, segment};
+use crate::agent::Client;
 use crate::crypto::secret::PlainBytes;
 use crate::engines::user::{
     Decrypt, Decrypted, Dropped, Encrypt, KeyRotation, MountConfig, MountKind, MountList, MountView, Named,
     NewMount, ReEncrypt, Sealed, UserKey, UserList,
 };
+use crate::operations::targets::{Mount, UserOf};
+use crate::operations::{Force, user};
 use crate::store::KeyAlgorithm;
 use crate::support::encoding::{Base64, from_base64, to_base64};
 use crate::support::error::{Code, Error, Result, refuse};
@@ -127,12 +129,9 @@ impl User {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
         let output = context.output;
-        let path = |rest: &str| -> Result<String> {
-            Ok(format!(
-                "/v1/user/{}/{rest}",
-                segment(&self.mount.clone().map_or_else(|| only_mount(&client), Ok)?)
-            ))
-        };
+        let mount = || self.mount.clone().map_or_else(|| only_mount(&client), Ok).map(Mount::new);
+        let user_of = |username| mount().map(|Mount { mount }| UserOf { mount, username });
+
         let destroyed = |dropped: Dropped| {
             output.sentence(&dropped, &format!("Destroyed {} private key(s).", dropped.destroyed))
         };
@@ -142,8 +141,8 @@ impl User {
                     key_algorithm: KeyAlgorithm::from_name(&key_algorithm),
                     sym_algorithm: None,
                 });
-                let mount: MountView =
-                    client.post("/v1/engine/mount", &NewMount { name, kind: MountKind::User, config })?;
+                let mount = client
+                    .submit::<user::CreateMount>((), &NewMount { name, kind: MountKind::User, config })?;
                 output.sentence(&mount, &format!("Mounted {}.", mount.name))
             }
             Command::Mounts => {
@@ -152,35 +151,39 @@ impl User {
                     [mount.name.clone(), json_name(mount.config.key_algorithm), mount.created_at.to_string()]
                 })
             }
-            Command::Unmount { name, force } => client
-                .delete(&format!("/v1/engine/mounts/{}?force={force}", segment(&name)))
-                .and_then(|()| output.done(&format!("Deleted the mount {name}."))),
-            Command::Register => show(context, &client.post(&path("register")?, NO_BODY)?),
+            Command::Unmount { name, force } => {
+                client.call::<user::DeleteMount>(Mount::new(&name), Force::new(force), &())?;
+                output.done(&format!("Deleted the mount {name}."))
+            }
+            Command::Register => show(context, &client.on::<user::Register>(mount()?)?),
+
             Command::Provision { username } => {
-                show(context, &client.post(&path("provision")?, &Named { username })?)
+                show(context, &client.submit::<user::Provision>(mount()?, &Named { username })?)
             }
             Command::List => {
-                let users = client.every(&path("keys")?, |page: UserList| (page.users, page.next_cursor))?;
+                let users = client.every::<user::List, _>(
+                    mount()?,
+                    |page| page,
+                    |list| (list.users, list.next_cursor),
+                )?;
                 let list = UserList { users, next_cursor: None };
                 output.table(&list, &list.users, ["NAME"], |name| [name.clone()])
             }
             Command::Show { username } => {
-                show(context, &client.get(&path(&format!("keys/{}", segment(&username)))?)?)
+                show(context, &client.on::<user::ShowPublicKey>(user_of(username)?)?)
             }
             Command::Encrypt { files, to, metadata } => {
                 files.sink.check()?;
                 let plaintext = PlainBytes(read(files.file.as_deref(), MAX_PLAINTEXT)?);
-                save(
-                    context,
-                    &files.sink,
-                    &client
-                        .post(&path("encrypt")?, &Encrypt { recipients: AtMost(to), plaintext, metadata })?,
-                )
+                let message = Encrypt { recipients: AtMost(to), plaintext, metadata };
+                save(context, &files.sink, &client.submit::<user::Encrypt>(mount()?, &message)?)
             }
             Command::Decrypt(files) => {
                 files.sink.check()?;
-                let opened: Decrypted = client
-                    .post(&path("decrypt")?, &Decrypt { envelope: envelope_in(files.file.as_deref())? })?;
+                let opened = client.submit::<user::Decrypt>(
+                    mount()?,
+                    &Decrypt { envelope: envelope_in(files.file.as_deref())? },
+                )?;
                 notice(&format!(
                     "From {}{}",
                     opened.sender,
@@ -192,7 +195,7 @@ impl User {
                 files.sink.check()?;
                 let request =
                     ReEncrypt { envelope: envelope_in(files.file.as_deref())?, recipients: to.map(AtMost) };
-                save(context, &files.sink, &client.post(&path("re-encrypt")?, &request)?)
+                save(context, &files.sink, &client.submit::<user::ReEncrypt>(mount()?, &request)?)
             }
             Command::Rotate { retain, confirm } => {
                 if !retain {
@@ -206,28 +209,28 @@ impl User {
                         "nothing was changed; pass --retain to keep the old key for decrypting, or --confirm to destroy it"
                     );
                 }
-                show(context, &client.post(&path("rotate")?, &KeyRotation { confirm, retain })?)
+                show(context, &client.submit::<user::Rotate>(mount()?, &KeyRotation { confirm, retain })?)
             }
             Command::DropRetired { yes } => {
                 input::confirm(
                     "Envelopes that you have not re-encrypted since you rotated will never open again. Go on?",
                     yes,
                 )?;
-                destroyed(client.delete(&path("retired")?)?)
+                destroyed(client.on::<user::DropRetained>(mount()?)?)
             }
             Command::Delete { username, yes } => {
                 input::confirm(
                     &format!("No envelope addressed to {username} will open for it again. Go on?"),
                     yes,
                 )?;
-                destroyed(client.delete(&path(&format!("keys/{}", segment(&username)))?)?)
+                destroyed(client.on::<user::Delete>(user_of(username)?)?)
             }
         }
     }
 }
 
 fn mounts(client: &Client) -> Result<Vec<MountView>> {
-    client.every("/v1/engine/mounts", |page: MountList| (page.mounts, page.next_cursor))
+    client.every::<user::ListMounts, _>((), |page| page, |list| (list.mounts, list.next_cursor))
 }
 
 fn only_mount(client: &Client) -> Result<String> {

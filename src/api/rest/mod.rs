@@ -16,3 +16,4 @@ pub(super) mod routes;
 pub mod vault;
 
 pub use reply::ErrorReply;
+pub use routes::route_of;

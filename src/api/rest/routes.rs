@@ -11,7 +11,6 @@ use crate::operations::*;
 pub static ROUTES: LazyLock<Vec<Route>> =
     LazyLock::new(|| keyward_routes().into_iter().chain(vault::routes()).collect());
 
-#[allow(dead_code)]
 /// The method and the path, whose parameters are in braces.
 pub fn route_of<O: Operation>() -> Option<(&'static str, &'static str)> {
     let route = ROUTES.iter().find(|route| route.operation == Some(TypeId::of::<O>()))?;

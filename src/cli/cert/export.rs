@@ -7,13 +7,14 @@ use clap::Args;
 
 use super::Named;
 use crate::access::WhoAmI;
-use crate::agent::{Client, NO_BODY};
+use crate::agent::Client;
 use crate::cli::principal::{PASSWORD, log_in};
 use crate::cli::{Context, input};
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::pki::file_in_field;
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::InsecureCleartextKey;
+use crate::operations::{auth, certificates};
 use crate::support::error::{Code, Result};
 use crate::support::files::{self, AtomicFile};
 
@@ -49,20 +50,17 @@ impl Export {
     }
 
     fn fetch(&self, client: &Client) -> Result<InsecureCleartextKey> {
-        let path = format!("{}/export", self.named.path(client)?);
+        let id = self.named.id(client)?;
         let has_password =
             self.password_file.is_some() || input::variable(PASSWORD).is_some() || input::is_interactive();
-        match client.post(&path, NO_BODY) {
+        match client.on::<certificates::Export>(id.clone()) {
             Err(error) if error.code == Code::ReauthRequired && has_password => {
-                let login = log_in(
-                    client,
-                    client.get::<WhoAmI>("/v1/auth/whoami")?.name,
-                    self.password_file.as_deref(),
-                )?;
+                let login =
+                    log_in(client, client.on::<auth::WhoAmI>(())?.name, self.password_file.as_deref())?;
                 let fresh = client.with_token(Some(login.token));
-                let exported = fresh.post(&path, NO_BODY);
+                let exported = fresh.on::<certificates::Export>(id);
                 // A failed logout is harmless: nobody else has that login, and it expires by itself.
-                let _ = fresh.post::<()>("/v1/auth/logout", NO_BODY);
+                let _ = fresh.on::<auth::LogOut>(());
                 exported
             }
             outcome => outcome,

@@ -8,12 +8,16 @@ use clap::{Args, Subcommand};
 use super::device::find_device;
 use super::output::{json_name, or_dash, yes_no};
 use super::{Context, input};
-use crate::agent::{Client, NO_BODY, segment};
+use crate::access::Scope;
+use crate::agent::Client;
 use crate::engines::certificates::{
     CertificateChange, CertificateList, CertificateView, DeviceWrap, Readiness,
 };
+use crate::operations::targets::{CertificateOn, Id};
+use crate::operations::{Force, certificates};
 use crate::store::KeyDistPolicy;
 use crate::support::error::{Code, Result};
+use crate::support::page::Page;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -83,10 +87,8 @@ pub struct Owner {
 }
 
 impl Owner {
-    pub fn query(&self, all: bool) -> String {
-        self.owner
-            .as_deref()
-            .map_or_else(|| format!("all={all}"), |owner| format!("owner={}", segment(owner)))
+    pub fn scope(&self, all: bool) -> Scope {
+        Scope { owner: self.owner.clone(), all: self.owner.is_none().then_some(all) }
     }
 }
 
@@ -100,17 +102,12 @@ pub struct Named {
 
 impl Named {
     fn by_name(&self, client: &Client) -> Result<Option<CertificateView>> {
-        Ok(client
-            .get::<CertificateList>(&format!(
-                "/v1/certificates?{}&name={}",
-                self.owner.query(false),
-                segment(&self.name)
-            ))?
-            .certificates
-            .pop())
+        let named = certificates::Named { name: Some(self.name.clone()) };
+        let options = (self.owner.scope(false), named, Page::default());
+        Ok(client.call::<certificates::List>((), options, &())?.certificates.pop())
     }
 
-    fn path(&self, client: &Client) -> Result<String> {
+    fn id(&self, client: &Client) -> Result<Id> {
         let id = self
             .by_name(client)?
             .map(|found| found.id)
@@ -121,16 +118,12 @@ impl Named {
                 self.name
             ))
         };
-        id.map(|id| path_of(&id)).ok_or_else(unknown)
+        id.map(Id::new).ok_or_else(unknown)
     }
 
-    fn device_path(&self, client: &Client, device: &str) -> Result<String> {
-        Ok(format!("{}/devices/{}", self.path(client)?, segment(&find_device(client, &self.owner, device)?)))
+    fn on_device(&self, client: &Client, device: &str) -> Result<CertificateOn> {
+        Ok(CertificateOn::new(self.id(client)?.id, find_device(client, &self.owner, device)?))
     }
-}
-
-fn path_of(id: &str) -> String {
-    format!("/v1/certificates/{}", segment(id))
 }
 
 #[derive(Args)]
@@ -156,10 +149,11 @@ impl Command {
             Self::Put(put) => show(context, &put.run(&client)?),
             Self::Export(export) => export.run(context, &client),
             Self::List { owner, all } => {
-                let certificates = client
-                    .every(&format!("/v1/certificates?{}", owner.query(all)), |page: CertificateList| {
-                        (page.certificates, page.next_cursor)
-                    })?;
+                let options = |page| (owner.scope(all), certificates::Named::default(), page);
+                let certificates = client.every::<certificates::List, _>((), options, |list| {
+                    (list.certificates, list.next_cursor)
+                })?;
+
                 let list = CertificateList { certificates, next_cursor: None };
                 output.table(
                     &list,
@@ -180,7 +174,7 @@ impl Command {
                     },
                 )
             }
-            Self::Show(named) => show(context, &client.get(&named.path(&client)?)?),
+            Self::Show(named) => show(context, &client.on::<certificates::Show>(named.id(&client)?)?),
             Self::Set { named, rules, rename, all_devices } => {
                 let change = CertificateChange {
                     name: rename,
@@ -188,23 +182,27 @@ impl Command {
                     server_decrypt_export: rules.allow_export,
                     all_devices,
                 };
-                show(context, &client.patch(&named.path(&client)?, &change)?)
+                show(context, &client.submit::<certificates::Change>(named.id(&client)?, &change)?.value)
             }
             Self::Assign { named, device } => {
-                let assigned: DeviceWrap = client.put(&named.device_path(&client, &device)?, NO_BODY)?;
+                let assigned = client.on::<certificates::Assign>(named.on_device(&client, &device)?)?.value;
                 let pending = "Assigned, and pending. If only devices hold the key, run `keyward device grant` on one of them.";
                 output.sentence(
                     &assigned,
                     if assigned.wrap == Readiness::Ready { "Assigned." } else { pending },
                 )
             }
-            Self::Unassign { named, device, force } => client
-                .delete(&format!("{}?force={force}", named.device_path(&client, &device)?))
-                .and_then(|()| output.done("Unassigned.")),
+            Self::Unassign { named, device, force } => {
+                let target = named.on_device(&client, &device)?;
+                client.call::<certificates::Unassign>(target, Force::new(force), &())?;
+                output.done("Unassigned.")
+            }
+
             Self::Delete { named, yes } => {
-                let path = named.path(&client)?;
+                let id = named.id(&client)?;
                 input::confirm(&format!("Delete {:?} and its private key for good?", named.name), yes)?;
-                client.delete(&path).and_then(|()| output.done("Deleted."))
+                client.on::<certificates::Delete>(id)?;
+                output.done("Deleted.")
             }
         }
     }

@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 
 use clap::{ArgGroup, Args};
 
-use super::{Named, Rules, path_of};
+use super::{Named, Rules};
 use crate::agent::Client;
 use crate::cli::device::find_device;
 use crate::cli::input;
 use crate::crypto::secret::{KeyText, SecretText};
 use crate::engines::certificates::{CertificateUpload, CertificateView};
+use crate::operations::certificates;
+use crate::operations::targets::Id;
 use crate::support::encoding::to_base64;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::files;
@@ -74,8 +76,8 @@ impl Put {
             );
         }
         let send = |upload: &CertificateUpload| match self.named.by_name(client)? {
-            Some(existing) => client.put(&path_of(&existing.id), upload),
-            None => client.post("/v1/certificates", upload),
+            Some(existing) => client.submit::<certificates::Renew>(Id::new(existing.id), upload),
+            None => client.submit::<certificates::Create>((), upload),
         };
         match send(&upload) {
             Err(error) if error.code == Code::PassphraseRequired && input::is_interactive() => {

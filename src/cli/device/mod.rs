@@ -8,9 +8,11 @@ use clap::Subcommand;
 use super::Context;
 use super::cert::Owner;
 use super::output::{notice, or_dash};
-use crate::agent::{Client, segment};
+use crate::agent::Client;
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::{DeviceList, DeviceView, EnrollmentCode, NewCode};
+use crate::operations::targets::Id;
+use crate::operations::{Force, devices};
 use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
 
@@ -59,15 +61,14 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
-        let path = |owner: &Owner, device: &str| {
-            find_device(&context.client()?, owner, device).map(|id| format!("/v1/devices/{}", segment(&id)))
-        };
+        let id = |owner: &Owner, device: &str| find_device(&context.client()?, owner, device).map(Id::new);
+
         match self {
             Self::Agent(command) => command.run(context),
             Self::Code { expires_in, owner } => {
-                let issued: EnrollmentCode = context
+                let issued = context
                     .client()?
-                    .post("/v1/devices/codes", &NewCode { expires_in, owner: owner.owner })?;
+                    .submit::<devices::IssueCode>((), &NewCode { expires_in, owner: owner.owner })?;
                 notice(&format!(
                     "Give this to the device as KEYWARD_TOKEN for one `keyward device enroll`, before {}:",
                     or_dash(issued.expires_at)
@@ -86,9 +87,11 @@ impl Command {
                     ]
                 })
             }
-            Self::Show { device, owner } => show(context, &context.client()?.get(&path(&owner, &device)?)?),
+            Self::Show { device, owner } => {
+                show(context, &context.client()?.on::<devices::Show>(id(&owner, &device)?)?)
+            }
             Self::Revoke { device, force, owner } => {
-                context.client()?.delete::<()>(&format!("{}?force={force}", path(&owner, &device)?))?;
+                context.client()?.call::<devices::Revoke>(id(&owner, &device)?, Force::new(force), &())?;
                 context.output.done("Revoked. It keeps the keys that it has already fetched, so renew those if it was stolen.")
             }
         }
@@ -115,9 +118,11 @@ pub fn find_device(client: &Client, owner: &Owner, wanted: &str) -> Result<Strin
 }
 
 fn devices(client: &Client, owner: &Owner, all: bool) -> Result<Vec<DeviceView>> {
-    client.every(&format!("/v1/devices?{}", owner.query(all)), |page: DeviceList| {
-        (page.devices, page.next_cursor)
-    })
+    client.every::<devices::List, _>(
+        (),
+        |page| (owner.scope(all), page),
+        |list| (list.devices, list.next_cursor),
+    )
 }
 
 fn show(context: &Context, device: &DeviceView) -> Result<()> {

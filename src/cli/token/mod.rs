@@ -11,6 +11,7 @@ use super::input::{self, PinSource};
 use super::output::{json_name, notice, or_dash, yes_no};
 use crate::broker::{PinChange, PinOffer, PinOutcome, TokenObjects, TokenSlots};
 use crate::crypto::secret::Pin;
+use crate::operations::token;
 use crate::support::error::{Result, refuse};
 use crate::token::{Fitness, TokenSettings};
 use offline::TokenArgs;
@@ -100,11 +101,11 @@ impl Command {
         let given_pin = |source: &PinSource| source.read(&TokenSettings::default());
         match self {
             Self::List(place) if place.is_online() => {
-                print_slots(context, &context.client()?.get("/v1/sys/token/slots")?)
+                print_slots(context, &context.client()?.on::<token::ListSlots>(())?)
             }
             Self::List(place) => print_slots(context, &place.open()?.slots()?),
             Self::Objects(place) if place.is_online() => {
-                print_objects(context, &context.client()?.get("/v1/sys/token/objects")?)
+                print_objects(context, &context.client()?.on::<token::ListObjects>(())?)
             }
             Self::Objects(place) => print_objects(context, &place.open()?.objects()?),
             Self::SetPin { place, new } if place.is_online() => {
@@ -112,7 +113,7 @@ impl Command {
                 let change = PinChange { pin: given_pin(&place.pin)?, new_pin: new.read()? };
                 print_outcome(
                     context,
-                    &client.put("/v1/sys/token/pin", &change)?,
+                    &client.submit::<token::SetPin>((), &change)?,
                     "The PIN is changed, and the broker uses the new one.",
                 )
             }
@@ -122,7 +123,7 @@ impl Command {
             Self::Login { place, final_try } if place.is_online() => {
                 let outcome = context
                     .client()?
-                    .post("/v1/sys/token/login", &PinOffer { pin: given_pin(&place.pin)?, final_try })?;
+                    .submit::<token::LogIn>((), &PinOffer { pin: given_pin(&place.pin)?, final_try })?;
                 print_outcome(context, &outcome, "The broker is logged in with that PIN.")
             }
             Self::Login { place, final_try } => {

@@ -8,12 +8,13 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use serde::{Deserialize, Serialize};
 
-use crate::agent::{Client, segment};
+use crate::agent::Client;
 use crate::api::rest::vault::{Encryption, Recovered, Response as VaultResponse, Versioned};
 use crate::cli::input;
 use crate::cli::sink::Sink;
 use crate::crypto::secret::{PlainBytes, SecretKey};
 use crate::crypto::stream::{self, Fault, StreamKey};
+use crate::operations::transit;
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files;
@@ -59,8 +60,11 @@ impl Transfer {
             );
         }
         let (mut source, name) = self.open("Encrypting")?;
-        let made: VaultResponse<Encryption> =
-            client.post(&self.path("datakey/plaintext"), &self.key_request(None))?;
+        let parameters = [("kind", "plaintext"), ("name", self.name.as_str())];
+        let made = client.call_route::<transit::MakeDataKey, VaultResponse<Encryption>>(
+            &parameters,
+            &self.key_request(None),
+        )?;
         let header =
             Header { keyward_stream: FORMAT, key: self.name.clone(), data_key: made.data.ciphertext };
         let header = serde_json::to_string(&header).map_err(Error::internal)? + "\n";
@@ -82,8 +86,9 @@ impl Transfer {
             .read_until(b'\n', &mut line)
             .map_err(|cause| files::failure("read", name, cause))?;
         let header = self.parse_header(&line).map_err(|error| error.context(name.display()))?;
-        let opened: VaultResponse<Recovered> = client
-            .post(&self.path("decrypt"), &self.key_request(header.data_key.as_ref()))
+        let request = self.key_request(header.data_key.as_ref());
+        let opened = client
+            .call_route::<transit::Decrypt, VaultResponse<Recovered>>(&[("name", &self.name)], &request)
             .map_err(|error| {
                 if header.key == self.name {
                     error
@@ -133,10 +138,6 @@ impl Transfer {
         let style = ProgressStyle::with_template(template).map_err(Error::internal)?.progress_chars("=> ");
         let bar = bar.with_style(style).with_message(label).with_finish(ProgressFinish::AndClear);
         Ok((BufReader::new(bar.wrap_read(source)), name))
-    }
-
-    fn path(&self, operation: &str) -> String {
-        format!("/v1/transit/{operation}/{}", segment(&self.name))
     }
 
     fn key_request<'a>(&self, ciphertext: Option<&'a Versioned>) -> KeyRequest<'a> {

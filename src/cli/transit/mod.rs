@@ -5,15 +5,18 @@ mod file;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
+use serde::Serialize;
 
 use super::output::{notice, or_dash, yes_no};
 use super::{Context, input};
-use crate::agent::{NO_BODY, segment};
+use crate::agent::Client;
 use crate::api::rest::vault::{
     Flag, KeyConfig, KeyList, NewTransitKey, Number, Period, Response as VaultResponse, RestoreRequest,
     TransitKeyView, Trim,
 };
 use crate::crypto::secret::PlainBytes;
+use crate::operations::targets::Name;
+use crate::operations::{Operation, transit};
 use crate::support::encoding::from_base64;
 use crate::support::error::{Code, Result};
 use crate::support::limits::MAX_DATA_BODY_LEN;
@@ -112,7 +115,7 @@ impl Command {
     pub fn run(self, context: &Context) -> Result<()> {
         let client = context.client()?;
         let output = context.output;
-        let path = |name: &str, rest: &str| format!("/v1/transit/keys/{}{rest}", segment(name));
+
         let number = |version: u32| Number(version.into());
         match self {
             Self::Create { name, derived, settings } => {
@@ -122,10 +125,10 @@ impl Command {
                     cache_ttl: settings.cache_ttl.map(Period),
                     ..NewTransitKey::default()
                 };
-                show(context, client.post(&path(&name, ""), &new)?)
+                run_and_show::<transit::Create>(context, &client, &name, &new)
             }
             Self::List => {
-                let list = match client.get::<VaultResponse<KeyList>>("/v1/transit/keys") {
+                let list = match client.call_route::<transit::List, VaultResponse<KeyList>>(&[], &()) {
                     Err(error) if error.code == Code::TransitKeyNotFound => {
                         KeyList { keys: Vec::new(), next_cursor: None }
                     }
@@ -133,7 +136,7 @@ impl Command {
                 };
                 output.table(&list, &list.keys, ["NAME"], |name| [name.clone()])
             }
-            Self::Show { name } => show(context, client.get(&path(&name, ""))?),
+            Self::Show { name } => run_and_show::<transit::Show>(context, &client, &name, &()),
             Self::Config {
                 name,
                 min_decryption_version,
@@ -149,22 +152,21 @@ impl Command {
                     cache_ttl: settings.cache_ttl.map(Period),
                     ..KeyConfig::default()
                 };
-                show(context, client.post(&path(&name, "/config"), &config)?)
+                run_and_show::<transit::Configure>(context, &client, &name, &config)
             }
-            Self::Rotate { name } => show(context, client.post(&path(&name, "/rotate"), NO_BODY)?),
+            Self::Rotate { name } => run_and_show::<transit::Rotate>(context, &client, &name, &()),
             Self::Trim { name, min_available_version: oldest, yes } => {
                 input::confirm(
                     &format!("Nothing that {name} encrypted before version {oldest} will open again. Go on?"),
                     yes,
                 )?;
-                show(
-                    context,
-                    client.post(&path(&name, "/trim"), &Trim { min_available_version: number(oldest) })?,
-                )
+                let trim = Trim { min_available_version: number(oldest) };
+                run_and_show::<transit::Trim>(context, &client, &name, &trim)
             }
             Self::Delete { name, yes } => {
                 input::confirm(&format!("Nothing that {name} encrypted will open again. Go on?"), yes)?;
-                client.delete(&path(&name, "")).and_then(|()| output.done(&format!("Deleted {name}.")))
+                client.on::<transit::Delete>(Name::new(&name))?;
+                output.done(&format!("Deleted {name}."))
             }
             Self::Restore { file, name, force } => {
                 let (source, source_name) = input::source(file.as_deref())?;
@@ -173,10 +175,8 @@ impl Command {
                     source_name,
                     MAX_DATA_BODY_LEN,
                 )?))?;
-                client.post::<()>(
-                    "/v1/transit/restore",
-                    &RestoreRequest { backup, force: Some(Flag(force)), name },
-                )?;
+                let request = RestoreRequest { backup, force: Some(Flag(force)), name };
+                client.call_route::<transit::Restore, ()>(&[], &request)?;
                 output.done("The key is restored.")
             }
             Self::Encrypt(transfer) => transfer.encrypt(&client),
@@ -185,7 +185,14 @@ impl Command {
     }
 }
 
-fn show(context: &Context, reply: VaultResponse<TransitKeyView>) -> Result<()> {
+/// For the operations whose reply is the key.
+fn run_and_show<O: Operation>(
+    context: &Context,
+    client: &Client,
+    name: &str,
+    body: &impl Serialize,
+) -> Result<()> {
+    let reply = client.call_route::<O, VaultResponse<TransitKeyView>>(&[("name", name)], body)?;
     for warning in reply.warnings.iter().flatten() {
         notice(&format!("warning: {warning}"));
     }
