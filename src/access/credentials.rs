@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
 use super::principals::guard_last_admin;
-use super::{Access, Anyone, Caller, Role, hash_of, unknown_token};
+use super::{Access, Anyone, Caller, Role, hash_of, unknown_credential};
 use crate::audit::{Call, Precondition};
 use crate::crypto::random;
 use crate::crypto::secret::{Bearer, SecretText, reveal};
@@ -160,11 +160,11 @@ fn find_credential(call: &Call, tx: &mut Tx, caller: &Anyone, name: &str, id: &s
 
 impl Precondition for Caller {
     fn check(&self, tx: &mut Tx) -> Result<()> {
-        tx.credential(&self.credential.id)?.ok_or_else(unknown_token)?;
+        tx.credential(&self.credential.id)?.ok_or_else(unknown_credential)?;
         // Use the expiry in memory. A binding's row never expires, but the presented JWT or certificate
         // does.
         require_unexpired(&self.credential)?;
-        let principal = tx.principal(self.id())?.ok_or_else(unknown_token)?;
+        let principal = tx.principal(self.id())?.ok_or_else(unknown_credential)?;
         self.kept_roles(&Role::split(&principal.roles))
     }
 }
@@ -236,11 +236,13 @@ pub fn new_bearer() -> Bearer {
 
 pub(super) fn find_by_hash(tx: &mut Tx, secret_hash: &[u8]) -> Result<(PrincipalRow, CredentialRow)> {
     // The store has already reported a row with a bad MAC. To the caller it is an unknown credential.
-    let hide_tampering = |error: Error| if error.code == Code::Tampered { unknown_token() } else { error };
-    let credential = tx.credential_hashed(secret_hash).map_err(hide_tampering)?.ok_or_else(unknown_token)?;
+    let hide_tampering =
+        |error: Error| if error.code == Code::Tampered { unknown_credential() } else { error };
+    let credential =
+        tx.credential_hashed(secret_hash).map_err(hide_tampering)?.ok_or_else(unknown_credential)?;
     require_unexpired(&credential)?;
     let principal =
-        tx.principal(&credential.principal_id).map_err(hide_tampering)?.ok_or_else(unknown_token)?;
+        tx.principal(&credential.principal_id).map_err(hide_tampering)?.ok_or_else(unknown_credential)?;
     Ok((principal, credential))
 }
 

@@ -9,8 +9,8 @@ use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota};
 use serde::{Deserialize, Serialize};
 
-use super::throttle::too_soon;
-use super::{Device, Role, unknown_token};
+use super::throttle::retry_later;
+use super::{Device, Role, unknown_credential};
 use crate::audit::Precondition;
 use crate::crypto::jws::Hs256Key;
 use crate::crypto::sealed_box::{self, BoxPublicKey};
@@ -96,7 +96,7 @@ impl DeviceTokens {
     /// Unknown ids share one rate limit for each address.
     pub fn check_login_rate(&self, ip: Option<IpAddr>, device: Option<&DeviceRow>) -> Result<()> {
         self.logins.check_key(&(ip, device.map(|device| device.id.clone()))).map_err(|refused| {
-            too_soon(
+            retry_later(
                 Code::RateLimited,
                 "this device has logged in too often",
                 refused.wait_time_from(self.logins.clock().now()),
@@ -133,10 +133,10 @@ impl DeviceTokens {
     }
 
     fn verify(&self, jwt: &Bearer, purpose: Purpose) -> Result<DeviceClaims> {
-        let payload = self.key.verified_payload(jwt.expose()).ok_or_else(unknown_token)?;
-        let claims: DeviceClaims = serde_json::from_slice(&payload).map_err(|_| unknown_token())?;
+        let payload = self.key.verified_payload(jwt.expose()).ok_or_else(unknown_credential)?;
+        let claims: DeviceClaims = serde_json::from_slice(&payload).map_err(|_| unknown_credential())?;
         if claims.aud != purpose.audience() {
-            return Err(unknown_token());
+            return Err(unknown_credential());
         }
         if claims.expires_at() <= Time::now() {
             refuse!(Unauthenticated, "the device's token has expired; log in again");

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::policies::Rules;
-use super::{Action, Owner, Resource, folded};
+use super::{Action, Owner, Resource, fold_name};
 use crate::audit::{Call, Precondition};
 use crate::store::Tx;
 use crate::support::error::Result;
@@ -130,6 +130,6 @@ impl<K: Protected, R: Right> Precondition for Grant<K, R> {
         if caller.rules()?.are_current(tx)? {
             return Ok(());
         }
-        self.check_against(&Rules::load(tx)?.applying_to(&folded(&caller.actor.name), &caller.roles))
+        self.check_against(&Rules::load(tx)?.applying_to(&fold_name(&caller.actor.name), &caller.roles))
     }
 }

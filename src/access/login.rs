@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use super::caller::actor_of;
 use super::credentials::{IssuedToken, issue_credential};
-use super::principals::folded;
+use super::principals::fold_name;
 use super::throttle::Lockout;
 use super::{Access, Admin, Anyone, Role, principal_named};
 use crate::audit::Call;
@@ -104,7 +104,7 @@ impl Access {
     fn check_password(&self, call: &Call, name: &str, password: &Password) -> Result<PrincipalRow> {
         let principal = self
             .db
-            .read(|tx| Ok(tx.principal_named(&folded(name))?.and_then(|stored| tx.check(stored).ok())))?;
+            .read(|tx| Ok(tx.principal_named(&fold_name(name))?.and_then(|stored| tx.check(stored).ok())))?;
         if let Some(principal) = &principal {
             call.on(&principal.id).note("name", principal.name.as_str());
         }
@@ -129,7 +129,7 @@ impl Access {
     }
 
     pub(super) fn lockout(&self, name: &str) -> Lockout {
-        Lockout::of_login(&self.name_key.sign(&Frame::new("login").field(folded(name))))
+        Lockout::of_login(&self.name_key.sign(&Frame::new("login").field(fold_name(name))))
     }
 }
 

@@ -30,7 +30,7 @@ pub use login::{LoginRequest, PasswordChange};
 pub use policies::{PolicyList, PolicyView};
 pub use presented::PresentedCredential;
 pub use principals::{
-    CreatedPrincipal, NewPrincipal, PrincipalChange, PrincipalList, PrincipalView, add_root, folded,
+    CreatedPrincipal, NewPrincipal, PrincipalChange, PrincipalList, PrincipalView, add_root, fold_name,
     principal_named,
 };
 pub use rules::{Action, Effect, Resource, Rule};
@@ -177,7 +177,7 @@ fn hash_of(bearer: &Bearer) -> [u8; 32] {
     Sha256::digest(bearer.expose()).into()
 }
 
-fn unknown_token() -> Error {
+fn unknown_credential() -> Error {
     Code::Unauthenticated
         .with_message("the token is unknown or has been revoked; log in again, or ask an admin for a new one")
 }

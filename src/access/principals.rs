@@ -169,7 +169,7 @@ pub fn principal_named(tx: &mut Tx, name: &str) -> Result<PrincipalRow> {
 }
 
 fn stored_principal(tx: &mut Tx, name: &str) -> Result<Stored<PrincipalRow>> {
-    tx.principal_named(&folded(name))?.ok_or_else(|| {
+    tx.principal_named(&fold_name(name))?.ok_or_else(|| {
         Code::PrincipalNotFound
             .with_message("there is no principal of that name; `keyward principal list` shows them")
     })
@@ -203,7 +203,7 @@ fn any_admin_can_authenticate(tx: &mut Tx) -> Result<bool> {
 }
 
 /// The case-folded form of a name, by which principals are looked up and compared.
-pub fn folded(name: &str) -> String {
+pub fn fold_name(name: &str) -> String {
     name.trim().to_ascii_lowercase()
 }
 
@@ -211,7 +211,7 @@ fn new_row(name: &str, roles: &[Role]) -> PrincipalRow {
     PrincipalRow {
         id: random::id(),
         name: name.into(),
-        folded_name: folded(name),
+        folded_name: fold_name(name),
         roles: Role::join(roles),
         password_hash: None,
         created_at: Time::now(),

@@ -47,7 +47,7 @@ impl Lockout {
             // A wait longer than `max_wait` means that the clock was set back, so it is ignored.
             let wait = row.blocked_until.since(now);
             if !wait.is_zero() && wait <= self.max_wait {
-                return Err(too_soon(Code::LockedOut, "too many tries have failed", wait));
+                return Err(retry_later(Code::LockedOut, "too many tries have failed", wait));
             }
             let failures = row.failures.saturating_add(1);
             tx.save(&ThrottleRow { failures, blocked_until: now.plus(self.wait_after(failures)), ..row })
@@ -80,7 +80,7 @@ pub struct LocalLockout {
 impl LocalLockout {
     pub fn require_not_locked_out(&self) -> Result<()> {
         match self.blocked_until.and_then(|until| until.checked_duration_since(Instant::now())) {
-            Some(wait) => Err(too_soon(Code::LockedOut, "too many tries have failed", wait)),
+            Some(wait) => Err(retry_later(Code::LockedOut, "too many tries have failed", wait)),
             None => Ok(()),
         }
     }
@@ -104,7 +104,7 @@ impl RateLimit {
     pub fn admit(&self, caller: &Authenticated) -> Result<()> {
         let Some(limiter) = &self.0 else { return Ok(()) };
         limiter.check_key(&caller.actor().id).map_err(|refused| {
-            too_soon(
+            retry_later(
                 Code::RateLimited,
                 "this caller's rate limit is reached",
                 refused.wait_time_from(limiter.clock().now()),
@@ -127,12 +127,12 @@ pub fn spend(tx: &mut Tx, id: &str, burst: u32, interval: Duration) -> Result<()
     let full_at = row.blocked_until.clamp(now, now.plus(interval * burst)).plus(interval);
     let wait = full_at.since(now).saturating_sub(interval * burst);
     if !wait.is_zero() {
-        return Err(too_soon(Code::RateLimited, "the rate limit is reached", wait));
+        return Err(retry_later(Code::RateLimited, "the rate limit is reached", wait));
     }
     tx.save(&ThrottleRow { blocked_until: full_at, ..row })
 }
 
-pub fn too_soon(code: Code, reason: &str, wait: Duration) -> Error {
+pub fn retry_later(code: Code, reason: &str, wait: Duration) -> Error {
     let seconds = wait.as_millis().div_ceil(1000).max(1) as u64;
     code.with_message(format!("{reason}; try again in {seconds} s")).retry_after(Duration::from_secs(seconds))
 }

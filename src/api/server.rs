@@ -57,8 +57,10 @@ impl Listeners {
             let server = http::start(broker, self.rest, for_rest).map_err(Error::internal)?;
             let handle = server.handle();
             let rest = rt::spawn(server);
-            let listener =
-                self.grpc.map(|listener| listener.set_nonblocking(true).and_then(|()| listener.try_into()));
+            let listener = self.grpc.map(|listener| {
+                listener.set_nonblocking(true)?;
+                listener.try_into()
+            });
             let grpc = listener.transpose().map_err(Error::internal)?.map(|listener| {
                 let tls = for_grpc.map(|builder| builder.build());
                 let limits = broker.config.limits.clone();

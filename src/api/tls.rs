@@ -1,4 +1,4 @@
-//! TLS for both doors. Each handshake takes the certificate and the client CAs as they were last read.
+//! TLS for HTTP and gRPC. Each handshake takes the certificate and the client CAs as they were last read.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -64,8 +64,8 @@ impl Tls {
         let mut builder = builder_for(&self.settings).map_err(Error::internal)?;
         let tls = self.clone();
         builder.set_client_hello_callback(move |ssl, _| {
-            ssl.set_ssl_context(&tls.contexts.read()[protocol as usize])
-                .map(|()| ClientHelloResponse::SUCCESS)
+            ssl.set_ssl_context(&tls.contexts.read()[protocol as usize])?;
+            Ok(ClientHelloResponse::SUCCESS)
         });
         Ok(builder)
     }

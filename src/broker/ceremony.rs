@@ -262,7 +262,7 @@ impl StoreAtRest {
 /// Puts the PIN that was just used under the store's unlock slots, if it has any.
 fn relock_pin(database: &Arc<Database>, token: Arc<Token>) {
     let relocked =
-        token.require_pin().and_then(|pin| StoreAtRest(database.clone()).keeper(token)?.settle(&pin));
+        token.require_pin().and_then(|pin| StoreAtRest(database.clone()).keeper(token)?.confirm(&pin));
     if let Err(error) = relocked {
         tracing::warn!(
             "the unlock slots will not work until the broker has been started with KEYWARD_PIN: {error}"

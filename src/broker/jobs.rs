@@ -128,7 +128,7 @@ impl Jobs {
             "transit",
             None,
             Box::new(|broker, _| {
-                broker.transit.tend()?;
+                broker.transit.rotate_due_keys()?;
                 Ok(SECOND)
             }),
         )?;

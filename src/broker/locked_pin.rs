@@ -157,7 +157,7 @@ impl PinKeeper for UnlockStore {
         self.write_row(old, Some(new))
     }
 
-    fn settle(&self, pin: &Pin) -> Result<()> {
+    fn confirm(&self, pin: &Pin) -> Result<()> {
         self.write_row(pin, None)
     }
 }

@@ -27,14 +27,14 @@ pub trait PinKeeper: Send + Sync {
     }
 
     /// Keeps only the PIN that the token has been seen to take.
-    fn settle(&self, pin: &Pin) -> Result<()>;
+    fn confirm(&self, pin: &Pin) -> Result<()>;
 }
 
 /// `KEYWARD_PIN`, which only whoever starts the broker can change.
 pub struct PinVariable;
 
 impl PinKeeper for PinVariable {
-    fn settle(&self, pin: &Pin) -> Result<()> {
+    fn confirm(&self, pin: &Pin) -> Result<()> {
         if std::env::var("KEYWARD_PIN")
             .is_ok_and(|given| !pin.same_as(&Pin::new(given.trim_end_matches(['\r', '\n']))))
         {
@@ -66,7 +66,7 @@ impl PinKeeper for PinFile {
         Pin::from_file(&self.staging()).ok()
     }
 
-    fn settle(&self, pin: &Pin) -> Result<()> {
+    fn confirm(&self, pin: &Pin) -> Result<()> {
         if !Pin::from_file(&self.0).is_ok_and(|kept| kept.same_as(pin)) {
             files::write_private(&self.0, pin.expose().as_bytes())?;
         }
@@ -147,7 +147,7 @@ impl Pins {
 
     /// Stores a PIN that the token is known to take in every keeper.
     pub fn keep(&self, pin: &Pin) -> PinOutcome {
-        let failures: Vec<_> = self.keepers.iter().filter_map(|keeper| keeper.settle(pin).err()).collect();
+        let failures: Vec<_> = self.keepers.iter().filter_map(|keeper| keeper.confirm(pin).err()).collect();
         // An outage passes, so it is worth another try. A read-only file or a variable stays as it is.
         let try_again = failures.iter().any(|error| error.code.class() == ErrorClass::Unavailable);
         self.record(if try_again { KeeperState::Unconfirmed } else { KeeperState::Confirmed(pin.clone()) });

@@ -21,7 +21,7 @@ use crate::support::time::Time;
 use crate::support::workers::{self, wiping_stack};
 use crate::token::Login;
 use crate::token::softhsm::Claim;
-use crate::unlock::{Attempt, Proof, QuorumProgress, SlotKind, SlotView, UnlockKey};
+use crate::unlock::{Proof, QuorumProgress, SlotKind, SlotView, UnlockKey, UnlockOutcome};
 
 /// Longer than the slowest call that cannot be interrupted.
 const MAX_DRAIN_TIME: Duration = Duration::from_secs(30);
@@ -75,7 +75,7 @@ impl Broker {
     }
 
     pub async fn unseal(self: &Arc<Self>, call: Arc<Call>, proof: Proof) -> Result<SealState> {
-        self.settled().await;
+        self.wait_for_seal().await;
         if self.unsealed().is_ok() {
             return Ok(SealState { sealed: false, progress: None });
         }
@@ -123,11 +123,11 @@ impl Broker {
             },
         };
         match attempt {
-            Attempt::MoreShares { have, need } => {
+            UnlockOutcome::MoreShares { have, need } => {
                 call.note("shares", have);
                 Ok(SealState { sealed: true, progress: Some(ShareProgress { have, need }) })
             }
-            Attempt::Opened { key, slot_id } => {
+            UnlockOutcome::Opened { key, slot_id } => {
                 self.open_with(call.on(slot_id), &locked, &key)?;
                 Ok(SealState { sealed: false, progress: None })
             }
@@ -212,7 +212,7 @@ impl Broker {
         Ok(())
     }
 
-    /// From here on calls are refused. [`Self::settled`] tells when the keys are gone.
+    /// From here on calls are refused. [`Self::wait_for_seal`] tells when the keys are gone.
     pub fn seal(self: &Arc<Self>, current: &Unsealed, call: &Call, _: &Officer) -> Result<()> {
         current.prepare_to_seal()?;
         let has_replicas = current.db.replicas(None).map_or(true, |nodes| nodes.len() > 1);
@@ -281,7 +281,7 @@ impl Broker {
     }
 
     /// Waits until a seal that is under way has finished.
-    pub async fn settled(&self) {
+    pub async fn wait_for_seal(&self) {
         drop(self.phase.subscribe().wait_for(|phase| *phase != Phase::Sealing).await);
     }
 

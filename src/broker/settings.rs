@@ -78,13 +78,13 @@ impl Limits {
 pub struct Memory {
     pub callers: Arc<Semaphore>,
     /// For the routes that are open to anyone.
-    pub strangers: Arc<Semaphore>,
+    pub anonymous: Arc<Semaphore>,
 }
 
 impl Memory {
     pub(super) fn new(limits: &Limits) -> Self {
         let budget = |mib: usize| Arc::new(Semaphore::new(mib << 10));
-        Self { callers: budget(limits.memory_mib), strangers: budget(ANONYMOUS_MEMORY_MIB) }
+        Self { callers: budget(limits.memory_mib), anonymous: budget(ANONYMOUS_MEMORY_MIB) }
     }
 }
 

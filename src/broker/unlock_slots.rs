@@ -112,7 +112,7 @@ impl Unsealed {
         let may_be_newer =
             self.db.is_shared() && self.unlock_store.table_in_row().is_ok_and(|table| table.is_some());
         if let Some(Err(error)) =
-            self.custody.token().pin().filter(|_| !may_be_newer).map(|pin| self.unlock_store.settle(&pin))
+            self.custody.token().pin().filter(|_| !may_be_newer).map(|pin| self.unlock_store.confirm(&pin))
         {
             // Rewriting the row needs the token. A token outage must not prevent the seal that wipes the
             // keys.

@@ -79,7 +79,7 @@ impl Unsealed {
         let audit = Audit::start(db.clone(), &integrity)?;
         let access = Arc::new(Access::new(db.clone(), &integrity, config.auth.clone())?);
         let unlock_store = Arc::new(UnlockStore::new(db.clone(), custody.clone()));
-        if let Err(error) = custody.token().require_pin().and_then(|pin| unlock_store.settle(&pin)) {
+        if let Err(error) = custody.token().require_pin().and_then(|pin| unlock_store.confirm(&pin)) {
             tracing::error!("the unlock slots may not have the current PIN: {error}");
         }
         keepers.insert(0, unlock_store.clone());

@@ -9,7 +9,6 @@ use super::Context;
 use super::output::{json_name, or_dash, stdout_failure};
 use crate::agent::Client;
 use crate::audit::{ActorKind, EventFilter, EventList, verify_export};
-use crate::broker::AuditKey;
 use crate::operations::audit;
 use crate::support::encoding::from_base64;
 use crate::support::error::{Code, Result};

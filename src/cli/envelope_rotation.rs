@@ -10,7 +10,7 @@ use super::output::notice;
 use super::{Context, recovery};
 use crate::agent::Client;
 use crate::broker::EnvelopeRotation;
-use crate::custody::{NewEnvelope, RecoverySecret, RecoveryState};
+use crate::custody::{NewEnvelope, RecoverySecret};
 use crate::operations::{backups, keys};
 use crate::support::error::{Code, Result};
 use crate::token::EnvelopeKind;

@@ -10,10 +10,7 @@ use super::init::{Offline, key_to_import};
 use super::output::{Output, Progress, json_name, notice};
 use super::{Context, envelope_rotation, input};
 use crate::agent::Client;
-use crate::broker::NewMaster;
-use crate::custody::{
-    Damage, Destruction, EnvelopeKeys, EnvelopeVersion, KeyRole, MasterKeys, MasterVersion,
-};
+use crate::custody::{Damage, Destruction, EnvelopeVersion, KeyRole, MasterKeys, MasterVersion};
 use crate::operations::keys::{self, DryRun};
 use crate::operations::targets::Version;
 use crate::support::error::{Code, Error, Result, refuse};

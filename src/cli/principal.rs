@@ -7,8 +7,8 @@ use clap::{Args, Subcommand};
 use super::output::{json_name, notice, or_dash, yes_no};
 use super::{Context, input};
 use crate::access::{
-    CreatedPrincipal, IssuedToken, LoginRequest, NewPrincipal, NewToken, PasswordChange, PrincipalChange,
-    PrincipalList, PrincipalView, Role, TokenList, TokenView, WhoAmI, Workload,
+    IssuedToken, LoginRequest, NewPrincipal, NewToken, PasswordChange, PrincipalChange, PrincipalList,
+    PrincipalView, Role, TokenList, Workload,
 };
 use crate::agent::Client;
 use crate::crypto::secret::SecretText;

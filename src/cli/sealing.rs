@@ -7,7 +7,7 @@ use super::output::notice;
 use super::token::NewPin;
 use super::unlock_slots::{NewSlotArgs, PASSPHRASE, ProofArgs, print_added, print_list, print_rekeyed};
 use super::{Context, input};
-use crate::broker::{Rekey, RekeyOutcome, SealState, UnlockSlots, UnsealOptions};
+use crate::broker::{Rekey, SealState, UnlockSlots, UnsealOptions};
 use crate::operations::targets::Id;
 use crate::operations::unlock;
 use crate::support::error::{Result, refuse};

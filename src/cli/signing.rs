@@ -12,8 +12,8 @@ use crate::crypto::jws::{Algorithm, Jwks};
 use crate::crypto::jwt::Claims;
 use crate::crypto::secret::{Bearer, SecretText};
 use crate::engines::signing::{
-    Import, Imported, NewSet, Revocation, Rotation, SetChange, SetList, SetView, SignRequest, SignedToken,
-    SigningKid, StoredKey, Verdict, VerifyRequest,
+    Import, NewSet, Revocation, Rotation, SetChange, SetList, SetView, SignRequest, SigningKid, StoredKey,
+    Verdict, VerifyRequest,
 };
 use crate::operations::signing;
 use crate::operations::targets::Name;

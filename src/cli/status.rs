@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::output::{json_name, or_dash};
 use super::{Context, keys};
-use crate::broker::{Health, KeyStatus, Status};
+use crate::broker::{Health, KeyStatus};
 use crate::operations::system;
 use crate::support::error::{Code, Result, refuse};
 

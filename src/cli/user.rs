@@ -12,8 +12,8 @@ use super::{Context, input};
 use crate::agent::Client;
 use crate::crypto::secret::PlainBytes;
 use crate::engines::user::{
-    Decrypt, Decrypted, Dropped, Encrypt, KeyRotation, MountConfig, MountKind, MountList, MountView, Named,
-    NewMount, ReEncrypt, Sealed, UserKey, UserList,
+    Decrypt, Dropped, Encrypt, KeyRotation, MountConfig, MountKind, MountList, MountView, Named, NewMount,
+    ReEncrypt, Sealed, UserKey, UserList,
 };
 use crate::operations::targets::{Mount, UserOf};
 use crate::operations::{Force, user};

@@ -36,7 +36,7 @@ pub use inventory::{EnvelopeKeys, EnvelopeVersion, MasterKeys, MasterVersion};
 pub use master_holder::MasterHold;
 pub use master_holder::ROTATE_AT_NONCES;
 pub use quorum::{QuorumChallenge, QuorumProof};
-pub use record::{Held, OpenRecord, Record, RecordIdentity, raced, retry_on_race};
+pub use record::{NewRecord, OpenRecord, Record, RecordIdentity, raced, retry_on_race};
 pub use recover::{Recovered, Recovery};
 pub use recovery::{NewShares, RecoverySecret};
 pub use reissue::{RecoveryState, Reissue, no_recovery};

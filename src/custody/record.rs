@@ -150,12 +150,12 @@ impl Record {
 }
 
 /// A new record that the master key holds, ready to be stored.
-pub struct Held {
+pub struct NewRecord {
     record: Record,
     hold: MasterHold,
 }
 
-impl Held {
+impl NewRecord {
     pub fn id(&self) -> &str {
         &self.record.row.id
     }
@@ -167,14 +167,20 @@ impl Held {
 
 impl Custody {
     /// Calls the token, so it must not run inside a transaction.
-    pub fn keep(&self, kind: &str, owner: &str, payload: &[u8]) -> Result<Held> {
-        self.keep_as(random::id(), kind, owner, payload)
+    pub fn create_record(&self, kind: &str, owner: &str, payload: &[u8]) -> Result<NewRecord> {
+        self.create_record_with_id(random::id(), kind, owner, payload)
     }
 
-    pub fn keep_as(&self, id: String, kind: &str, owner: &str, payload: &[u8]) -> Result<Held> {
+    pub fn create_record_with_id(
+        &self,
+        id: String,
+        kind: &str,
+        owner: &str,
+        payload: &[u8],
+    ) -> Result<NewRecord> {
         let identity = RecordIdentity { id, kind: kind.into(), owner: owner.into(), version: 1 };
         let record = Record::encrypt(identity, payload)?;
-        Ok(Held { hold: self.hold(&record.opened)?, record })
+        Ok(NewRecord { hold: self.hold(&record.opened)?, record })
     }
 
     pub fn cached(&self, id: &str, cache_ttl: Duration) -> Option<Arc<OpenRecord>> {

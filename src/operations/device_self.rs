@@ -79,7 +79,7 @@ impl Operation for PollUpdates {
         let broker = job.context.unsealed()?;
         let look = || job.work(|cx| cx.broker.certificates.updates(cx.access, cx.options.cursor.as_deref()));
         // Subscribed before the first look, so that no signal falls between the two.
-        let signalled = broker.certificates.news_for(&job.arguments.access);
+        let signalled = broker.certificates.next_signal(&job.arguments.access);
         let found = look().await?;
         let wait = job.arguments.options.wait.map_or(Duration::ZERO, |span| span.0.min(MAX_POLL_WAIT));
         if !found.signals.is_empty() || wait.is_zero() {

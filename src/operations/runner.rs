@@ -56,7 +56,7 @@ impl RequestContext {
         };
         // Two budgets, so that anonymous callers cannot take the memory that authenticated ones need.
         let budget =
-            if guard == Guard::Credential { &broker.memory.callers } else { &broker.memory.strangers };
+            if guard == Guard::Credential { &broker.memory.callers } else { &broker.memory.anonymous };
         let memory = MemoryReservation::within(budget, broker.config.limits.read_timeout.0);
         Self {
             broker,

@@ -20,7 +20,7 @@ mod totp;
 pub use fido2::{Fido2Proof, PrfOutput};
 pub use key::{Protected, UnlockKey};
 pub use messages::{AddedSlot, NewSlot, Proof, SlotKind, SlotView};
-pub use open::Attempt;
+pub use open::UnlockOutcome;
 pub use quorum::QuorumProgress;
 pub use rekey::Rekeyed;
 pub use secret_files::SecretFiles;

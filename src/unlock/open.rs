@@ -12,7 +12,7 @@ use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::files::is_writable;
 use crate::support::time::Time;
 
-pub enum Attempt {
+pub enum UnlockOutcome {
     Opened { key: UnlockKey, slot_id: String },
     MoreShares { have: u8, need: u8 },
 }
@@ -31,13 +31,18 @@ pub(super) enum SlotMatch<'a> {
 
 impl SlotTable {
     /// Blocks while Argon2 runs, and while a used TOTP code is recorded on disk.
-    pub fn open(&self, proof: &Proof, files: &SecretFiles, progress: &mut QuorumProgress) -> Result<Attempt> {
+    pub fn open(
+        &self,
+        proof: &Proof,
+        files: &SecretFiles,
+        progress: &mut QuorumProgress,
+    ) -> Result<UnlockOutcome> {
         Ok(match self.find(proof, files, progress)? {
             SlotMatch::Opened(OpenedSlot { slot, key, .. }) => {
                 *progress = QuorumProgress::default();
-                Attempt::Opened { key, slot_id: slot.id().to_string() }
+                UnlockOutcome::Opened { key, slot_id: slot.id().to_string() }
             }
-            SlotMatch::MoreShares { have, need } => Attempt::MoreShares { have, need },
+            SlotMatch::MoreShares { have, need } => UnlockOutcome::MoreShares { have, need },
         })
     }
 

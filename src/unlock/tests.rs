@@ -36,8 +36,8 @@ impl Fixture {
     /// How many shares count so far; `None` once it has opened.
     fn submit_share(&mut self, share: &ShareText) -> Result<Option<u8>> {
         Ok(match self.table.open(&Proof::Share(share.clone()), &self.files, &mut self.progress)? {
-            Attempt::MoreShares { have, .. } => Some(have),
-            Attempt::Opened { key, slot_id } => {
+            UnlockOutcome::MoreShares { have, .. } => Some(have),
+            UnlockOutcome::Opened { key, slot_id } => {
                 assert_eq!(key.expose(), self.key.expose());
                 assert_eq!(hex::decode(slot_id).unwrap(), Share::find_in(share.expose()).unwrap()?.set());
                 None

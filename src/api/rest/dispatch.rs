@@ -113,7 +113,7 @@ pub async fn after_call(broker: &Broker, declared: &Declaration, response: &mut 
     }
     // A seal is answered only once the keys are gone.
     if declared.action == Seal::ACTION && response.status().as_u16() < 400 && broker.unsealed().is_err() {
-        broker.settled().await;
+        broker.wait_for_seal().await;
     }
 }
 

@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::Named;
-use crate::access::WhoAmI;
 use crate::agent::Client;
 use crate::cli::principal::{PASSWORD, log_in};
 use crate::cli::{Context, input};

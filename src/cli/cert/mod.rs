@@ -10,9 +10,7 @@ use super::output::{json_name, or_dash, yes_no};
 use super::{Context, input};
 use crate::access::Scope;
 use crate::agent::Client;
-use crate::engines::certificates::{
-    CertificateChange, CertificateList, CertificateView, DeviceWrap, Readiness,
-};
+use crate::engines::certificates::{CertificateChange, CertificateList, CertificateView, Readiness};
 use crate::operations::targets::{CertificateOn, Id};
 use crate::operations::{Force, certificates};
 use crate::store::KeyDistPolicy;

@@ -238,7 +238,7 @@ impl PinKeeper for DevFolder {
         self.secrets.lock().staged_pin.clone()
     }
 
-    fn settle(&self, pin: &Pin) -> Result<()> {
+    fn confirm(&self, pin: &Pin) -> Result<()> {
         self.update(|secrets| {
             secrets.pin = pin.clone();
             secrets.staged_pin = None;

@@ -10,7 +10,7 @@ use super::cert::Owner;
 use super::output::{notice, or_dash};
 use crate::agent::Client;
 use crate::crypto::secret::SecretText;
-use crate::engines::certificates::{DeviceList, DeviceView, EnrollmentCode, NewCode};
+use crate::engines::certificates::{DeviceList, DeviceView, NewCode};
 use crate::operations::targets::Id;
 use crate::operations::{Force, devices};
 use crate::support::error::{Result, refuse};

@@ -47,7 +47,7 @@ impl Waiters {
 impl Certificates {
     /// Resolves when the device has a new signal. Call it before `updates`, or a signal that arrives between
     /// the two calls would not wake the poll.
-    pub fn news_for(&self, device: &Device) -> impl Future<Output = ()> + use<> {
+    pub fn next_signal(&self, device: &Device) -> impl Future<Output = ()> + use<> {
         let mut receiver = self.waiters.0.lock().entry(device.id.clone()).or_default().subscribe();
         async move { drop(receiver.changed().await) }
     }

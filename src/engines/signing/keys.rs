@@ -3,7 +3,7 @@
 use super::{REPLICA_LAG, Signing};
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::jws::{Algorithm, PublicJwk};
-use crate::custody::{Held, Record};
+use crate::custody::{NewRecord, Record};
 use crate::store::{SigningKeyRow, SigningKeyState, SigningSetRow, Tx};
 use crate::support::error::{Code, Error, Result};
 use crate::support::time::Time;
@@ -12,13 +12,13 @@ const RECORD_KIND: &str = "signing-key";
 
 /// A key that is not yet stored.
 pub(super) struct NewKey {
-    held: Held,
+    record: NewRecord,
     pub row: SigningKeyRow,
 }
 
 impl NewKey {
     pub fn store(&self, tx: &mut Tx, state: SigningKeyState, known_at: Time) -> Result<()> {
-        self.held.store(tx)?;
+        self.record.store(tx)?;
         tx.insert(&SigningKeyRow { state, known_at, ..self.row.clone() })
     }
 }
@@ -33,8 +33,9 @@ impl Signing {
 
     pub(super) fn new_key(&self, set: &SigningSetRow, key: &PrivateKey, jwk: &PublicJwk) -> Result<NewKey> {
         let row = public_row(set, jwk)?;
-        let held = self.custody.keep(RECORD_KIND, &format!("{}/{}", set.id, row.kid), key.pkcs8_der())?;
-        Ok(NewKey { row: SigningKeyRow { record_id: Some(held.id().into()), ..row }, held })
+        let record =
+            self.custody.create_record(RECORD_KIND, &format!("{}/{}", set.id, row.kid), key.pkcs8_der())?;
+        Ok(NewKey { row: SigningKeyRow { record_id: Some(record.id().into()), ..row }, record })
     }
 
     /// When every verifier's cached JWKS will have expired, so that all of them know a key that is published

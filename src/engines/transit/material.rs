@@ -6,7 +6,7 @@ use sha2::Sha256;
 use super::Transit;
 use crate::crypto::secret::{KeyBytes, Plaintext, SecretKey, secret_key};
 use crate::crypto::{mac, random};
-use crate::custody::{Held, OpenRecord};
+use crate::custody::{NewRecord, OpenRecord};
 use crate::store::{Derivation, TransitKeyRow, TransitVersionRow, Tx};
 use crate::support::error::{Error, Result, refuse};
 use crate::support::time::Time;
@@ -21,13 +21,14 @@ secret_key! {
 
 /// A version that is not yet stored.
 pub struct NewVersion {
-    held: Held,
+    record: NewRecord,
     pub row: TransitVersionRow,
 }
 
 impl NewVersion {
     pub fn store(&self, tx: &mut Tx) -> Result<()> {
-        self.held.store(tx).and_then(|()| tx.insert(&self.row))
+        self.record.store(tx)?;
+        tx.insert(&self.row)
     }
 }
 
@@ -45,16 +46,17 @@ impl Transit {
         material: &[u8],
         created_at: Time,
     ) -> Result<NewVersion> {
-        let held = self.custody.keep_as(record_id(key_id, version), RECORD_KIND, key_id, material)?;
+        let record =
+            self.custody.create_record_with_id(record_id(key_id, version), RECORD_KIND, key_id, material)?;
         let restores = self.custody.restores();
         Ok(NewVersion {
-            held,
+            record,
             row: TransitVersionRow {
                 key_id: key_id.into(),
                 version,
                 nonces_reserved: 0,
                 restores,
-                created_at: created_at,
+                created_at,
             },
         })
     }

@@ -30,7 +30,7 @@ use crate::support::cache::Cache;
 use crate::support::error::{Code, Error, Result, refuse};
 
 use crate::support::time::Span;
-use nonces::Allowance;
+use nonces::ReservedNonces;
 
 const CACHED_KEYS: usize = 4096;
 const CACHE_TTL: Duration = Duration::from_secs(600);
@@ -65,7 +65,7 @@ pub struct Transit {
     default_cache_ttl: Span,
     keys: Arc<Cache<String, Arc<TransitKeyRow>>>,
     /// By the id of the version's record.
-    allowances: Cache<String, Arc<Allowance>>,
+    reserved_nonces: Cache<String, Arc<ReservedNonces>>,
 }
 
 impl Transit {
@@ -74,7 +74,7 @@ impl Transit {
             Change::TransitKey(name) => Some(name),
             _ => None,
         });
-        Self { db, custody, settings, default_cache_ttl, keys, allowances: Cache::new(4 * CACHED_KEYS) }
+        Self { db, custody, settings, default_cache_ttl, keys, reserved_nonces: Cache::new(4 * CACHED_KEYS) }
     }
 
     fn load(&self, name: &str) -> Result<Arc<TransitKeyRow>> {

@@ -14,18 +14,18 @@ use crate::support::workers::about_to_block;
 
 /// Blocks double, so that a quiet key wastes little at a restart and a busy one seldom waits.
 const MAX_BLOCK: i64 = 1 << 20;
-/// A block is at least this part of the budget.
-const FIRST_BLOCKS: i64 = 1 << 18;
+/// Sets the size of the first block.
+const MAX_BLOCKS_PER_BUDGET: i64 = 1 << 18;
 
-/// What this node may still spend of one version.
+/// The nonces of one version that this node has reserved and not yet used.
 #[derive(Default)]
-pub struct Allowance {
+pub struct ReservedNonces {
     left: AtomicI64,
     /// The size of the last block. Held while the next is reserved.
     last_block: Mutex<i64>,
 }
 
-impl Allowance {
+impl ReservedNonces {
     fn take_one(&self) -> bool {
         self.left.fetch_update(Relaxed, Relaxed, |left| (left > 0).then_some(left - 1)).is_ok()
     }
@@ -34,21 +34,26 @@ impl Allowance {
 impl Transit {
     /// False if this version may encrypt no more.
     pub(super) fn spend_nonce(&self, key: &TransitKeyRow, version: i64, record_id: &str) -> Result<bool> {
-        let allowance = self.allowances.get(record_id).unwrap_or_else(|| {
-            let new = Arc::new(Allowance::default());
-            self.allowances.insert(self.allowances.ticket(), record_id.into(), new.clone(), Duration::MAX);
+        let reserved = self.reserved_nonces.get(record_id).unwrap_or_else(|| {
+            let new = Arc::new(ReservedNonces::default());
+            self.reserved_nonces.insert(
+                self.reserved_nonces.ticket(),
+                record_id.into(),
+                new.clone(),
+                Duration::MAX,
+            );
             new
         });
-        if allowance.take_one() {
+        if reserved.take_one() {
             return Ok(true);
         }
         about_to_block()?;
-        let mut last_block = allowance.last_block.lock();
-        if allowance.take_one() {
+        let mut last_block = reserved.last_block.lock();
+        if reserved.take_one() {
             return Ok(true);
         }
         let budget = self.settings.rotate_after;
-        let wanted = (2 * *last_block).clamp((budget / FIRST_BLOCKS).max(1), MAX_BLOCK);
+        let wanted = (2 * *last_block).clamp((budget / MAX_BLOCKS_PER_BUDGET).max(1), MAX_BLOCK);
         let granted = self.db.write(Durability::Disk, |tx| {
             // Nobody knows how much a version has encrypted since the backup that it was restored from.
             let Some(row) =
@@ -57,11 +62,11 @@ impl Transit {
                 return Ok(0);
             };
             let granted = wanted.min(budget - row.nonces_reserved).max(0);
-            tx.save(&TransitVersionRow { nonces_reserved: row.nonces_reserved + granted, ..row })
-                .map(|()| granted)
+            tx.save(&TransitVersionRow { nonces_reserved: row.nonces_reserved + granted, ..row })?;
+            Ok(granted)
         })?;
         *last_block = granted;
-        allowance.left.fetch_add((granted - 1).max(0), Relaxed);
+        reserved.left.fetch_add((granted - 1).max(0), Relaxed);
         Ok(granted > 0)
     }
 }

@@ -144,8 +144,8 @@ save(tx, &key)
             ..self.new_key(name, derivation)
         };
         check_settings(&key)
-            .map(|()| key)
-            .map_err(|_| damaged("its versions or its rotation period do not fit together"))
+            .map_err(|_| damaged("its versions or its rotation period do not fit together"))?;
+        Ok(key)
     }
 }
 

@@ -90,7 +90,7 @@ save(tx, &key)?;
     }
 
     /// Rotates the keys that are due.
-    pub fn tend(&self) -> Result<()> {
+    pub fn rotate_due_keys(&self) -> Result<()> {
         let due = self.db.read(|tx| tx.transit_keys_due(Time::now()))?;
         // One key that fails must not keep the others from rotating.
         due.iter().map(|key| self.rotate_if_unchanged(key, "schedule")).fold(Ok(()), Result::and)

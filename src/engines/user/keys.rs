@@ -7,10 +7,10 @@ use utoipa::ToSchema;
 
 use super::Users;
 use super::mounts::mount_named;
-use crate::access::{Admin, Owner, folded, principal_named};
+use crate::access::{Admin, Owner, fold_name, principal_named};
 use crate::audit::Call;
 use crate::crypto::exchange::ExchangePair;
-use crate::custody::{Held, OpenRecord, Record, raced, retry_on_race};
+use crate::custody::{NewRecord, OpenRecord, Record, raced, retry_on_race};
 use crate::store::{KeyAlgorithm, MountRow, PrincipalRow, Tx, UserKeyRow, UserKeyState};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
@@ -47,7 +47,7 @@ pub struct UserList {
 
 /// A key pair that is not yet stored.
 pub(super) struct NewKeyPair {
-    held: Held,
+    record: NewRecord,
     pub row: UserKeyRow,
 }
 
@@ -57,7 +57,7 @@ impl NewKeyPair {
         if !mounted || tx.principal(&self.row.principal_id)?.is_none() {
             return Err(raced());
         }
-        self.held.store(tx)?;
+        self.record.store(tx)?;
         tx.insert(&self.row)
     }
 }
@@ -164,9 +164,10 @@ impl Users {
             KeyAlgorithm::P256 => ExchangePair::p256()?,
             KeyAlgorithm::P384 => ExchangePair::p384()?,
         };
-        let held = self.custody.keep(RECORD_KIND, &record_owner(&mount.id, &principal.id), &pair.pkcs8)?;
+        let record =
+            self.custody.create_record(RECORD_KIND, &record_owner(&mount.id, &principal.id), &pair.pkcs8)?;
         let row = UserKeyRow {
-            id: held.id().into(),
+            id: record.id().into(),
             mount_id: mount.id.clone(),
             principal_id: principal.id.clone(),
             name: principal.name.clone(),
@@ -176,7 +177,7 @@ impl Users {
             auto_provisioned,
             created_at: Time::now(),
         };
-        Ok(NewKeyPair { held, row })
+        Ok(NewKeyPair { record, row })
     }
 
     /// Fails as a race if the key has been destroyed since its row was read.
@@ -213,7 +214,7 @@ fn record_owner(mount_id: &str, principal_id: &str) -> String {
 
 /// The keys of every principal that has had this name, newest first.
 pub(super) fn keys_named(tx: &mut Tx, mount: &MountRow, name: &str) -> Result<Vec<UserKeyRow>> {
-    if is_name(name.trim(), b"@+") { tx.user_keys_named(&mount.id, &folded(name)) } else { Ok(Vec::new()) }
+    if is_name(name.trim(), b"@+") { tx.user_keys_named(&mount.id, &fold_name(name)) } else { Ok(Vec::new()) }
 }
 
 pub(super) fn view(tx: &mut Tx, mount: &MountRow, key: UserKeyRow) -> Result<UserKey> {

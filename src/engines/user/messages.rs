@@ -7,7 +7,7 @@ use super::Users;
 use super::envelope::{Envelope, MessageKey, undecryptable};
 use super::keys::{keys_named, own_principal};
 use super::mounts::mount_named;
-use crate::access::{Action, Owner, Resource, folded, principal_named};
+use crate::access::{Action, Owner, Resource, fold_name, principal_named};
 use crate::audit::Call;
 use crate::crypto::exchange::ExchangeKey;
 use crate::crypto::secret::{PlainBytes, Plaintext, SecretKey};
@@ -268,7 +268,7 @@ fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -
             "an envelope has 1 to {MAX_RECIPIENTS} recipients; name some, or send several envelopes"
         );
     }
-    let mut names: Vec<_> = names.iter().map(|name| folded(text::truncated(name, 256))).collect();
+    let mut names: Vec<_> = names.iter().map(|name| fold_name(text::truncated(name, 256))).collect();
     names.sort();
     names.dedup();
     for name in &names {

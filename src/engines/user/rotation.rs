@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::keys::{erase, no_key, own_principal, view};
 use super::mounts::mount_named;
 use super::{UserKey, Users};
-use crate::access::{Admin, Owner, folded, throttle};
+use crate::access::{Admin, Owner, fold_name, throttle};
 use crate::audit::Call;
 use crate::custody::{Record, retry_on_race};
 use crate::store::UserKeyState::{Current, Destroyed, Orphaned, Retained};
@@ -96,7 +96,7 @@ impl Users {
             if !is_name(username.trim(), b"@+") {
                 return Err(no_key());
             }
-            let name = folded(username);
+            let name = fold_name(username);
             let mut destroyed = 0;
             for key in tx.unchecked_user_keys_named(&mount.id, &name)? {
                 if !tx.is_genuine(&key) {

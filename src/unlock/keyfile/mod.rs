@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use self::folder::{CERTIFICATE_FILE, Folder, KEY_FILE, Pair, Stored, TABLE_FILE};
 use self::koi::KoiFiles;
 use super::{
-    AddedSlot, Attempt, NewSlot, Proof, Protected, QuorumProgress, Rekeyed, SecretFiles, SlotKind, SlotTable,
-    SlotView, UnlockKey,
+    AddedSlot, NewSlot, Proof, Protected, QuorumProgress, Rekeyed, SecretFiles, SlotKind, SlotTable,
+    SlotView, UnlockKey, UnlockOutcome,
 };
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::pki::CertifiedKey;
@@ -226,13 +226,13 @@ impl KeyFile {
         let mut too_few = None;
         for proof in proofs {
             match table.open(proof, &self.secrets, &mut progress) {
-                Ok(Attempt::Opened { key, .. }) => {
+                Ok(UnlockOutcome::Opened { key, .. }) => {
                     for error in &errors {
                         (self.notify)(&format!("Passed over: {error}."));
                     }
                     return Ok(key);
                 }
-                Ok(Attempt::MoreShares { have, need }) => {
+                Ok(UnlockOutcome::MoreShares { have, need }) => {
                     too_few = Some(
                         Code::WrongSecret
                             .with_message(format!("too few shares: {have} of {need}; give more")),
