@@ -1,16 +1,11 @@
 //! User envelopes and transit ciphertexts.
 
-// The user engine keeps this module to itself, so it is compiled a second time here.
-#[allow(dead_code, clippy::duplicate_mod)]
-#[path = "../../src/engines/user/envelope.rs"]
-mod envelope;
-
 use openssl::pkey::{Id, PKey};
 
-use self::envelope::Envelope;
 use super::released_json;
 use crate::api::rest::vault::Versioned;
 use crate::crypto::exchange::ExchangeKey;
+use crate::engines::user::Envelope;
 
 const MESSAGE: &[u8] = b"meet at noon";
 

@@ -97,3 +97,14 @@ pub fn body_seeds() -> Vec<Vec<u8>> {
     ];
     bodies.map(|body| body.to_string().into_bytes()).into()
 }
+
+pub fn openbao_backup(input: &[u8]) -> Option<()> {
+    crate::engines::transit::check_backup(input).ok()
+}
+
+pub fn openbao_backup_seeds() -> Vec<Vec<u8>> {
+    let key = data_encoding::BASE64.encode(&[1; 32]);
+    let version = json!({"key": key, "hmac_key": key, "creation_time": 1_000_000_000});
+    let policy = json!({"keys": {"2": version}, "latest_version": 2, "min_decryption_version": 2, "min_available_version": 1});
+    vec![json!({"policy": policy, "archived_keys": {"keys": [version, version]}}).to_string().into()]
+}

@@ -17,6 +17,7 @@ const TARGETS: &[Target] = &[
     Target { name: "shares", run: keys::shares, seeds: keys::share_seeds },
     Target { name: "user_envelope", run: ciphertexts::envelope, seeds: ciphertexts::envelope_seeds },
     Target { name: "transit_ciphertext", run: ciphertexts::transit, seeds: ciphertexts::transit_seeds },
+    Target { name: "openbao_backup", run: json::openbao_backup, seeds: json::openbao_backup_seeds },
     Target { name: "unlock_files", run: files::unlock_files, seeds: files::unlock_file_seeds },
     Target { name: "backup", run: files::backup, seeds: files::backup_seeds },
     Target { name: "audit_export", run: files::audit_export, seeds: files::audit_export_seeds },

@@ -23,6 +23,8 @@ pub use items::{Items, VersionedBytes};
 pub use keys::{KEY_TYPE, KeyNames, KeySettings, KeyView, NewKey, check_type};
 pub use random::random;
 pub use restore::RestoreInput;
+#[cfg(any(test, fuzzing))]
+pub use restore::check_backup;
 
 use crate::custody::{Custody, ROTATE_AT_NONCES};
 use crate::store::{Change, Db, TransitKeyRow, Tx};

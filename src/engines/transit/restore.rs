@@ -200,6 +200,16 @@ impl Backup {
     }
 }
 
+/// All that `restore` reads from a backup before it needs a store.
+#[cfg(any(test, fuzzing))]
+pub fn check_backup(json: &[u8]) -> Result<()> {
+    for entry in Backup::parse(json)?.versions()?.values() {
+        entry.material()?;
+        entry.created_at();
+    }
+    Ok(())
+}
+
 impl Entry {
     fn material(&self) -> Result<Plaintext> {
         let key = self

@@ -9,6 +9,8 @@ mod rotation;
 use std::sync::Arc;
 use std::time::Duration;
 
+#[cfg(any(test, fuzzing))]
+pub use envelope::Envelope;
 pub use keys::{Named, UserKey, UserList};
 pub use messages::{Decrypt, Decrypted, Encrypt, ReEncrypt, Sealed};
 pub use mounts::{MountConfig, MountKind, MountList, MountView, NewMount};
