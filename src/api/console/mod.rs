@@ -32,6 +32,7 @@ use crate::operations::{Guard, RequestContext};
 use crate::support::error::{Code, Error};
 use context::Context;
 use request::{Request, html, redirect};
+pub(super) use routes::declarations;
 use routes::{Handler, Route};
 
 /// Gets every request outside `/v1/` that no REST route takes.

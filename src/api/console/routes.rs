@@ -37,6 +37,10 @@ pub fn find(path: &str) -> Option<(&'static Route, Parameters)> {
     Some((found.value, found.params.iter().map(|(name, value)| (name.into(), decoded(value))).collect()))
 }
 
+pub fn declarations() -> impl Iterator<Item = Declaration> {
+    ROUTES.iter().flat_map(|route| route.forms.iter().chain([&route.page])).map(|handler| handler.declared)
+}
+
 pub fn notice_of(action: &str) -> Option<&'static str> {
     let form = ROUTES.iter().flat_map(|route| route.forms).find(|form| form.declared.action == action)?;
     Some(form.notice).filter(|notice| !notice.is_empty())

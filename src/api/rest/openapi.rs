@@ -15,6 +15,7 @@ use super::reply::ErrorReply;
 use super::route::{Dialect, Route};
 use super::routes::ROUTES;
 use super::vault::VaultErrors;
+use crate::api::console;
 use crate::audit::SystemAction;
 use crate::operations::Guard;
 
@@ -44,8 +45,8 @@ fn document() -> utoipa::openapi::OpenApi {
 
 /// Every action that an audit event can have.
 fn audit_actions() -> Vec<&'static str> {
-    let audited =
-        ROUTES.iter().map(|route| &route.declared).filter(|declared| declared.guard != Guard::Probe);
+    let declared = ROUTES.iter().map(|route| route.declared).chain(console::declarations());
+    let audited = declared.filter(|declared| declared.guard != Guard::Probe);
     let actions: BTreeSet<_> =
         audited.map(|declared| declared.action).chain(SystemAction::NAMES.iter().copied()).collect();
     actions.into_iter().collect()

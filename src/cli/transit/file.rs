@@ -112,7 +112,7 @@ impl Transfer {
         }
         let header = serde_json::from_slice::<Header>(line).ok();
         header.filter(|header| header.keyward_stream == FORMAT).ok_or_else(|| {
-            Code::Failed.with_message("it does not start as `keyward transit encrypt` writes; give that file, copied as binary and not as text")
+            Code::Failed.with_message("it does not start as `keyward transit encrypt` writes, so it is another file, or was changed or cut off; give that file, copied as binary and not as text")
         })
     }
 
