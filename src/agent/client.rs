@@ -223,8 +223,8 @@ struct Endpoint {
 
 impl Endpoint {
     /// The operation's line in the route table, with its parameters filled in.
-    fn of<'a, O: Operation>(
-        parameters: &mut dyn Iterator<Item = (&'static str, &'a str)>,
+    fn of<O: Operation>(
+        parameters: &mut dyn Iterator<Item = (&'static str, &str)>,
         query: &str,
     ) -> Result<Self> {
         let (method, template) =
