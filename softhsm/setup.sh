@@ -89,6 +89,7 @@ prepare_to_test() {
     need libnss3-tools command -v certutil
     need python3-venv python3 -c 'import ensurepip'
     need chromium command -v chromium
+    need nginx env PATH="$PATH:/usr/sbin" nginx -v
     need curl command -v curl
     need systemd command -v systemd-analyze
     need nodejs command -v node

@@ -34,9 +34,16 @@ pub struct AuthenticatorResponse {
 #[derive(Template)]
 #[template(path = "security_key.html")]
 struct Page<'a> {
+    cx: PageContext,
     /// If this is empty, the page enrols a new credential.
     slots: &'a [SlotView],
     is_done: bool,
+}
+
+/// What the console's page frame needs to know.
+struct PageContext {
+    /// Where `/assets` is, relative to the page.
+    root: &'static str,
 }
 
 struct OneTimePage {
@@ -139,7 +146,7 @@ impl OneTimePage {
                 }
             }
         }
-        let page = Page { slots: &self.slots, is_done: waiting.is_none() };
+        let page = Page { cx: PageContext { root: "." }, slots: &self.slots, is_done: waiting.is_none() };
         let mut response = HttpResponse::Ok().content_type(assets::HTML).force_close().body(page.to_string());
         assets::add_security_headers(&mut response);
         response

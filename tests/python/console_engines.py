@@ -100,7 +100,7 @@ def encrypt_and_decrypt(c):
     c.expect_text("not registered")
     c.press("Register")
     [first_key] = c.values()
-    message = f"{MARKUP}\n</pre><script>alert(2)</script> é"
+    message = f"{MARKUP}\n</pre><script>alert(2)</script> é \u202eabc"
     fields = {"Recipients by name": "bob", "Message": message, "Metadata": MARKUP}
     c.send("user.encrypt", fields | {"alice": True})
     [envelope] = c.values()
@@ -161,7 +161,10 @@ with console() as c:
     c.check_layout("dashboard")
     c.press("Sign out")
 
+    account = c.inputs["url"] + "/principals/alice"
+    c.page.goto(account)
     c.sign_in("alice", c.inputs["password"])
+    expect(c.page).to_have_url(account)
     manage_certificates(c)
     encrypt_and_decrypt(c)
     c.follow("Dashboard")

@@ -21,6 +21,9 @@ const FORM: &str = "do";
 pub struct Context {
     pub broker: Arc<Broker>,
     pub head: Head,
+    /// The relative address of the console's root, such as `.` or `../..`. Every link and redirect starts with
+    /// it, because a proxy may serve the console under a path prefix that the broker never sees.
+    pub root: String,
     pub query: Form,
     pub session: Session,
     parameters: Parameters,
@@ -60,6 +63,7 @@ impl Viewer {
 impl Context {
     pub fn new(broker: Arc<Broker>, head: Head, parameters: Parameters) -> Self {
         Self {
+            root: relative_root(head.uri.path()),
             query: Form::read(head.uri.query().unwrap_or_default().as_bytes()),
             session: Session::read(&broker.config, &head),
             broker,
@@ -187,5 +191,26 @@ impl Context {
     pub fn sign_in_link(&self, fresh: bool) -> String {
         let next: String = form_urlencoded::byte_serialize(self.head.uri.path().as_bytes()).collect();
         format!("/sign-in?next={next}{}", if fresh { "&fresh=true" } else { "" })
+    }
+}
+
+fn relative_root(path: &str) -> String {
+    match path.matches('/').count() {
+        0 | 1 => ".".into(),
+        slashes => vec![".."; slashes - 1].join("/"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_root_is_one_step_up_for_each_folder() {
+        for (path, root) in
+            [("/", "."), ("/keys", "."), ("/devices/a%2Fb", ".."), ("/keys/master/1", "../..")]
+        {
+            assert_eq!(relative_root(path), root, "{path}");
+        }
     }
 }

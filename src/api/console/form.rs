@@ -7,6 +7,7 @@
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+use super::words;
 use crate::support::encoding::to_base64;
 use crate::support::error::{Code, Result, refuse};
 use crate::support::text;
@@ -116,7 +117,8 @@ pub struct Confirmation(String);
 impl Confirmation {
     pub fn require(&self, expected: &str) -> Result<()> {
         // A page shows any run of spaces as one.
-        if !self.0.split_whitespace().eq(expected.split_whitespace()) {
+        let matches = |text: &str| self.0.split_whitespace().eq(text.split_whitespace());
+        if !matches(expected) && !matches(&words::with_controls_shown(expected.into())) {
             refuse!(
                 Invalid,
                 "the confirmation does not match, and nothing was changed; type it exactly as shown"

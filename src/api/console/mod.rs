@@ -103,7 +103,7 @@ fn redirect_or_explain(cx: &Context, handler: &Handler, error: &Error) -> HttpRe
     if error.code == Code::Unauthenticated {
         cx.session.end();
     }
-    redirect_for(cx, handler, error).map_or_else(|| problem(cx, error), |place| redirect(&place))
+    redirect_for(cx, handler, error).map_or_else(|| problem(cx, error), |place| redirect(cx, &place))
 }
 
 fn wrong_method(cx: &Context) -> HttpResponse {

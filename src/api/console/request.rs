@@ -14,6 +14,7 @@ use super::assets::HTML;
 use super::context::{Context, Viewer};
 use super::form::Form;
 use super::session::require_same_origin;
+use super::words;
 use crate::api::rest::body::Incoming;
 use crate::api::rest::reply::{Reply, respond};
 use crate::operations::targets::{Id, Name, note_ids};
@@ -96,16 +97,19 @@ impl Request {
 
     pub fn done_at(&self, place: &str) -> Reply {
         self.cx.session.note_done(self.call().action());
-        Ok(redirect(place))
+        Ok(redirect(&self.cx, place))
     }
 }
 
 pub fn html(page: impl Template) -> Reply {
-    Ok(respond(StatusCode::OK).content_type(HTML).body(page.render().map_err(Error::internal)?))
+    let page = page.render().map_err(Error::internal)?;
+    // Done to the whole page, so that no template can forget it.
+    Ok(respond(StatusCode::OK).content_type(HTML).body(words::with_controls_shown(page)))
 }
 
-pub fn redirect(place: &str) -> HttpResponse {
-    respond(StatusCode::SEE_OTHER).insert_header((LOCATION, place)).finish()
+/// `place` is a path from the console's root, such as `/keys`.
+pub fn redirect(cx: &Context, place: &str) -> HttpResponse {
+    respond(StatusCode::SEE_OTHER).insert_header((LOCATION, format!("{}{place}", cx.root))).finish()
 }
 
 /// `name` may be free text.

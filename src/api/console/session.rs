@@ -117,15 +117,18 @@ fn prefix(secure: bool) -> &'static str {
 /// The browser's own verdict comes first, since a proxy may have rewritten `Host`.
 pub fn require_same_origin(head: &Head) -> Result<()> {
     let origin = head.header(ORIGIN).and_then(|origin| origin.split_once("://")).map(|(_, host)| host);
-    let is_ours = match head.header("sec-fetch-site") {
-        Some(site) => site == "same-origin",
-        None => origin.is_some() && origin == head.header(HOST),
-    };
-    if !is_ours {
-        refuse!(
+    match head.header("sec-fetch-site") {
+        Some("same-origin") => Ok(()),
+        None if origin.is_some() && origin == head.header(HOST) => Ok(()),
+        // Browsers send `Sec-Fetch-Site` only over HTTPS and to loopback.
+        None if origin.is_some() => refuse!(
+            Forbidden,
+            "the form was not sent from this console, or a proxy changed the Host header; use HTTPS, or have \
+             the proxy pass Host on (in nginx: proxy_set_header Host $http_host)"
+        ),
+        _ => refuse!(
             Forbidden,
             "the form was not sent from this console; open the page here and fill it in again"
-        );
+        ),
     }
-    Ok(())
 }

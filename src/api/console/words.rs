@@ -1,10 +1,13 @@
 //! How values read on a page.
 
+use std::fmt::{self, Display};
+
 use askama::Template;
-use askama::filters::HtmlSafe;
+use askama::filters::{Escaper, Html, HtmlSafe};
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::support::text::is_display_control;
 use crate::support::time::Time;
 
 /// As the API spells it; a list gives one for each item, and null gives none.
@@ -89,3 +92,51 @@ pub fn expiry(not_after: &Time) -> Badge {
         text => Badge { tone: "", text },
     }
 }
+
+/// Writes each display control as an escape such as `\u{202e}`, as the command line does. Otherwise a name
+/// could reverse the text around it.
+pub fn with_controls_shown(text: String) -> String {
+    if !text.contains(needs_showing) {
+        return text;
+    }
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if needs_showing(character) {
+            shown.extend(character.escape_unicode());
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+fn needs_showing(character: char) -> bool {
+    // U+0080 to U+009F reorder nothing, and HTML has no character reference that `Verbatim` could use for them.
+    let is_harmless = matches!(character, '\t' | '\n' | '\r' | '\u{80}'..='\u{9f}');
+    let is_direction_mark = matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}');
+    (is_display_control(character) && !is_harmless) || is_direction_mark
+}
+
+pub struct Verbatim(String);
+
+/// For text that is copied or sent back, and so must keep its display controls. They are written as character
+/// references, which [`with_controls_shown`] leaves alone. Give it an element of its own, such as an input or
+/// a `pre`, so that their effect ends there.
+pub fn verbatim(text: impl Display) -> Verbatim {
+    Verbatim(text.to_string())
+}
+
+impl Display for Verbatim {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for character in self.0.chars() {
+            if needs_showing(character) {
+                write!(out, "&#{};", u32::from(character))?;
+            } else {
+                Html.write_escaped_char(&mut *out, character)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl HtmlSafe for Verbatim {}

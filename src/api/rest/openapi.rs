@@ -8,7 +8,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::extensions::Extensions;
 use utoipa::openapi::path::{ParameterBuilder, ParameterIn};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
-use utoipa::openapi::{Components, HttpMethod, Required, Type};
+use utoipa::openapi::{Components, HttpMethod, Required, Server, Type};
 
 use super::description::{Description, JSON, of_type};
 use super::reply::ErrorReply;
@@ -28,6 +28,8 @@ struct Base;
 
 fn document() -> utoipa::openapi::OpenApi {
     let mut document = Base::openapi();
+    // Relative to this document. The default, `/`, would lead tools out of a proxy's path prefix.
+    document.servers = Some(vec![Server::new(".")]);
     let mut components = Components::new();
     components.add_security_scheme("bearer", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
     for route in ROUTES.iter() {

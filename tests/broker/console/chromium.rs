@@ -1,16 +1,17 @@
 //! Each page's main task, in a real browser. The steps are in `tests/python/console_*.py`.
 
+use super::nginx::Nginx;
 use crate::support::*;
 
 const KEYWARD: &str = env!("CARGO_BIN_EXE_keyward");
 
-fn run_browser_script(broker: &Broker, script: &str, mut given: Value) {
+fn run_browser_script(broker: &Broker, url: &str, script: &str, mut given: Value) {
     // WebAuthn needs a host name, not an IP address.
-    given["url"] = broker.root.url.replace("127.0.0.1", "localhost").into();
+    given["url"] = url.replace("127.0.0.1", "localhost").into();
     given["token"] = broker.site.root_token.as_str().into();
     python(script)
         .env("PYTHONDONTWRITEBYTECODE", "1")
-        .env("KEYWARD_ADDR", &broker.root.url)
+        .env("KEYWARD_ADDR", url)
         .env("KEYWARD_TOKEN", &broker.site.root_token)
         .feed(given.to_string())
         .succeeds();
@@ -19,6 +20,18 @@ fn run_browser_script(broker: &Broker, script: &str, mut given: Value) {
 #[test]
 fn an_officer_manages_keys_unseals_and_opens_a_key_file_with_a_security_key() {
     let broker = Broker::start();
+    do_an_officers_tasks(&broker, &broker.root.url);
+}
+
+#[test]
+fn an_officer_does_the_same_behind_a_path_prefix() {
+    let broker = Broker::start();
+    let nginx = Nginx::before(&broker);
+    do_an_officers_tasks(&broker, &nginx.url);
+    assert_eq!(nginx.requests_outside_the_prefix(), "");
+}
+
+fn do_an_officers_tasks(broker: &Broker, url: &str) {
     let pair = Pair::new();
     let ca = broker.site.path("ca");
     keyward()
@@ -27,7 +40,7 @@ fn an_officer_manages_keys_unseals_and_opens_a_key_file_with_a_security_key() {
         .feed(&pair.key_pem)
         .succeeds();
     let given = json!({"keyward": KEYWARD, "pin": broker.site.pin, "ca": ca, "key": pair.key_pem});
-    run_browser_script(&broker, "console_officer.py", given);
+    run_browser_script(broker, url, "console_officer.py", given);
 
     assert_eq!(broker.masters()["active"], 3);
     let unseals = broker.events("sys.unseal");
@@ -42,6 +55,21 @@ fn an_officer_manages_keys_unseals_and_opens_a_key_file_with_a_security_key() {
 #[test]
 fn an_admin_a_user_and_an_auditor_complete_their_main_tasks() {
     let broker = Broker::start();
+    do_the_other_roles_tasks(&broker, &broker.root.url);
+}
+
+#[test]
+fn an_admin_a_user_and_an_auditor_do_the_same_behind_a_path_prefix() {
+    // As in production, this gives the cookies the prefix `__Host-`, with which browsers demand `Path=/`.
+    let site = Site::new();
+    site.configure_with("behind_tls_proxy = true", "");
+    let broker = site.init(&[]).serve();
+    let nginx = Nginx::before(&broker);
+    do_the_other_roles_tasks(&broker, &nginx.url);
+    assert_eq!(nginx.requests_outside_the_prefix(), "");
+}
+
+fn do_the_other_roles_tasks(broker: &Broker, url: &str) {
     let pair = Pair::new();
     let alice = broker.user("alice");
     let public_key = crypto_box::SecretKey::from([7; 32]).public_key();
@@ -56,7 +84,7 @@ fn an_admin_a_user_and_an_auditor_complete_their_main_tasks() {
         "key": pair.key_pem,
         "key_der": hex::encode(&pair.key_der),
     });
-    run_browser_script(&broker, "console_engines.py", given);
+    run_browser_script(broker, url, "console_engines.py", given);
 
     assert_eq!(broker.root.get("/v1/policies/orders").is(200)["principals"], json!(["alice", "bob"]));
     assert_eq!(alice.get("/v1/devices").is(200)["devices"], json!([]));

@@ -1,5 +1,5 @@
 //! An HTTP client for the console. It keeps cookies and submits forms, but runs no scripts and follows no
-//! redirects.
+//! redirects. It turns each `Location` into a path from the console's root.
 
 use std::collections::BTreeMap;
 
@@ -63,15 +63,34 @@ impl ConsoleClient {
         let request =
             self.headers.iter().fold(request, |request, (name, value)| request.header(*name, value));
         let request = request.header("cookie", cookies.join("; ")).body(body).unwrap();
-        let (head, mut body) = ureq::Agent::from(config.build()).run(request).unwrap().into_parts();
+        let (mut head, mut body) = ureq::Agent::from(config.build()).run(request).unwrap().into_parts();
         for cookie in head.headers.get_all("set-cookie") {
             match between(cookie.to_str().unwrap(), "", ";").split_once('=').unwrap() {
                 (name, "") => self.cookies.remove(name),
                 (name, value) => self.cookies.insert(name.into(), value.into()),
             };
         }
+        if let Some(location) = head.headers.get_mut("location") {
+            *location = resolve(path, location.to_str().unwrap()).parse().unwrap();
+        }
         Reply { status: head.status.into(), headers: head.headers, body: body.read_to_string().unwrap() }
     }
+}
+
+/// Where `address` leads from `page`, as a path from the console's root. Panics if it would leave a proxy's
+/// path prefix.
+#[track_caller]
+pub fn resolve(page: &str, address: &str) -> String {
+    assert!(address.starts_with('.'), "{page} has the address {address}, which is not relative");
+    let path = page.split('?').next().unwrap();
+    let mut folder = path.rsplit_once('/').unwrap().0;
+    let mut rest = address.strip_prefix("./").unwrap_or(address);
+    while let Some(after) = rest.strip_prefix("../") {
+        folder =
+            folder.rsplit_once('/').unwrap_or_else(|| panic!("{address} leads above the root from {page}")).0;
+        rest = after;
+    }
+    format!("{folder}/{rest}")
 }
 
 pub trait Html {

@@ -156,6 +156,52 @@ fn markup_is_escaped_on_every_page() {
 }
 
 #[test]
+fn display_controls_are_shown_as_escapes_and_survive_a_form() {
+    const NAME: &str = "a\u{202e}b\u{2067}c\u{200f}d\u{1b}";
+    const SHOWN: &str = r"a\u{202e}b\u{2067}c\u{200f}d\u{1b}";
+    let broker = Broker::start();
+    let api = &broker.root;
+    let public_key = base64(crypto_box::SecretKey::from([7; 32]).public_key());
+    let device = json!({"name": NAME, "platform": NAME, "model": NAME, "public_key": public_key});
+    let device = api.post("/v1/devices", device).is(201);
+    broker.bearing(&device.text("token")).get("/v1/devices/self/certificates").is(200);
+    let certificate = format!("/certificates/{}", api.store(&Pair::new(), json!({"name": NAME})));
+    api.post("/v1/sys/unlock-slots", json!({"type": "auto", "label": NAME})).is(201);
+
+    let mut root = ConsoleClient::with_token_of(&broker, api);
+    let device = format!("/devices/{}", device.text("id"));
+    for page in ["/dashboard", "/certificates", &certificate, "/devices", &device, "/unlock-slots", "/audit"]
+    {
+        let body = root.get(page).body;
+        assert!(body.contains(SHOWN), "{page}: {body}");
+        assert!(!body.contains(['\u{202e}', '\u{2067}', '\u{200f}', '\u{1b}']), "{page}");
+    }
+    // Saving the settings must not rename the certificate.
+    assert!(root.get(&certificate).page(200).contains(r#"value="a&#8238;b&#8295;c&#8207;d&#27;""#));
+    root.submit(&certificate, "certificate.delete", &[("_confirm", SHOWN)]).page(303);
+}
+
+#[test]
+fn a_device_named_like_a_principal_is_marked_as_a_device() {
+    let broker = Broker::start();
+    let public_key = base64(crypto_box::SecretKey::from([7; 32]).public_key());
+    let device =
+        broker.user("alice").post("/v1/devices", json!({"name": "root", "public_key": public_key})).is(201);
+    broker.bearing(&device.text("token")).get("/v1/devices/self/certificates").is(200);
+
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
+    for (action, is_device) in [("device.certificates", true), ("principal.create", false)] {
+        let page = root.get(&format!("/audit?actor=root&action={action}"));
+        let actor = between(page.page(200), "<td class=\"free\">", "<td>");
+        assert!(actor.contains("root"), "{actor}");
+        assert_eq!(actor.contains(">device</span>"), is_device, "{actor}");
+        let table = broker.cli(&["audit", "list", "--actor", "root", "--action", action]).succeeds();
+        assert_eq!(table.contains("device root"), is_device, "{table}");
+    }
+    assert!(root.get(&format!("/devices/{}", device.text("id"))).page(200).contains("<h1>Device root</h1>"));
+}
+
+#[test]
 fn a_long_list_is_paged_with_each_item_shown_once() {
     let broker = Broker::start();
     let names: Vec<_> = (0..27).map(|number| format!("service+{number:02}")).collect();
@@ -164,7 +210,7 @@ fn a_long_list_is_paged_with_each_item_shown_once() {
     }
     let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
     let first = root.get("/principals").body;
-    let second = root.get(between(&first, "rel=\"next\" href=\"", "\"")).body;
+    let second = root.get(&resolve("/principals", between(&first, "rel=\"next\" href=\"", "\""))).body;
     assert!(second.contains("First page") && !second.contains("Next page"));
     assert!(names.iter().all(|name| first.contains(name) != second.contains(name)));
     root.get("/principals/service+26").page(200);

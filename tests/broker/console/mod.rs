@@ -3,6 +3,8 @@
 mod chromium;
 mod client;
 mod forms;
+mod nginx;
+mod prefix;
 mod sessions;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>\"'";

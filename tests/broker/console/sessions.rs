@@ -54,7 +54,9 @@ fn a_session_survives_a_restart_and_ends_at_sign_out() {
     let token = root.form_token("/dashboard");
     assert_eq!(root.post("/", "auth.logout", &[("_csrf", &token)]).redirect_target(), "/sign-in");
     broker.root.get("/v1/auth/whoami").is(200);
-    for elsewhere in ["//example.test", "https://example.test/dashboard", "/%5Cexample.test"] {
+    for elsewhere in
+        ["//example.test", "https://example.test/dashboard", "/%5Cexample.test", "/devices/..%5C..%5Cother"]
+    {
         assert_eq!(
             root.sign_in(&format!("/sign-in?next={elsewhere}"), &alice).redirect_target(),
             "/dashboard"
@@ -84,7 +86,7 @@ fn each_role_sees_only_its_pages_and_every_page_has_a_strict_csp() {
         assert_eq!(dashboard.contains("do=mount.create"), role == "admin");
         for (page, needs) in PAGES {
             let may = needs == "any" || needs == role || (needs, role) == ("user", "admin");
-            assert_eq!(dashboard.contains(&format!("href=\"{page}\"")), may, "{role} {page}");
+            assert_eq!(dashboard.contains(&format!("href=\".{page}\"")), may, "{role} {page}");
             let reply = client.get(page);
             let body = reply.page(if may { 200 } else { 403 });
             assert!(

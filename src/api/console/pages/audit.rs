@@ -1,7 +1,7 @@
 //! The audit trail, and whether it verifies.
 
 use super::prelude::*;
-use crate::audit::{EventFilter, EventList};
+use crate::audit::{ActorKind, EventFilter, EventList};
 use crate::broker::AuditCheck;
 use crate::operations::audit;
 use crate::support::error::Code;

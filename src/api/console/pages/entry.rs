@@ -34,8 +34,8 @@ impl Unseal<'_> {
     }
 }
 
-pub async fn home(_: Request) -> Reply {
-    Ok(redirect(HOME))
+pub async fn home(request: Request) -> Reply {
+    Ok(redirect(&request.cx, HOME))
 }
 
 pub async fn sign_in(request: Request) -> Reply {
@@ -52,20 +52,21 @@ pub async fn by_password(request: Request) -> Reply {
         request.execute::<auth::EndLogin>((), (), GivenCredential(earlier)).await?;
     }
     request.cx.session.begin(&issued.token, issued.expires_at);
-    Ok(redirect(destination(&request.cx)))
+    Ok(redirect(&request.cx, destination(&request.cx)))
 }
 
 pub async fn by_token(request: Request) -> Reply {
     let token = Bearer::new(request.form().text("token").trim());
     let holder = request.execute::<auth::CheckCredential>((), (), GivenCredential(token.clone())).await?;
     request.cx.session.begin(&token, holder.credential.expires_at);
-    Ok(redirect(destination(&request.cx)))
+    Ok(redirect(&request.cx, destination(&request.cx)))
 }
 
 /// Only a page of the console, so that a link cannot lead through the sign-in to another site.
 fn destination(cx: &Context) -> &str {
-    let is_page =
-        |path: &&str| path.bytes().all(|byte| byte.is_ascii_graphic()) && routes::find(path).is_some();
+    // Browsers read a backslash as a slash, so `/devices/..\..\other` would leave a proxy's path prefix.
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && byte != b'\\';
+    let is_page = |path: &&str| path.bytes().all(is_plain) && routes::find(path).is_some();
     cx.query.given("next").filter(is_page).unwrap_or(HOME)
 }
 
@@ -85,7 +86,7 @@ pub async fn unseal_page(request: Request) -> Reply {
     let options = request.on::<unlock::ShowSealState>(()).await?;
     let cx = &request.cx;
     if !options.sealed {
-        return Ok(redirect(HOME));
+        return Ok(redirect(&request.cx, HOME));
     }
     let count = |name| cx.query.text(name).parse().ok();
     html(Unseal { cx, slots: options.slots, progress: count("have").zip(count("need")) })
@@ -95,7 +96,9 @@ pub async fn unseal(request: Request) -> Reply {
     let form = request.form();
     let proof = if form.given("prf_output").is_some() { Proof::Fido2(form.parse()?) } else { form.parse()? };
     match request.execute::<unlock::Unseal>((), (), proof).await?.progress {
-        Some(shares) => Ok(redirect(&format!("/unseal?have={}&need={}", shares.have, shares.need))),
+        Some(shares) => {
+            Ok(redirect(&request.cx, &format!("/unseal?have={}&need={}", shares.have, shares.need)))
+        }
         None => request.done_at(HOME),
     }
 }
