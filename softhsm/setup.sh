@@ -84,6 +84,7 @@ prepare_to_test() {
     need_to_build
     need opensc command -v pkcs11-tool
     need sqlite3 command -v sqlite3
+    need openssh-client command -v ssh-keygen
     need strace command -v strace
     need libnss3 has_library libsoftokn3.so
     need libnss3-tools command -v certutil

@@ -27,8 +27,10 @@ pub fn has_client_certificate() -> bool {
 pub fn client_certificate() -> Result<Option<ClientCert>> {
     let Some(path) = path_from_env("KEYWARD_CLIENT_CERT") else { return Ok(None) };
     let key_path = path_from_env("KEYWARD_CLIENT_KEY").unwrap_or(path.clone());
-    let pair = CertifiedKey::read(&files::read(&path)?, &files::read(&key_path)?, None)
-        .map_err(|error| error.context(path.display()))?;
+    let pair = CertifiedKey::load(&path, &key_path)?;
+    for warning in &pair.warnings {
+        tracing::warn!("{}: {warning}", path.display());
+    }
     let chain = http::certificates(&pki::certificates_in(pair.chain_pem.as_bytes())?)?;
     let key = PrivateKey::from_pem(pair.key.pkcs8_pem().as_bytes()).map_err(Error::internal)?;
     Ok(Some(ClientCert::new_with_certs(&chain, key)))

@@ -93,8 +93,7 @@ fn builder_for(settings: &TlsSettings) -> Result<SslAcceptorBuilder, ErrorStack>
 
 fn contexts_from(settings: &TlsSettings) -> Result<[SslContext; 2]> {
     let about = |path: &Path, error: Error| error.context(path.display());
-    let pair = CertifiedKey::read(&files::read(&settings.certificate)?, &files::read(&settings.key)?, None)
-        .map_err(|error| about(&settings.certificate, error))?;
+    let pair = CertifiedKey::load(&settings.certificate, &settings.key)?;
     let read_authorities =
         |path: &Path| pki::certificates_in(&files::read(path)?).map_err(|error| about(path, error));
     let authorities = settings.client_ca.as_deref().map(read_authorities).transpose()?.unwrap_or_default();
@@ -117,6 +116,9 @@ fn contexts_from(settings: &TlsSettings) -> Result<[SslContext; 2]> {
         Code::Invalid.with_message(format!("OpenSSL refuses the TLS certificate ({cause}); issue another"))
     };
     let contexts = [context(b"\x08http/1.1").map_err(unusable)?, context(b"\x02h2").map_err(unusable)?];
+    for warning in &pair.warnings {
+        tracing::warn!("{}: {warning}", settings.certificate.display());
+    }
     METRICS.tls_expiry.set(pair.not_after.seconds());
     Ok(contexts)
 }

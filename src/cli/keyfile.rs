@@ -223,7 +223,11 @@ impl Protect {
         let certificate_file = self.cert.as_deref().map(files::read).transpose()?;
         let read = |passphrase: Option<&Passphrase>| match &certificate_file {
             Some(file) => {
-                CertifiedKey::read(file, &key_file, passphrase).map(|both| (both.key, Some(both.chain_pem)))
+                let both = CertifiedKey::read(file, &key_file, passphrase)?;
+                for warning in &both.warnings {
+                    output::notice(&format!("warning: {warning}"));
+                }
+                Ok((both.key, Some(both.chain_pem)))
             }
             None => PrivateKey::read(&key_file, passphrase).map(|key| (key, None)),
         };

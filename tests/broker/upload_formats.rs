@@ -109,3 +109,37 @@ fn each_bad_upload_gets_a_specific_error_and_stores_nothing() {
     broker.root.post("/v1/certificates", json!({"name": "web"})).refused(400, "REQUEST::INVALID");
     assert_eq!(broker.root.get("/v1/certificates").is(200)["certificates"], json!([]));
 }
+
+/// A keystore as `keytool -genkeypair` leaves it, and the shorter-lived certificate that a CA then issued.
+fn keystore_with_placeholder(site: &Site) {
+    self_sign(site, "ca", "ed25519");
+    self_sign(site, "web", "rsa:2048 -days 3650");
+    openssl(site, "pkcs12 -export -in web.crt -inkey web.key -passout pass: -out keystore.p12");
+    openssl(site, "req -x509 -key web.key -subj /CN=web -CA ca.crt -CAkey ca.key -out issued.pem");
+}
+
+const LEFT_OUT: &str = "left out CN=web (self-signed, ";
+
+#[test]
+fn the_named_certificate_wins_over_a_keystores_placeholder() {
+    let broker = Broker::start();
+    let site = &broker.site;
+    keystore_with_placeholder(site);
+    let (reply, mut put) =
+        upload(&broker, "web", &[("--cert", "issued.pem"), ("--key", "keystore.p12")], None);
+    let stored = reply.is(201);
+    assert_eq!(stored["certificate_pem"], site.read("issued.pem"));
+    assert!(stored["warnings"][0].as_str().unwrap().starts_with(LEFT_OUT), "{stored}");
+    assert!(broker.root.certificate(&stored.text("id"))["warnings"].is_null());
+
+    let mut protect = site.keyward(&["keyfile", "protect", "--dir", "protected"]);
+    protect
+        .args(["--cert", "issued.pem", "--key", "keystore.p12"])
+        .env("KEYWARD_PASSPHRASE", "a long passphrase");
+    for command in [&mut put, &mut protect] {
+        let output = command.output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() && said.contains(LEFT_OUT), "{said}");
+    }
+    assert_eq!(site.read("protected/ca-cert.pem"), site.read("issued.pem"));
+}

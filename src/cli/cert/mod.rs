@@ -6,7 +6,7 @@ mod put;
 use clap::{Args, Subcommand};
 
 use super::device::find_device;
-use super::output::{json_name, or_dash, yes_no};
+use super::output::{json_name, notice, or_dash, yes_no};
 use super::{Context, input};
 use crate::access::Scope;
 use crate::agent::Client;
@@ -213,6 +213,9 @@ fn device_count(certificate: &CertificateView) -> String {
 }
 
 fn show(context: &Context, certificate: &CertificateView) -> Result<()> {
+    for warning in &certificate.warnings {
+        notice(&format!("warning: {warning}"));
+    }
     let requested = certificate
         .requested_policy
         .map(|policy| format!(", and {} once a device runs `keyward device hand-back`", policy.name()));

@@ -9,6 +9,7 @@ pub const INTEGER: u8 = 0x02;
 pub const BIT_STRING: u8 = 0x03;
 pub const OCTET_STRING: u8 = 0x04;
 pub const OID: u8 = 0x06;
+pub const UTC_TIME: u8 = 0x17;
 pub const SEQUENCE: u8 = 0x30;
 pub const FIELD_0: u8 = 0xa0;
 pub const FIELD_1: u8 = 0xa1;

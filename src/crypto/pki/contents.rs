@@ -3,7 +3,7 @@
 use super::item::{self, Item};
 use super::kdf::KdfBudget;
 use super::pbe::{self, Decryptor, Encrypted};
-use super::{key, pkcs12};
+use super::{certificate, key, pkcs12};
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::secret::Passphrase;
 use crate::support::error::{Code, Error, Result, refuse};
@@ -94,7 +94,11 @@ fn unpack(outer: Vec<Item>, decryptor: &mut Decryptor, wanted: Wanted) -> Result
     let mut items = Vec::new();
     for item in outer {
         match item {
-            Item::Pkcs12(der) => items.extend(pkcs12::open(&der, decryptor, &mut budget)?),
+            Item::Pkcs12(der) => {
+                items.extend(pkcs12::open(&der, decryptor, &mut budget)?);
+                // Named in the error if the file turns out to hold nothing of use.
+                items.push(Item::Other("a PKCS#12 keystore with no private key or certificate"));
+            }
             other => items.push(other),
         }
     }
@@ -104,7 +108,7 @@ fn unpack(outer: Vec<Item>, decryptor: &mut Decryptor, wanted: Wanted) -> Result
 fn certificates(items: &[Item]) -> Result<Vec<Vec<u8>>> {
     let found = items.iter().filter_map(|item| match item {
         Item::Certificate(der) => Some(Ok(der.clone())),
-        Item::DamagedCertificate => Some(Err(super::chain::damaged())),
+        Item::DamagedCertificate => Some(Err(certificate::damaged())),
         _ => None,
     });
     found.collect()
@@ -112,7 +116,9 @@ fn certificates(items: &[Item]) -> Result<Vec<Vec<u8>>> {
 
 fn no_key(items: &[Item]) -> Error {
     let holds = |kind: fn(&Item) -> bool| items.iter().any(kind);
-    Code::BadKey.with_message(if holds(|item| matches!(item, Item::SigningRequest)) {
+    let message = if let Some(message) = container_message(items) {
+        message
+    } else if holds(|item| matches!(item, Item::SigningRequest)) {
         "the key file holds a certificate signing request (CSR), not a private key; give the private key \
          that the request was made with"
     } else if holds(|item| matches!(item, Item::PublicKey)) {
@@ -120,24 +126,39 @@ fn no_key(items: &[Item]) -> Error {
     } else if holds(|item| matches!(item, Item::Certificate(_) | Item::DamagedCertificate)) {
         "the key file holds a certificate but no private key; give the private key, or export the \
          certificate again with its key"
+    } else if let Some(name) = items.iter().find_map(Item::other_name) {
+        &format!("the key file holds {name}; give the file with the private key")
     } else {
-        "the key file holds no private key, or is damaged or cut short; give the whole contents of a PEM, \
-         DER or PKCS#12 key file"
-    })
+        "the key file holds no private key in a form that keyward knows, or is cut short; give the whole \
+         contents of a PEM, DER or PKCS#12 key file"
+    };
+    Code::BadKey.with_message(message)
 }
 
 fn no_certificate(items: &[Item]) -> Error {
     let holds = |kind: fn(&Item) -> bool| items.iter().any(kind);
-    Code::BadCertificate.with_message(if holds(|item| matches!(item, Item::SigningRequest)) {
+    let message = if let Some(message) = container_message(items) {
+        message
+    } else if holds(|item| matches!(item, Item::SigningRequest)) {
         "the certificate file holds a certificate signing request (CSR), not a certificate; give the \
          certificate that was issued for the request"
     } else if holds(|item| matches!(item, Item::PublicKey)) {
         "the certificate file holds a public key, not a certificate; give the certificate for that key"
     } else if holds(is_private_key) {
         "the certificate file holds a private key but no certificate; give the certificate"
+    } else if let Some(name) = items.iter().find_map(Item::other_name) {
+        &format!("the certificate file holds {name}; give the file with the certificate")
     } else {
-        "the certificate file holds no certificate, or is damaged or cut short; give the whole contents of \
-         a PEM, DER or PKCS#7 certificate file"
+        "the certificate file holds no certificate in a form that keyward knows, or is cut short; give the \
+         whole contents of a PEM, DER or PKCS#7 certificate file"
+    };
+    Code::BadCertificate.with_message(message)
+}
+
+fn container_message(items: &[Item]) -> Option<&'static str> {
+    items.iter().find_map(|item| match item {
+        Item::Container(message) => Some(*message),
+        _ => None,
     })
 }
 

@@ -3,9 +3,13 @@
 
 use zeroize::Zeroizing;
 
-use super::ber::{BIT_STRING, FIELD_0, INTEGER, OCTET_STRING, OID, SEQUENCE, Value};
+use super::ber::{BIT_STRING, FIELD_0, INTEGER, OCTET_STRING, OID, SEQUENCE, UTC_TIME, Value};
 use super::pem::{self, Block, DekInfo};
+use super::{embedded, foreign, openssh};
 use crate::support::encoding::from_base64;
+
+/// A Kubernetes Secret may hold the base64 of a file that was already base64.
+const MAX_ENCODINGS: usize = 3;
 
 pub type Der = Zeroizing<Vec<u8>>;
 
@@ -21,79 +25,98 @@ pub enum Item {
     Pkcs12(Der),
     PublicKey,
     SigningRequest,
+    /// A keystore, archive or encrypted file that we cannot open, with the error message for it.
+    Container(&'static str),
+    /// Something sound that is neither a key nor a certificate, with its name.
+    Other(&'static str),
 }
 
 pub const DAMAGED_KEY: &str = "the private key is damaged or cut short; copy the whole file again";
 pub const DSA: &str = "DSA keys are not supported; use an RSA, P-256, P-384, P-521 or Ed25519 key";
 pub const RSA_PSS: &str = "RSA-PSS keys, which are restricted to one kind of signature, are not supported; \
                            use a plain RSA key";
-const OPENSSH: &str = "the key is in OpenSSH format; convert a copy of an RSA or ECDSA key with \
-                       `ssh-keygen -p -m PKCS8 -f COPY`, or give the key as PKCS#8";
-const PUTTY: &str = "the key is in PuTTY format; convert an RSA or ECDSA key with \
-                     `puttygen FILE -O private-openssh -o key.pem`";
-const JAVA: &str = "the file is a Java keystore (JKS); convert it with `keytool -importkeystore \
-                    -srckeystore FILE -destkeystore key.p12 -deststoretype PKCS12`";
-const PGP: &str =
-    "the key is an OpenPGP key; give the PEM, DER or PKCS#12 key that goes with the certificate";
-const JWK: &str = "the key is a JSON Web Key (JWK); export it as PKCS#8 PEM";
+const UNKNOWN_LABEL: &str = "the key is in the format of the tool that its BEGIN line names, or else is \
+                             damaged; export it from that tool as PKCS#8 PEM";
+const PARAMETERS: &str = "only the parameters of a curve or group";
 
 pub fn split(file: &[u8]) -> Vec<Item> {
+    split_within(file, MAX_ENCODINGS)
+}
+
+fn split_within(file: &[u8], encodings_left: usize) -> Vec<Item> {
     let binary = from_der(file);
     if !binary.is_empty() {
         return binary;
     }
-    let text = pem::plain_text(file);
+    let text = embedded::remove_last_applied(pem::plain_text(file));
     let blocks = pem::blocks(&text);
     if !blocks.is_empty() {
-        return blocks.into_iter().flat_map(from_block).collect();
+        return blocks.into_iter().flat_map(|block| from_block(block, encodings_left)).collect();
     }
-    if let Some(foreign) = foreign_format(file).or_else(|| foreign_format(text.as_bytes())) {
+    if let Some(foreign) = foreign::binary(file).or_else(|| foreign::text(&text)) {
         return vec![foreign];
     }
-    from_base64(&text).map(Zeroizing::new).map(|bare| from_der(&bare)).unwrap_or_default()
+    encodings_left.checked_sub(1).map(|left| from_encoded(&text, left)).unwrap_or_default()
 }
 
-pub fn foreign_format(file: &[u8]) -> Option<Item> {
-    let file = file.trim_ascii_start();
-    let starts = |prefixes: &[&[u8]]| prefixes.iter().any(|prefix| file.starts_with(prefix));
-    if starts(&[b"PuTTY-User-Key-File"]) {
-        Some(Item::UnusableKey(PUTTY))
-    } else if starts(&[b"\xfe\xed\xfe\xed", b"\xce\xce\xce\xce"]) {
-        Some(Item::UnusableKey(JAVA))
-    } else if starts(&[b"ssh-", b"ecdsa-sha2-", b"---- BEGIN SSH2 PUBLIC"]) {
-        Some(Item::PublicKey)
-    } else if starts(&[b"{"]) && file.windows(5).any(|window| window == b"\"kty\"") {
-        Some(Item::UnusableKey(JWK))
-    } else {
-        None
+fn from_encoded(text: &str, encodings_left: usize) -> Vec<Item> {
+    if let Some(whole) = embedded::from_hex(text).or_else(|| from_base64(text).map(Zeroizing::new)) {
+        let items = split_within(&whole, encodings_left);
+        if !items.is_empty() {
+            return items;
+        }
     }
+    let values = embedded::base64_values(text);
+    let mut items: Vec<_> = values.iter().flat_map(|value| split_within(value, encodings_left)).collect();
+    // cert-manager adds keystores that repeat `tls.key` and `tls.crt` under a password.
+    let has_key = items.iter().any(|item| matches!(item, Item::Key(_)));
+    if has_key && items.iter().any(|item| matches!(item, Item::Certificate(_))) {
+        items.retain(|item| !matches!(item, Item::Pkcs12(_)));
+    }
+    items
 }
 
-fn from_block(Block { label, body }: Block) -> Vec<Item> {
+fn from_block(Block { label, body }: Block, encodings_left: usize) -> Vec<Item> {
+    if let Some(foreign) = foreign::labelled(&label) {
+        return vec![foreign];
+    }
     let item = match (label.as_str(), body) {
-        ("OPENSSHPRIVATEKEY", _) => Item::UnusableKey(OPENSSH),
-        ("PGPPRIVATEKEYBLOCK", _) => Item::UnusableKey(PGP),
+        ("OPENSSHPRIVATEKEY", body) => openssh::read(body.as_ref().map(|body| &body.bytes[..])),
         ("DSAPRIVATEKEY", _) => Item::UnusableKey(DSA),
         // Only the label tells this one from a plain RSA key.
         ("RSAPSSPRIVATEKEY", _) => Item::UnusableKey(RSA_PSS),
         ("ECPARAMETERS", Some(body)) => Item::CurveParameters(body.bytes),
-        _ if label.ends_with("PARAMETERS") => return Vec::new(),
+        _ if label.ends_with("PARAMETERS") => Item::Other(PARAMETERS),
         (_, Some(pem::Body { bytes, encryption: Some(info) })) => Item::TraditionalEncryptedKey(info, bytes),
+        // Someone put BEGIN and END lines around the base64 of a whole PEM file.
+        (_, Some(body)) if body.bytes.starts_with(b"-----BEGIN") && encodings_left > 0 => {
+            return split_within(&body.bytes, encodings_left - 1);
+        }
         (_, body) => {
             let items = body.map(|body| from_der(&body.bytes)).unwrap_or_default();
-            return if items.is_empty() { Vec::from_iter(damaged(&label)) } else { items };
+            return if items.is_empty() { Vec::from_iter(unreadable(&label)) } else { items };
         }
     };
     vec![item]
 }
 
-fn damaged(label: &str) -> Option<Item> {
-    if label.ends_with("PRIVATEKEY") {
-        Some(Item::UnusableKey(DAMAGED_KEY))
-    } else if label.ends_with("CERTIFICATE") || label == "PKCS7" {
-        Some(Item::DamagedCertificate)
-    } else {
-        None
+fn unreadable(label: &str) -> Option<Item> {
+    match label.strip_suffix("PRIVATEKEY") {
+        Some("" | "RSA" | "EC" | "ENCRYPTED") => Some(Item::UnusableKey(DAMAGED_KEY)),
+        Some(_) => Some(Item::UnusableKey(UNKNOWN_LABEL)),
+        None if label.ends_with("CERTIFICATE") || label == "PKCS7" => Some(Item::DamagedCertificate),
+        None => None,
+    }
+}
+
+impl Item {
+    /// What to call an item that is neither a private key nor a certificate.
+    pub fn other_name(&self) -> Option<&'static str> {
+        match self {
+            Self::Other(name) => Some(*name),
+            Self::CurveParameters(_) => Some(PARAMETERS),
+            _ => None,
+        }
     }
 }
 
@@ -126,8 +149,14 @@ fn from_value(value: Value) -> Option<Vec<Item>> {
             [FIELD_0, ..] | [INTEGER, SEQUENCE, SEQUENCE, SEQUENCE, ..] => {
                 Item::Certificate(value.encoding.to_vec())
             }
+            [INTEGER, SEQUENCE, SEQUENCE, UTC_TIME, ..] | [SEQUENCE, SEQUENCE, UTC_TIME, ..] => {
+                Item::Other("a certificate revocation list (CRL)")
+            }
             _ => return None,
         },
+        [OID, FIELD_0] if fields[0].name() == Some("pkcs7-envelopedData") => {
+            Item::Other("an encrypted PKCS#7 (CMS) message")
+        }
         [OID, FIELD_0] => return certificates_in_pkcs7(fields[1]),
         _ => return None,
     };
@@ -136,7 +165,11 @@ fn from_value(value: Value) -> Option<Vec<Item>> {
 
 fn certificates_in_pkcs7(content: Value) -> Option<Vec<Item>> {
     let signed_data = content.field_0()?.sequence()?;
-    let certificates = signed_data.iter().find_map(|field| field.tagged(FIELD_0))?.children()?;
+    let certificates = signed_data.iter().find_map(|field| field.tagged(FIELD_0));
+    let Some(certificates) = certificates.filter(|field| !field.content.is_empty()) else {
+        return Some(vec![Item::Other("a PKCS#7 (CMS) message without certificates")]);
+    };
+    let certificates = certificates.children()?;
     Some(certificates.iter().map(|certificate| Item::Certificate(certificate.encoding.to_vec())).collect())
 }
 

@@ -5,13 +5,17 @@
 //! and give one error for every cause.
 
 mod ber;
+mod certificate;
 mod chain;
 mod cipher;
 mod contents;
 mod curve;
+mod embedded;
+mod foreign;
 mod item;
 mod kdf;
 mod key;
+mod openssh;
 mod pairing;
 mod pbe;
 mod pem;
@@ -20,16 +24,19 @@ mod rsa;
 #[cfg(test)]
 mod tests;
 
+use std::path::Path;
+
 use openssl::x509::X509;
 use zeroize::Zeroizing;
 
+pub use self::certificate::expiry_of;
 use self::chain::Chain;
-pub use self::chain::expiry_of;
 use self::contents::{Contents, Wanted};
 use super::asymmetric::PrivateKey;
 use super::secret::Passphrase;
 use crate::support::encoding::from_base64;
-use crate::support::error::{Result, refuse};
+use crate::support::error::{Code, Error, Result, refuse};
+use crate::support::files;
 use crate::support::time::Time;
 
 impl PrivateKey {
@@ -64,16 +71,39 @@ pub struct CertifiedKey {
     /// Such as `O=Example, CN=example.com`, safe to print. The first DNS name, if there is no subject.
     pub subject: String,
     pub not_after: Time,
+    /// Which certificates were left out, and which were kept though clients may refuse them. Safe to print.
+    pub warnings: Vec<String>,
 }
 
 impl CertifiedKey {
-    /// Both arguments may be the same combined file. Certificates in the key file join the chain.
+    /// Both arguments may be the same combined file. The key file's certificates supply only what the
+    /// certificate file lacks.
     pub fn read(certificate_file: &[u8], key_file: &[u8], passphrase: Option<&Passphrase>) -> Result<Self> {
         let with_key = Contents::read(key_file, passphrase, Wanted::Both)?;
         if certificate_file == key_file {
             return Self::pair(&with_key, &with_key);
         }
-        Self::pair(&Contents::read(certificate_file, passphrase, Wanted::Certificates)?, &with_key)
+        let certificates = Contents::read(certificate_file, passphrase, Wanted::Certificates);
+        // One passphrase serves both files, and the key file has just opened with it.
+        let name_the_file = |error: Error| match error.code {
+            Code::WrongPassphrase | Code::PassphraseRequired => error.context("the certificate file"),
+            _ => error,
+        };
+        Self::pair(&certificates.map_err(name_the_file)?, &with_key)
+    }
+
+    /// Reads files that a setting names, for which there is no way to give a passphrase. An error names the
+    /// file at fault.
+    pub fn load(certificate_path: &Path, key_path: &Path) -> Result<Self> {
+        let certificate_file = files::read(certificate_path)?;
+        let key_file = files::read(key_path)?;
+        let read = |file: &[u8], path: &Path, wanted| {
+            let contents = Contents::read(file, None, wanted);
+            contents.map_err(|error| without_passphrase(error).context(path.display()))
+        };
+        let with_key = read(&key_file, key_path, Wanted::Both)?;
+        let certificates = read(&certificate_file, certificate_path, Wanted::Certificates)?;
+        Self::pair(&certificates, &with_key).map_err(|error| error.context(certificate_path.display()))
     }
 
     /// Also accepts any other file that holds both the key and its certificate.
@@ -88,28 +118,42 @@ impl CertifiedKey {
     }
 
     fn pair(certificate_file: &Contents, key_file: &Contents) -> Result<Self> {
-        let certificates = chain::parse(&certificate_file.certificates, &key_file.certificates)?;
+        let certificates = certificate::parse(&certificate_file.certificates, &key_file.certificates)?;
         let key = pairing::choose(key_file, &certificates)?;
-        let chain = Chain::for_key(key, &key_file.keys, &certificates).ok_or_else(pairing::mismatch)?;
+        let chain =
+            Chain::for_key(key, &key_file.keys, &certificates, Time::now()).ok_or_else(pairing::mismatch)?;
         Ok(Self {
             key: key::fully_checked(key)?,
             chain_pem: chain.to_pem(),
-            subject: chain.subject(),
-            not_after: chain.not_after(),
+            subject: chain.leaf().subject(),
+            not_after: chain.leaf().not_after,
+            warnings: chain.warnings(),
         })
+    }
+}
+
+/// Rewords the request for a passphrase, for callers that take none.
+pub fn without_passphrase(error: Error) -> Error {
+    match error.code {
+        Code::PassphraseRequired => error.code.with_message(
+            "it is encrypted, and no passphrase can be given here; decrypt it with \
+             `openssl pkey -in FILE -out key.pem`, or PKCS#12 with `openssl pkcs12 -nodes -in FILE -out both.pem`",
+        ),
+        _ => error,
     }
 }
 
 /// The file's certificates, in its order. It is an error if there are none.
 pub fn certificates_in(file: &[u8]) -> Result<Vec<X509>> {
-    let found = chain::parse(&Contents::read(file, None, Wanted::Certificates)?.certificates, &[])?;
+    let found = certificate::parse(&Contents::read(file, None, Wanted::Certificates)?.certificates, &[])?;
     Ok(found.into_iter().map(|certificate| certificate.x509).collect())
 }
 
 /// The file in a JSON field that holds either PEM text or base64 of the file.
 pub fn file_in_field(field: &str) -> Zeroizing<Vec<u8>> {
     // Dashes and letters are URL-safe base64 too, so a text may decode as base64 by accident.
-    let is_text = field.contains("---BEGIN") || item::foreign_format(field.as_bytes()).is_some();
+    let is_text =
+        field.contains("---BEGIN") || foreign::text(field).is_some() || embedded::from_hex(field).is_some();
     let decoded = if is_text { None } else { from_base64(field.trim_start_matches('\u{feff}')) };
     Zeroizing::new(decoded.unwrap_or_else(|| field.into()))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::chain::Certificate;
+use super::certificate::Certificate;
 use super::contents::Contents;
 use crate::crypto::asymmetric::PrivateKey;
 use crate::support::error::{Code, Error, Result, refuse};
@@ -24,8 +24,8 @@ pub fn choose<'a>(key_file: &'a Contents, certificates: &[Certificate]) -> Resul
     let mut chosen = leaves.clone();
     chosen.retain(|key| given().any(|certificate| certificate.is_for(key)));
     if chosen.is_empty() {
-        let issuer_names: HashSet<_> = certificates.iter().filter_map(Certificate::issuer_name).collect();
-        if given().all(|certificate| issuer_names.contains(&certificate.name())) {
+        let issuer_names: HashSet<_> = certificates.iter().filter_map(|each| each.issuer_name).collect();
+        if given().all(|certificate| issuer_names.contains(&certificate.name)) {
             chosen = leaves;
         }
     }

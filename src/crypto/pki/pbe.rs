@@ -10,7 +10,12 @@ use super::kdf::{Hash, Kdf, KdfBudget, KdfPurpose, Method};
 use super::key::damaged;
 use super::pem::DekInfo;
 use crate::crypto::secret::{Passphrase, SecretText};
-use crate::support::error::{Code, Error, Result};
+use crate::support::error::{Code, Error, Result, refuse};
+
+/// `keytool` asks for a separate key password only if it is told that the file is a JKS.
+pub const TWO_PASSWORDS_HINT: &str = "convert it with `openssl pkcs12 -twopass -legacy -nodes -in FILE -out both.pem`, \
+                                      or if Java wrote it with `keytool -importkeystore -srckeystore FILE \
+                                      -srcstoretype JKS -destkeystore key.p12`. Each asks for both";
 
 /// Adds an encrypted key's derivation to the budget. Every key is counted before the first is decrypted, so
 /// that a file that is too expensive is refused before any work is done.
@@ -131,22 +136,50 @@ fn legacy_scheme(name: &str, salt: Value, rounds: Value) -> Option<Scheme> {
 
 /// Decrypts with the caller's passphrase. A missing passphrase is treated as an empty one.
 #[derive(Clone, Copy)]
-pub struct Decryptor<'a>(&'a str);
+pub struct Decryptor<'a> {
+    passphrase: &'a str,
+    mac: Option<MacPassword>,
+}
+
+/// Which password a PKCS#12 file's MAC was found to have. Its contents may have another.
+#[derive(Clone, Copy)]
+pub enum MacPassword {
+    Given,
+    Empty,
+}
 
 impl<'a> Decryptor<'a> {
     pub fn new(passphrase: Option<&'a Passphrase>) -> Self {
-        Self(passphrase.map_or("", SecretText::expose))
+        Self { passphrase: passphrase.map_or("", SecretText::expose), mac: None }
+    }
+
+    pub fn after_mac(self, mac: MacPassword) -> Self {
+        Self { mac: Some(mac), ..self }
     }
 
     pub fn is_empty(self) -> bool {
-        self.0.is_empty()
+        self.passphrase.is_empty()
     }
 
     pub fn decrypt(self, encrypted: &Encrypted) -> Result<Der> {
-        for password in self.encodings(&encrypted.kdf) {
+        let empty = Self::new(None);
+        let attempts: &[Self] = match self.mac {
+            _ if self.is_empty() => &[self],
+            None => &[self],
+            Some(MacPassword::Given) => &[self, empty],
+            Some(MacPassword::Empty) => &[empty, self],
+        };
+        for password in attempts.iter().flat_map(|attempt| attempt.encodings(&encrypted.kdf)) {
             if let Some(plaintext) = encrypted.open_with(&password)? {
                 return Ok(plaintext);
             }
+        }
+        if let Some(MacPassword::Given) = self.mac {
+            refuse!(
+                BadKey,
+                "the PKCS#12 file has two passwords: this one passes its integrity check, and another \
+                 encrypts the key; {TWO_PASSWORDS_HINT}"
+            );
         }
         Err(self.passphrase_error())
     }
@@ -158,12 +191,16 @@ impl<'a> Decryptor<'a> {
             // Writers disagree on whether an empty password keeps its terminator.
             Method::Pkcs12 { .. } if self.is_empty() => (vec![0, 0], Some(Vec::new())),
             // Before 1.1.0, OpenSSL widened each byte of UTF-8.
-            Method::Pkcs12 { .. } => {
-                (self.bmp_string(self.0.encode_utf16()), Some(self.bmp_string(self.0.bytes().map(u16::from))))
-            }
+            Method::Pkcs12 { .. } => (
+                self.bmp_string(self.passphrase.encode_utf16()),
+                Some(self.bmp_string(self.passphrase.bytes().map(u16::from))),
+            ),
             // On Windows, OpenSSL gets the passphrase in the system's code page, whose letters in Western
             // Europe and America match Latin-1.
-            _ => (self.0.into(), self.0.chars().map(|letter| u8::try_from(letter).ok()).collect()),
+            _ => (
+                self.passphrase.into(),
+                self.passphrase.chars().map(|letter| u8::try_from(letter).ok()).collect(),
+            ),
         };
         let mut encodings: Vec<_> =
             [Some(standard), other].into_iter().flatten().map(Zeroizing::new).collect();
@@ -173,7 +210,7 @@ impl<'a> Decryptor<'a> {
 
     /// Big-endian UTF-16 with a terminating zero, as PKCS#12 encodes a password.
     fn bmp_string(self, units: impl Iterator<Item = u16>) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(2 * self.0.len() + 2);
+        let mut bytes = Vec::with_capacity(2 * self.passphrase.len() + 2);
         bytes.extend(units.chain([0]).flat_map(u16::to_be_bytes));
         bytes
     }

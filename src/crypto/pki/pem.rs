@@ -35,7 +35,7 @@ pub fn write(label: &str, der: &[u8]) -> Zeroizing<String> {
     pem
 }
 
-/// The file's ASCII, with the escapes of a JSON or shell string undone.
+/// The file's ASCII, with the escapes of a JSON or shell string, a URL or XML undone.
 pub fn plain_text(file: &[u8]) -> Zeroizing<String> {
     // Appending to a UTF-16 file from another shell mixes the two encodings.
     let mixed = Utf16::detect(file).is_some() && file.windows(6).any(|window| window == b"-BEGIN");
@@ -43,7 +43,12 @@ pub fn plain_text(file: &[u8]) -> Zeroizing<String> {
         if mixed { Zeroizing::new(String::from_utf8_lossy(file).into()) } else { text::decode(file) };
     let mut plain = Zeroizing::new(String::with_capacity(decoded.len()));
     let mut escaped = false;
-    for character in decoded.chars().filter(|&character| character != '\0') {
+    let mut rest = decoded.as_str();
+    while let Some((character, after)) = numeric_escape(rest).or_else(|| first_character(rest)) {
+        rest = after;
+        if character == '\0' {
+            continue;
+        }
         match character {
             '\\' => {}
             'n' | 'r' | 't' if escaped => plain.push('\n'),
@@ -55,6 +60,29 @@ pub fn plain_text(file: &[u8]) -> Zeroizing<String> {
         escaped = character == '\\';
     }
     plain
+}
+
+fn first_character(text: &str) -> Option<(char, &str)> {
+    let mut characters = text.chars();
+    Some((characters.next()?, characters.as_str()))
+}
+
+/// The character that a leading `\u002B`, `%2B`, `&#x2B;` or `&#43;` stands for, and the text after it.
+fn numeric_escape(text: &str) -> Option<(char, &str)> {
+    let (radix, (digits, rest)) = match text.as_bytes() {
+        [b'\\', b'u', ..] => (16, text[2..].split_at_checked(4)?),
+        [b'%', ..] => (16, text[1..].split_at_checked(2)?),
+        [b'&', b'#', b'x', ..] => (16, split_at_semicolon(&text[3..])?),
+        [b'&', b'#', ..] => (10, split_at_semicolon(&text[2..])?),
+        _ => return None,
+    };
+    Some((char::from_u32(u32::from_str_radix(digits, radix).ok()?)?, rest))
+}
+
+/// Looks only a few bytes ahead, which keeps the work linear.
+fn split_at_semicolon(text: &str) -> Option<(&str, &str)> {
+    let at = text.bytes().take(5).position(|byte| byte == b';')?;
+    Some((&text[..at], &text[at + 1..]))
 }
 
 /// Looks for markers anywhere, not only at the start of a line, since the lines may have been joined.

@@ -10,15 +10,15 @@ use super::ber::{FIELD_0, Value};
 use super::cipher::unsupported;
 use super::item::{Der, Item};
 use super::kdf::{Hash, Kdf, KdfBudget, KdfPurpose, Method};
-use super::pbe::{self, Decryptor, Encrypted};
+use super::pbe::{self, Decryptor, Encrypted, MacPassword, TWO_PASSWORDS_HINT};
 use crate::support::error::{Code, Error, Result, refuse};
 
 const MAX_BAG_DEPTH: usize = 8;
 /// The identifier of RFC 9579's MAC, which OpenSSL 3.0 has no name for.
 const PBMAC1: &[u8] = b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x05\x0e";
 
-/// The file's certificates and keys. The keys are counted in `budget` but stay encrypted. If the file turns
-/// out to have an empty password, `decryptor` is changed to use that.
+/// The file's certificates and keys. The keys are counted in `budget` but stay encrypted. `decryptor`
+/// learns which password the file's MAC has.
 pub fn open(der: &[u8], decryptor: &mut Decryptor, budget: &mut KdfBudget) -> Result<Vec<Item>> {
     let fields = Value::whole(der).and_then(Value::sequence).ok_or_else(damaged)?;
     let Safe::Plain(authenticated) = Safe::parse(*fields.get(1).ok_or_else(damaged)?)? else {
@@ -43,12 +43,31 @@ pub fn open(der: &[u8], decryptor: &mut Decryptor, budget: &mut KdfBudget) -> Re
     }
 
     if let Some(mac) = &mac {
-        *decryptor = mac.verify(&authenticated, *decryptor)?;
+        let Some(password) = mac.verify(&authenticated, *decryptor)? else {
+            return Err(mac_error(*decryptor, &items, &encrypted_safes));
+        };
+        *decryptor = decryptor.after_mac(password);
     }
     for safe in &encrypted_safes {
         read_bags(&decryptor.decrypt(safe)?, MAX_BAG_DEPTH, budget, &mut items)?;
     }
     Ok(items)
+}
+
+/// A passphrase that fails the MAC but decrypts the contents is not simply wrong.
+fn mac_error(decryptor: Decryptor, items: &[Item], encrypted_safes: &[Encrypted]) -> Error {
+    let key = items.iter().find_map(|item| match item {
+        Item::EncryptedKey(der) => Encrypted::pkcs8(der).ok(),
+        _ => None,
+    });
+    let mut samples = key.iter().chain(encrypted_safes.first());
+    if decryptor.is_empty() || !samples.any(|sample| decryptor.decrypt(sample).is_ok()) {
+        return decryptor.passphrase_error();
+    }
+    Code::BadKey.with_message(format!(
+        "the passphrase decrypts the PKCS#12 file but fails its integrity check, so the file has two passwords \
+         or was changed after it was written; {TWO_PASSWORDS_HINT}"
+    ))
 }
 
 enum Safe {
@@ -126,18 +145,18 @@ impl Mac {
     }
 
     /// An empty password protects nothing, so as with an unencrypted key a needless passphrase is ignored.
-    fn verify<'a>(&self, content: &[u8], given: Decryptor<'a>) -> Result<Decryptor<'a>> {
-        let empty = (!given.is_empty()).then(|| Decryptor::new(None));
-        for decryptor in [Some(given), empty].into_iter().flatten() {
+    fn verify(&self, content: &[u8], given: Decryptor) -> Result<Option<MacPassword>> {
+        let given = (!given.is_empty()).then_some((given, MacPassword::Given));
+        for (decryptor, which) in given.into_iter().chain([(Decryptor::new(None), MacPassword::Empty)]) {
             for password in decryptor.encodings(&self.kdf) {
                 let key = self.kdf.derive(&password, KdfPurpose::Mac, self.key_length)?;
                 let tag = self.compute_tag(&key, content).ok_or_else(unsupported)?;
                 if tag.len() == self.tag.len() && memcmp::eq(&tag, &self.tag) {
-                    return Ok(decryptor);
+                    return Ok(Some(which));
                 }
             }
         }
-        Err(given.passphrase_error())
+        Ok(None)
     }
 
     fn compute_tag(&self, key: &[u8], content: &[u8]) -> Option<Vec<u8>> {

@@ -99,7 +99,7 @@ impl Certificates {
                     .note("key_fingerprint", next.row.key_fingerprint.as_str());
                 call.note("key_dist_policy", next.row.key_dist_policy.name())
                     .note("server_decrypt_export", next.row.server_decrypt_export);
-                view(tx, next.row)
+                Ok(CertificateView { warnings: upload.certified.warnings.clone(), ..view(tx, next.row)? })
             })
         })
     }

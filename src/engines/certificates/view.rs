@@ -42,6 +42,9 @@ pub struct CertificateView {
     /// The chain, leaf first. Lists leave it out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub certificate_pem: Option<String>,
+    /// Only after an upload: which of its certificates were left out, and which clients may refuse.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -136,5 +139,6 @@ pub(super) fn view(tx: &mut Tx, row: CertificateRow) -> Result<CertificateView> 
         created_at: row.created_at,
         updated_at: row.updated_at,
         certificate_pem: Some(row.chain_pem),
+        warnings: Vec::new(),
     })
 }

@@ -162,7 +162,7 @@ impl Signing {
         let as_imported = |row, key: &OpenedKey| SigningKeyRow {
             imported: true,
             tokens_until,
-            created_at: key.created_at,
+            created_at: key.created_at.min(Time::now()),
             ..row
         };
         let mut live = Vec::new();
@@ -206,7 +206,7 @@ impl Signing {
     }
 }
 
-/// Decrypts and checks every key. Returns at least one, newest first.
+/// Decrypts and checks every key. Returns at least one, newest first, and otherwise in the order given.
 fn open_all(call: &Call, import: &Import) -> Result<Vec<OpenedKey>> {
     let with_kid = |key: &StoredKey, error: Error| {
         let kid = text::printable(text::truncated(&key.kid, 256));
@@ -227,10 +227,11 @@ fn open_all(call: &Call, import: &Import) -> Result<Vec<OpenedKey>> {
             "keys is empty, or needs over {MAX_TOTAL_KDF_ROUNDS} PBKDF2 rounds in all; send some keys, in several calls if need be"
         );
     }
+    let now = Time::now();
     let opened = import
         .keys
         .iter()
-        .map(|key| key.open(import.master_password.as_ref()).map_err(|error| with_kid(key, error)));
+        .map(|key| key.open(import.master_password.as_ref(), now).map_err(|error| with_kid(key, error)));
     let mut opened = opened.collect::<Result<Vec<_>>>()?;
     opened.sort_by_key(|key| std::cmp::Reverse(key.created_at));
     Ok(opened)

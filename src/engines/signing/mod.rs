@@ -1,6 +1,7 @@
 //! Signing key sets: JWTs, and the JWKS that verifies them.
 
 mod cache;
+mod created_at;
 mod import;
 mod jwts;
 mod keys;

@@ -4,9 +4,11 @@ use openssl::hash::MessageDigest;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::created_at::CreatedAt;
 use crate::crypto::aead;
 use crate::crypto::asymmetric::PrivateKey;
 use crate::crypto::jws::{Algorithm, PublicJwk};
+use crate::crypto::pki::without_passphrase;
 use crate::crypto::secret::{
     KeyText, Passphrase, Plaintext, SecretKey, SecretText, reveal_optional, secret_key,
 };
@@ -29,8 +31,9 @@ pub struct StoredKey {
     #[serde(rename = "privatePEM", default, serialize_with = "reveal_optional")]
     private_pem: Option<KeyText>,
     encrypted_private_key: Option<EncryptedData>,
-    /// Milliseconds since 1970.
-    created_at: Option<f64>,
+    /// Milliseconds since 1970. Seconds, microseconds, nanoseconds and RFC 3339 text are understood too.
+    #[schema(value_type = Option<f64>)]
+    created_at: Option<CreatedAt>,
     is_active: Option<bool>,
     /// In place of `isActive`.
     status: Option<KeyStatus>,
@@ -69,6 +72,7 @@ pub(super) struct OpenedKey {
     pub algorithm: Algorithm,
     pub jwk: PublicJwk,
     pub status: KeyStatus,
+    /// It may be slightly in the future, if the other system's clock is ahead.
     pub created_at: Time,
 }
 
@@ -117,7 +121,8 @@ impl StoredKey {
         Ok(data.kdf_iterations)
     }
 
-    pub(super) fn open(&self, password: Option<&Passphrase>) -> Result<OpenedKey> {
+    /// A key without a date counts as made at `now`.
+    pub(super) fn open(&self, password: Option<&Passphrase>, now: Time) -> Result<OpenedKey> {
         let pem = match (&self.encrypted_private_key, &self.private_pem) {
             (Some(data), _) => data.decrypt(&self.kid, password)?,
             (None, Some(pem)) => Plaintext::new(pem.expose().into()),
@@ -126,8 +131,8 @@ impl StoredKey {
                 "it has neither privatePEM nor encryptedPrivateKey; export the private keys too"
             ),
         };
-        let private =
-            PrivateKey::read(&pem, None).map_err(|error| Code::BadImport.with_message(error.message))?;
+        let private = PrivateKey::read(&pem, None)
+            .map_err(|error| Code::BadImport.with_message(without_passphrase(error).message))?;
         if !self.public_jwk.is_for_signatures() {
             refuse!(
                 BadImport,
@@ -150,9 +155,7 @@ impl StoredKey {
             refuse!(BadImport, "its publicJWK does not match its private key or its kid; check the export");
         }
         let from_flag = if self.is_active == Some(true) { KeyStatus::Active } else { KeyStatus::Overlap };
-        let created_at = self
-            .created_at
-            .map_or(Time::now(), |millis| Time::from_millis(millis as i64).clamp(Time::EPOCH, Time::now()));
+        let created_at = self.created_at.as_ref().map_or(Ok(now), |written| written.time(now))?;
         Ok(OpenedKey { private, algorithm, jwk, status: self.status.unwrap_or(from_flag), created_at })
     }
 }

@@ -252,6 +252,16 @@ fn a_certificate_is_renewed_and_made_device_only_and_pending_wraps_are_shown() {
 }
 
 #[test]
+fn an_upload_says_which_certificates_it_left_out() {
+    let broker = Broker::start();
+    let pair = Pair::new();
+    let key_file = pair.key_pem.clone() + &Pair::new().certificate_pem;
+    let upload = [("name", "web"), ("certificate", &pair.certificate_pem), ("private_key", &key_file)];
+    let mut root = ConsoleClient::with_token_of(&broker, &broker.root);
+    assert!(root.submit("/certificates", "certificate.create", &upload).page(200).contains("Left out "));
+}
+
+#[test]
 fn the_remaining_forms_apply_their_changes() {
     let broker = Broker::start();
     let api = &broker.root;

@@ -103,3 +103,31 @@ fn a_non_loopback_address_needs_tls_or_behind_tls_proxy() {
     serve("", &TLS.replace("server.key", "ca.key"), "127.0.0.1:0").fails("server.pem");
     serve("", &format!("{TLS}require_client_certificate = true"), "127.0.0.1:0").fails("tls.client_ca");
 }
+
+#[test]
+fn a_placeholder_in_the_key_file_is_neither_served_nor_presented() {
+    let broker = TlsBroker::start("", "");
+    let site = &broker.site;
+    let served = || handshake(&broker, &listener_addresses(&broker)[0], SslVersion::TLS1_3).unwrap();
+    let add_placeholder = |key: &str| {
+        let arguments = ["req", "-x509", "-key", key, "-subj", "/CN=placeholder", "-days", "9999"];
+        site.write(key, site.read(key) + &site.tool("openssl").args(arguments).succeeds());
+    };
+    let issued = served();
+    add_placeholder("server.key");
+    signal(&broker, Signal::HUP);
+    wait_until("the reload", || broker.log().contains("have been reloaded"));
+    assert!(broker.log().contains("left out CN=placeholder"));
+    assert_eq!(served(), issued);
+
+    broker.clients.issue(site, "client", SERVER_NAMES);
+    add_placeholder("client.key");
+    let mut status = broker.keyward(&["status"]);
+    let output = status
+        .env("KEYWARD_CLIENT_CERT", "client.pem")
+        .env("KEYWARD_CLIENT_KEY", "client.key")
+        .output()
+        .unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && said.contains("left out CN=placeholder"), "{said}");
+}

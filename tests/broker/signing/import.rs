@@ -153,3 +153,26 @@ fn an_import_keeps_key_states_supports_dry_run_and_is_idempotent() {
     let kid = none_active.post("/import", json!({"keys": [keys[2]]})).is(200).text("kid");
     assert!(kid != "inactive" && kid == kid_in(&none_active.sign()));
 }
+
+#[test]
+fn the_newest_key_signs_whatever_the_unit_of_its_date() {
+    let broker = Broker::start();
+    let dated = |kid: &str, created_at: Value| {
+        let mut record = OutsideKey::new().record(kid, "active");
+        record["createdAt"] = created_at;
+        record
+    };
+    let keys = [
+        dated("micros", json!(1_600_000_000_000_000_u64)),
+        dated("millis", json!(1_700_000_000_000_u64)),
+        dated("seconds", json!(1_710_000_000)),
+        dated("text", json!("2022-01-01T00:00:00Z")),
+    ];
+    broker.site.write("keys.json", json!(keys).to_string());
+    assert_eq!(broker.cli(&["signing", "import", "api", "keys.json"]).json()["kid"], "seconds");
+    let set = Set::named(&broker, "api");
+    assert_eq!(set.key("seconds")["created_at"], "2024-03-09T16:00:00Z");
+
+    let reply = set.post("/import", json!({"keys": [dated("digits", json!(20_231_114_221_320_u64))]}));
+    assert!(reply.refused(400, BAD_IMPORT).contains("key digits: its createdAt"));
+}

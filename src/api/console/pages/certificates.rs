@@ -72,12 +72,23 @@ pub async fn show(request: Request) -> Reply {
 
 pub async fn create(request: Request) -> Reply {
     let stored = request.submit::<certificates::Create>(()).await?;
+    if !stored.warnings.is_empty() {
+        return show_warnings(&request, &stored);
+    }
     request.done_at(&format!("/certificates/{}", stored.id))
 }
 
 pub async fn renew(request: Request) -> Reply {
-    request.submit::<certificates::Renew>(request.id()).await?;
+    let stored = request.submit::<certificates::Renew>(request.id()).await?;
+    if !stored.warnings.is_empty() {
+        return show_warnings(&request, &stored);
+    }
     request.done()
+}
+
+fn show_warnings(request: &Request, stored: &CertificateView) -> Reply {
+    let warnings: Vec<_> = stored.warnings.iter().map(|warning| words::sentence(warning)).collect();
+    Outcome::new(&request.cx, "The certificate is stored, with warnings", warnings.join(" ")).show()
 }
 
 pub async fn change(request: Request) -> Reply {

@@ -1,8 +1,10 @@
 //! Every key is made at run time by the `openssl` command.
 
 mod chains;
+mod choices;
 mod forms;
 mod limits;
+mod other_tools;
 mod refusals;
 
 use std::process::{Command, Stdio};

@@ -54,10 +54,10 @@ fn unsupported_keys_are_named() {
         assert_refused(read_key(fixture.openssl(command), None), Code::BadKey, words);
     }
     let typed = [
-        (pem::write("OPENSSH PRIVATE KEY", &[7; 99]).to_string(), "ssh-keygen -p"),
+        (pem::write("OPENSSH PRIVATE KEY", &[7; 99]).to_string(), "damaged"),
         ("PuTTY-User-Key-File-3: ssh-rsa\n".into(), "puttygen"),
         ("ssh-ed25519 AAAAC3NzaC1lZDI1NTE5".into(), "a public key"),
-        (r#"{"kty":"OKP"}"#.into(), "JWK"),
+        (r#"{"kty":"OKP","d":"AA"}"#.into(), "JWK"),
         ("/u3+7QAAAAI=".into(), "keytool -importkeystore"),
     ];
     for (field, words) in typed {
