@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::random;
-use crate::support::encoding::{from_base64, parse_text, to_base64};
+use crate::support::encoding::{from_payload_base64, parse_text, to_base64};
 use crate::support::error::{Result, refuse};
 use crate::support::{files, text};
 
@@ -182,7 +182,7 @@ impl serde::Serialize for PlainBytes {
 
 impl<'de> Deserialize<'de> for PlainBytes {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let decoded = parse_text(deserializer, from_base64)?;
+        let decoded = parse_text(deserializer, from_payload_base64)?;
         decoded.map(|bytes| Self(bytes.into())).ok_or_else(|| de::Error::custom("not base64"))
     }
 }

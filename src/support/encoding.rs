@@ -10,6 +10,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
 use zeroize::Zeroizing;
 
+/// The shortest line at which common encoders wrap base64. Ruby's wraps at 60, and most at 64 or 76.
+const MIN_WRAPPED_LINE_LEN: usize = 60;
+
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 static STANDARD: LazyLock<base64::engine::Simd> = LazyLock::new(|| base64::engine::Simd::standard(PAD));
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
@@ -68,6 +71,27 @@ pub fn from_base64(text: &str) -> Option<Vec<u8>> {
     })
 }
 
+/// Like `from_base64`, for a caller's own data. No later check would catch a misreading of that, so this
+/// refuses text that was probably never encoded, such as `correct horse`.
+pub fn from_payload_base64(text: &str) -> Option<Vec<u8>> {
+    from_strict_base64(text).or_else(|| looks_encoded(text).then(|| from_base64(text))?)
+}
+
+pub fn has_url_safe_digits(text: &str) -> bool {
+    memchr::memchr2(b'-', b'_', text.as_bytes()).is_some()
+}
+
+fn looks_encoded(text: &str) -> bool {
+    let mixes_alphabets = has_url_safe_digits(text) && text.contains(['+', '/']);
+    let has_digits = text.bytes().any(|byte| byte != b'=' && !byte.is_ascii_whitespace());
+    let is_empty = text.trim_matches(['\r', '\n']).is_empty();
+    // A shell or YAML may join wrapped lines with spaces, so a space may follow what was a whole line.
+    let has_words = text.split(['\r', '\n']).any(|line| {
+        line.split_ascii_whitespace().rev().skip(1).any(|word| word.len() < MIN_WRAPPED_LINE_LEN)
+    });
+    is_empty || (has_digits && !has_words && !mixes_alphabets)
+}
+
 /// Bytes that are no secret, as a base64 string in JSON.
 #[derive(Clone, Debug, PartialEq, Eq, ToSchema)]
 #[schema(value_type = String, content_encoding = "base64")]
@@ -104,5 +128,21 @@ mod tests {
         }
         assert_eq!(from_base64("A"), None);
         assert_eq!(from_base64("AA*A"), None);
+    }
+
+    #[test]
+    fn a_payload_may_be_wrapped_but_may_not_be_words() {
+        let line = "+/+/".repeat(16);
+        let bytes = [[0xfb, 0xff, 0xbf].repeat(16), vec![0]].concat();
+        for gap in ["", "\n", "\r\n", " \n\t", " "] {
+            for end in ["AA==", "AA", "AA==\n", "AA== "] {
+                assert_eq!(from_payload_base64(&format!(" {line}{gap}{end}")).as_ref(), Some(&bytes));
+            }
+        }
+        assert_eq!(from_payload_base64("-_-_"), Some(vec![0xfb, 0xff, 0xbf]));
+        assert_eq!(from_payload_base64("\n"), Some(Vec::new()));
+        for text in ["correct horse", "correct\thorse", "4111 1111 1111 1111", "src/my-file1", " ", "===="] {
+            assert!(from_base64(text).is_some() && from_payload_base64(text).is_none(), "{text}");
+        }
     }
 }

@@ -9,6 +9,9 @@ use super::error::{Code, Error, Result, refuse};
 use super::limits::MAX_JSON_DEPTH;
 use super::text;
 
+/// How many unknown fields a warning names.
+pub const MAX_UNKNOWN_FIELDS: usize = 16;
+
 /// One object, in UTF-8 or UTF-16. Nothing at all, or `null`, is an object with no fields.
 pub fn object<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     read_object(body, |json| serde_json::from_slice(json))
@@ -18,8 +21,10 @@ pub fn object<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
 pub fn object_and_unknown<T: DeserializeOwned>(body: &[u8]) -> Result<(T, Vec<String>)> {
     let mut unknown = Vec::new();
     let note = |path: serde_ignored::Path| match path {
-        serde_ignored::Path::Map { parent: serde_ignored::Path::Root, key } if unknown.len() < 16 => {
-            unknown.push(text::truncated(text::redact_api_token(&key), 64).to_owned());
+        serde_ignored::Path::Map { parent: serde_ignored::Path::Root, key }
+            if unknown.len() < MAX_UNKNOWN_FIELDS =>
+        {
+            unknown.push(unknown_field_name(&key));
         }
         _ => {}
     };
@@ -30,6 +35,11 @@ pub fn object_and_unknown<T: DeserializeOwned>(body: &[u8]) -> Result<(T, Vec<St
         Ok(value)
     })?;
     Ok((value, unknown))
+}
+
+/// A name that a caller sent, made safe to repeat in a warning.
+pub fn unknown_field_name(name: &str) -> String {
+    text::truncated(text::redact_api_token(name), 64).to_owned()
 }
 
 fn read_object<T: DeserializeOwned>(

@@ -43,7 +43,8 @@ fn assert_survives(outage: impl FnOnce(&mut Faults)) {
     });
     let refused_within = began.elapsed();
     store(&owner).refused(503, "TOKEN::UNAVAILABLE");
-    broker.anonymous().get("/v1/sys/health").refused(503, "TOKEN::UNAVAILABLE");
+    let health = broker.anonymous().get("/v1/sys/health?sealedcode=200&activecode=200");
+    health.refused(503, "TOKEN::UNAVAILABLE");
     assert_eq!(broker.anonymous().get("/livez").status, 200);
     assert_eq!(fresh.export(cached).is(200).bytes("private_key_der_b64"), cached_pair.key_der);
     assert_eq!(device.fetch(uncached), uncached_pair.key_der);

@@ -2,15 +2,20 @@
 
 BAO_ADDR and BAO_TOKEN name the reference, VAULT_ADDR and VAULT_TOKEN name ours.
 Both have transit at /v1/transit, and no keys in it. Error texts are not compared.
-Each difference is [request, field, theirs, ours], as in the table of docs/transit.md.
+Each difference is [request, field, theirs, ours], and is checked against the table in
+docs/transit.md. Both servers end up sealed.
 """
 
 import base64
 import http.client
+import itertools
 import json
 import os
+import re
+from pathlib import Path
 from urllib.parse import urlsplit
 
+MANUAL = Path(__file__).parents[2] / "docs/transit.md"
 # Fields whose values are equal on any two servers.
 EXACT = {
     *("plaintext", "key_version", "latest_version", "valid", "reference", "name"),
@@ -18,7 +23,8 @@ EXACT = {
     *("deletion_allowed", "auto_rotate_period", "derived", "kdf", "type", "keys"),
     *("exportable", "allow_plaintext_backup", "convergent_encryption"),
     *("supports_encryption", "supports_decryption", "supports_derivation"),
-    *("supports_signing", "sealed", "initialized"),
+    *("supports_signing", "sealed", "initialized", "standby"),
+    *("replication_performance_mode", "replication_dr_mode"),
 }
 # Random fields, of which the length and the version prefix are compared.
 SIZED = {"ciphertext", "hmac", "random_bytes"}
@@ -51,11 +57,11 @@ class Server:
     def __init__(self, prefix):
         self.address = urlsplit(os.environ[f"{prefix}_ADDR"])
         self.token = os.environ[f"{prefix}_TOKEN"]
+        self.is_reference = prefix == "BAO"
         self.seen = {}
 
-    def call(self, step, path, body=None, method="POST", token=None):
-        """Record one step and return its data. Relative paths are under transit."""
-        assert step not in self.seen, step
+    def send(self, path, body=None, method="POST", token=None, headers=None):
+        """Return the status and the reply. Relative paths are under transit."""
         token = self.token if token is None else token
         secure = self.address.scheme == "https"
         connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
@@ -63,20 +69,27 @@ class Server:
         if method in ("POST", "PUT") and not isinstance(body, bytes):
             body = json.dumps(body).encode()
         url = f"/v1{path}" if path.startswith("/") else f"/v1/transit/{path}"
-        connection.request(method, url, body, {"X-Vault-Token": token} if token else {})
+        credential = {"X-Vault-Token": token} if token else {}
+        connection.request(method, url, body, {**credential, **(headers or {})})
         response = connection.getresponse()
         raw = response.read()
         connection.close()
         try:
-            reply = json.loads(raw)
+            return response.status, json.loads(raw)
         except ValueError:
-            reply = "not JSON" if raw else None
+            return response.status, "not JSON" if raw else None
+
+    def call(self, step, path, body=None, method="POST", token=None, headers=None):
+        """Record one step and return its data."""
+        assert step not in self.seen, step
+        status, reply = self.send(path, body, method, token, headers)
         exact = EXACT - {"type"} if path.startswith("/") else EXACT
         sized = SIZED | {"plaintext"} if path.startswith("datakey") else SIZED
         fields = dict(flatten(reply, exact, sized))
-        if token and path.endswith("lookup-self") and response.status == 200:
-            fields[".data.id"] = "the token" if token.encode() in raw else "an id"
-        self.seen[step] = response.status, fields
+        if "lookup-self" in path and status == 200:
+            is_echoed = self.token in json.dumps(reply)
+            fields[".data.id"] = "the token" if is_echoed else "an id"
+        self.seen[step] = status, fields
         return (reply.get("data") if isinstance(reply, dict) else None) or {}
 
 
@@ -273,11 +286,216 @@ def refused(call):
     call("refused sign", "sign/ed25519", INPUT)
 
 
+# One value of each JSON type. The number's digits are also good base64.
+VALUES = {
+    "null": None,
+    "empty": "",
+    "boolean": True,
+    "number": 1234,
+    "fraction": 1.5,
+    "list": [],
+    "object": {},
+}
+
+
+def types(call):
+    """Each type of value in each field, alone and in a batch item."""
+    sealed = pick(call("encrypt for types", "encrypt/a", PLAIN))
+    signed = {**INPUT, **pick(call("hmac for types", "hmac/a", INPUT), "hmac")}
+    binding = "context associated_data"
+    code = "partial_failure_response_code"
+    # The path, a good body, the fields of an item, and those of the request alone.
+    routes = [
+        ("encrypt/a", PLAIN, f"plaintext key_version {binding}", f"batch_input {code}"),
+        ("decrypt/a", sealed, f"ciphertext {binding}", f"batch_input {code}"),
+        ("rewrap/a", sealed, "ciphertext key_version context", "batch_input"),
+        ("hmac/a", INPUT, "input", "algorithm key_version batch_input"),
+        ("verify/a", signed, "input hmac", "algorithm hash_algorithm batch_input"),
+        ("datakey/wrapped/a", {}, "", f"bits key_version {binding}"),
+        ("random", {}, "", "bytes format"),
+        ("keys/b/trim", {}, "", "min_available_version"),
+        ("restore", {}, "", "backup"),
+    ]
+    for kind, value in VALUES.items():
+        for path, good, of_item, of_request in routes:
+            route = path.removeprefix("keys/b/").split("/")[0]
+            for field in f"{of_item} {of_request}".split():
+                call(f"{kind} {route} {field}", path, {**good, field: value})
+            for field in of_item.split():
+                call(
+                    f"{kind} item {route} {field}", path, batch({**good, field: value})
+                )
+        for field in ("type", "derived", "auto_rotate_period"):
+            call(f"{kind} create {field}", f"keys/{kind}-{field}", {field: value})
+
+
+def config_types(server):
+    settings = {"min_decryption_version": 2, "min_encryption_version": 2}
+    settings |= {"deletion_allowed": True, "auto_rotate_period": 7200}
+    for path in ("keys/f", "keys/f/rotate"):
+        server.send(path)
+    for kind, value in VALUES.items():
+        for field in settings:
+            assert server.send("keys/f/config", settings)[0] == 200
+            server.call(f"{kind} config {field}", "keys/f/config", {field: value})
+    for period in ("1.5h", "-1h", "1w"):
+        body = {"auto_rotate_period": period}
+        server.call(f"period {period}", "keys/f/config", body)
+
+
+def spellings(call):
+    texts = {
+        "words": "correct horse",
+        "two alphabets": "src/my-file1",
+        "only padding": "====",
+        "wrapped": "YWJj\r\nYWJj\n",
+        "unpadded": "YQ",
+        "URL-safe": "-_-_",
+        "indented": " YWJj\n YWJj",
+        "stray bits": "YR==",
+    }
+    for name, text in texts.items():
+        for field in ("plaintext", "context", "associated_data"):
+            body = {**PLAIN, "context": ONE, field: text}
+            call(f"base64 {name} {field}", "encrypt/d", body)
+        call(f"base64 {name} input", "hmac/a", {"input": text})
+        call(f"base64 {name} datakey", "datakey/wrapped/d", {"context": text})
+    sealed = call("encrypt for spellings", "encrypt/a", {"plaintext": ONE})[
+        "ciphertext"
+    ]
+    for name, text in {
+        "wrapped": f"{sealed[:20]}\n{sealed[20:]}\n",
+        "unpadded": sealed.rstrip("="),
+        "spaced": f"{sealed[:20]} {sealed[20:]}",
+        "version 0": sealed.replace("v1", "v0", 1),
+    }.items():
+        call(f"ciphertext {name}", "decrypt/a", {"ciphertext": text})
+    for name, count in {"hex": "0x10", "octal": "010"}.items():
+        call(f"count in {name}", "random", {"bytes": count})
+    for name in ("A", "a.b", "_a", "a-", "a@b"):
+        call(f"name {name}", f"keys/{name}")
+    call("name of 200 letters", f"keys/{'x' * 200}")
+    for name, body in {
+        "that is a list": b"[]",
+        "with a BOM": b'\xef\xbb\xbf{"plaintext": ""}',
+        "with a field twice": b'{"plaintext": "", "plaintext": ""}',
+        "with text after it": b'{"plaintext": ""} x',
+    }.items():
+        call(f"body {name}", "encrypt/a", body)
+    form = {"Content-Type": "application/x-www-form-urlencoded"}
+    call("body as a form", "encrypt/a", b"plaintext=YWJj", headers=form)
+    call("body of JSON called a form", "encrypt/a", PLAIN, headers=form)
+
+
+def aliases_and_unknown_fields(call):
+    sealed = pick(call("encrypt for fields", "encrypt/a", PLAIN))
+    signed = {**INPUT, **pick(call("hmac for fields", "hmac/a", INPUT), "hmac")}
+    names = ("", "sha2-256", "sha2-512", "md5")
+    for path in ("verify/a", "verify/a/sha2-256", "verify/a/sha2-512"):
+        for first, second in itertools.product(names, names):
+            body = {**signed, "algorithm": first, "hash_algorithm": second}
+            call(f"{path} by '{first}' and '{second}'", path, body)
+    call("hmac by two names", "hmac/a/sha2-384", {**INPUT, "algorithm": "sha2-512"})
+    call("hmac by hash_algorithm", "hmac/a", {**INPUT, "hash_algorithm": "sha2-512"})
+    call("random by two counts", "random/8", {"bytes": 5})
+    batches = {"encrypt/a": PLAIN, "decrypt/a": sealed, "rewrap/a": sealed}
+    batches |= {"hmac/a": INPUT, "verify/a": signed}
+    for path, body in batches.items():
+        call(f"unknown field {path}", path, {**body, "colour": "red"})
+        call(f"unknown item field {path}", path, batch({**body, "colour": "red"}))
+        call(f"unknown query {path}", f"{path}?colour=red", body)
+    for path in (
+        "keys/g",
+        "keys/g/config",
+        "keys/g/rotate",
+        "datakey/wrapped/g",
+        "random",
+    ):
+        call(f"unknown field {path}", path, {"colour": "red"})
+    call("unused verify prehashed", "verify/a", {**signed, "prehashed": True})
+    call("unused create context", "keys/g", {"context": ONE})
+    call("unused create derived", "keys/g", {"derived": True})
+    call("refused type on a key that exists", "encrypt/a", {**PLAIN, "type": "ed25519"})
+    call("refused source", "random", {"source": "other"})
+    code = {"partial_failure_response_code": 204}
+    call("refused status 204", "encrypt/a", batch(PLAIN, **code))
+    call("failed upsert", "encrypt/h", {"plaintext": "!"})
+    call("read after a failed upsert", "keys/h", method="GET")
+    call("rotate with bad JSON", "keys/g/rotate", b"{")
+
+
+def queries_and_headers(call):
+    for query in ("after=b&limit=2", "limit=-1", "limit=x", "after=zz"):
+        call(f"list {query}", f"keys?list=true&{query}", method="GET")
+    call("list unknown query", "keys?list=true&colour=red", method="GET")
+    call("list by GET alone", "keys", method="GET")
+    call("list one key", "keys/a", method="LIST")
+    call("read unknown query", "keys/a?colour=red", method="GET")
+    call("read with a slash", "keys/a/", method="GET")
+    call("lookup-self by POST", "/auth/token/lookup-self")
+    call("mount again", "/sys/mounts/transit", {"type": "transit"})
+    call("mount no type", "/sys/mounts/transit", {})
+    for method in ("GET", "PUT", "DELETE", "LIST"):
+        call(f"unknown mount {method}", "/nothing/db", method=method)
+    for name, value in [
+        *[("Namespace", "root"), ("Namespace", "team"), ("Request", "true")],
+        *[("Wrap-TTL", "0"), ("Wrap-TTL", "60"), ("Wrap-TTL", "soon")],
+        *[("MFA", "a:1"), ("Policy-Override", "true"), ("Index", "x")],
+        ("No-Request-Forwarding", "true"),
+    ]:
+        headers = {f"X-Vault-{name}": value}
+        call(f"header {name} {value}", "encrypt/a", PLAIN, headers=headers)
+    call("two tokens", "encrypt/a", PLAIN, headers={"Authorization": "Bearer wrong"})
+
+
+def permissions(server):
+    """A caller with a good token and no policy."""
+    if server.is_reference:
+        reply = server.send("/auth/token/create", {"policies": ["default"]})[1]
+        token = reply["auth"]["client_token"]
+    else:
+        token = server.send("/principals", {"name": "eve", "roles": ["user"]})[1][
+            "token"
+        ]
+    for method, path in [
+        *[("LIST", "keys"), ("GET", "keys/a"), ("GET", "keys/none")],
+        *[("DELETE", "keys/a"), ("POST", "keys/a/rotate"), ("POST", "keys/a/config")],
+        *[("POST", f"{route}/a") for route in ("encrypt", "decrypt", "rewrap", "hmac")],
+        *[("POST", "verify/a"), ("POST", "datakey/wrapped/a"), ("POST", "random")],
+        *[("POST", "restore"), ("POST", "sign/a"), ("GET", "nothing")],
+    ]:
+        for name, sent in {"no policy": token, "no token": ""}.items():
+            server.call(f"{name} {method} {path}", path, None, method, sent)
+
+
+def health(server):
+    def probe(state):
+        for query in (
+            *("", "standbyok=true&perfstandbyok=true", "standbyok=x", "colour=red"),
+            *("activecode=204", "activecode=299&activecode=201", "activecode=x"),
+            *("sealedcode=204", "sealedcode=200", "sealedcode=x", "sealedcode="),
+            *("standbycode=299&uninitcode=299", "standbycode=x", "uninitcode=x"),
+        ):
+            step = f"health {state} {query}".strip()
+            server.call(step, f"/sys/health?{query}", None, "GET", "")
+        for method in ("HEAD", "POST"):
+            path = "/sys/health?activecode=201&sealedcode=202"
+            server.call(f"health {state} {method}", path, None, method, "")
+
+    probe("active")
+    assert server.send("/sys/seal", {})[0] in (200, 204)
+    probe("sealed")
+    server.call("sealed encrypt", "encrypt/a", PLAIN)
+
+
 def run(prefix):
     server = Server(prefix)
-    parts = keys, encryption, versions, derived, data_keys_and_random, hmacs
-    for part in (*parts, system, refused):
+    parts = keys, encryption, versions, derived, data_keys_and_random, hmacs, system
+    for part in (*parts, queries_and_headers, refused, types, spellings):
         part(server.call)
+    aliases_and_unknown_fields(server.call)
+    for part in (config_types, permissions, health):
+        part(server)
     return server.seen
 
 
@@ -288,14 +506,38 @@ def differences(step, reference, ours):
     for path in reference[1].keys() | ours[1].keys():
         left, right = (fields.get(path, "absent") for _, fields in (reference, ours))
         if left != right:
-            field = path.removeprefix(".data").removeprefix(".")
-            yield "any key" if field == "cache_ttl" else step, field, left, right
+            yield step, path.removeprefix(".data").removeprefix("."), left, right
+
+
+def listed():
+    """The manual's table, with one entry for each request of a row."""
+    table = MANUAL.read_text().split("| Request in the script")[1].split("\n\n")[0]
+    for row in table.splitlines()[2:]:
+        cells = [cell.strip().replace("`", "") for cell in row.split("|")]
+        for request in cells[1].split(", "):
+            yield request, *cells[2:5]
+
+
+def covers(entry, difference):
+    def pattern(cell):
+        return "|".join(
+            re.escape(each).replace(r"\*", ".*") for each in cell.split(", ")
+        )
+
+    patterns = map(pattern, entry)
+    return all(map(re.fullmatch, patterns, difference))
 
 
 if __name__ == "__main__":
     reference = run("BAO")
     ours = run("VAULT")
-    found = {
+    found = [
         row for step in ours for row in differences(step, reference[step], ours[step])
+    ]
+    table = list(listed())
+    report = {
+        "requests": len(reference),
+        "not_in_the_table": [d for d in found if not any(covers(e, d) for e in table)],
+        "only_in_the_table": [e for e in table if not any(covers(e, d) for d in found)],
     }
-    print(json.dumps({"requests": len(reference), "differences": sorted(found)}))
+    print(json.dumps(report))

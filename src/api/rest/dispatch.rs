@@ -65,9 +65,10 @@ fn accepts(route: &Route, method: &Method) -> bool {
 pub async fn answer(broker: Arc<Broker>, lookup: Lookup, head: Head, payload: Payload) -> HttpResponse {
     match lookup {
         Lookup::Found(route, parameters) => serve(broker, route, head, parameters, payload).await,
-        Lookup::UnknownPath => {
-            vault::refuse_path(head.uri.path(), no_route()).unwrap_or_else(|| failure(&no_route()))
+        Lookup::UnknownPath if head.uri.path().starts_with("/v1/") => {
+            vault::refuse_path(head.uri.path(), no_route())
         }
+        Lookup::UnknownPath => failure(&no_route()),
         Lookup::WrongMethod(routes) => wrong_method(routes),
         Lookup::Preflight => cors::preflight(&broker, &head),
     }
@@ -82,6 +83,9 @@ async fn serve(
 ) -> HttpResponse {
     let declared = &route.declared;
     let allowed_origin = cors::applies_to(route).then(|| cors::allowed_origin(&broker, &head));
+    // Vault's clients send this header, and can call keyward's own routes too.
+    let wants_both_dialects =
+        route.dialect == Dialect::Keyward && head.headers.contains_key("x-vault-request");
     let origin = std::mem::take(&mut head.origin);
     let context = RequestContext::begin(broker.clone(), declared, origin, head.credential.take());
     let memory = context.memory();
@@ -96,7 +100,9 @@ async fn serve(
     });
     let mut response = match outcome.await {
         Ok(response) => body::in_pieces(response, memory),
-        Err(error) => failure_in(route.dialect, &error),
+        Err(error) if route.dialect == Dialect::Vault => vault::failure(&error),
+        Err(error) if wants_both_dialects => vault::failure_in_both_dialects(&error),
+        Err(error) => failure(&error),
     };
     if let Some(origin) = allowed_origin {
         cors::allow(origin, &mut response);
@@ -117,13 +123,6 @@ pub async fn after_call(broker: &Broker, declared: &Declaration, response: &mut 
     }
 }
 
-fn failure_in(dialect: Dialect, error: &Error) -> HttpResponse {
-    match dialect {
-        Dialect::Keyward => failure(error),
-        Dialect::Vault => vault::failure(error),
-    }
-}
-
 pub fn no_route() -> Error {
     Code::NoRoute.with_message("there is no such route; /openapi.json lists them")
 }
@@ -132,7 +131,10 @@ fn wrong_method(routes: &[&Route]) -> HttpResponse {
     let allowed = routes.iter().map(|route| route.method.as_str()).collect::<Vec<_>>().join(", ");
     let error =
         Code::WrongMethod.with_message(format!("this route does not take that method; use {allowed}"));
-    let mut response = failure_in(routes[0].dialect, &error);
+    let mut response = match routes[0].dialect {
+        Dialect::Keyward => vault::failure_in_both_dialects(&error),
+        Dialect::Vault => vault::failure(&error),
+    };
     if let Ok(allowed) = HeaderValue::from_str(&allowed) {
         response.headers_mut().insert(ALLOW, allowed);
     }

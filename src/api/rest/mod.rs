@@ -6,6 +6,7 @@ mod description;
 pub(super) mod dispatch;
 mod engine_request;
 pub(super) mod head;
+mod health;
 pub(super) mod openapi;
 mod probes;
 mod render;

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use super::render::*;
 use super::route::{Route, delete, get, patch, post, put};
-use super::{engine_request, probes, vault};
+use super::{engine_request, health, probes, vault};
 use crate::operations::*;
 
 pub static ROUTES: LazyLock<Vec<Route>> =
@@ -20,7 +20,7 @@ pub fn route_of<O: Operation>() -> Option<(&'static str, &'static str)> {
 fn keyward_routes() -> Vec<Route> {
     vec![
         probes::live(),
-        probes::health(),
+        health::route(),
         probes::openapi(),
         get::<system::ShowStatus, Json>("/v1/sys/status"),
         get::<system::ShowActivity, Json>("/v1/sys/activity"),

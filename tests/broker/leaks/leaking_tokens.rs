@@ -70,10 +70,7 @@ fn a_store_on_a_leaking_token_still_works_warns_and_can_be_recovered_elsewhere()
         site.configure(UNLIMITED_EXPORT);
         let mut broker = site.init(&[]).serve();
         let mut stored_keys = StoredKeys::with_keys(&broker, 1);
-        assert_eq!(
-            broker.anonymous().get("/v1/sys/health").is(200),
-            json!({"initialized": true, "sealed": false})
-        );
+        assert_eq!(broker.anonymous().get("/v1/sys/health").is(200).get("warnings"), None);
 
         broker.site.inject(leak);
         broker.restart();

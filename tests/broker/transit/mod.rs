@@ -3,6 +3,7 @@
 mod auto_rotation;
 mod clients;
 mod custody;
+mod dialect;
 mod files;
 mod key_restore;
 pub mod openbao;

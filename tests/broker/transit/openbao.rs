@@ -1,6 +1,5 @@
 //! A real OpenBao server: as the reference, and as a client that keyward unseals.
 
-use std::collections::BTreeSet;
 use std::fs::File;
 use std::net::TcpListener;
 use std::process::Child;
@@ -55,25 +54,14 @@ impl Drop for OpenBao {
 fn keyward_differs_from_openbao_exactly_as_the_manual_says() {
     let broker = Broker::start();
     let reference = OpenBao::reference(&broker.site);
+    // The script ends by sealing both.
+    broker.add_passphrase("a long passphrase");
     let mut compare = script(&broker, "transit_differential.py");
     let printed = compare.env("BAO_ADDR", &reference.api.url).env("BAO_TOKEN", "root").succeeds();
     let report: Value = serde_json::from_str(&printed).unwrap();
+    assert_eq!(report["not_in_the_table"], json!([]));
+    assert_eq!(report["only_in_the_table"], json!([]));
     assert!(MANUAL.contains(&format!("sends {} requests", report["requests"])), "{}", report["requests"]);
-
-    let mut listed = BTreeSet::new();
-    let table = MANUAL.lines().skip_while(|line| !line.starts_with("| Request in the script")).skip(2);
-    for row in table.take_while(|line| line.starts_with('|')) {
-        let cells: Vec<_> = row.split('|').map(|cell| cell.trim().replace('`', "")).collect();
-        for request in cells[1].split(", ") {
-            listed.extend(
-                cells[2].split(", ").map(|field| [request, field, &cells[3], &cells[4]].map(String::from)),
-            );
-        }
-    }
-    assert_eq!(
-        serde_json::from_value::<BTreeSet<[String; 4]>>(report["differences"].clone()).unwrap(),
-        listed
-    );
 }
 
 #[test]

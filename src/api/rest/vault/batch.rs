@@ -9,7 +9,7 @@ use utoipa::openapi::{ObjectBuilder, Ref, RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::call::{Answer, BatchCounts};
-use super::fields::{Encoded, Given, Number};
+use super::fields::{Encoded, Given, Number, url_safe_warning};
 use crate::engines::transit::{Items, unsupported};
 use crate::support::error::{Error, Result, refuse};
 
@@ -41,12 +41,20 @@ macro_rules! request {
         impl $request {
             fn take_items(&mut self) -> Result<(Vec<$item>, Batch)> {
                 let own = $item { $($field: self.$field.take(),)+ reference: None };
-                let Some(mut list) = self.batch_input.take() else { return Ok((vec![own], Batch::Single)) };
-                let fields = [$((stringify!($field), own.$field.is_given()),)+];
-                let ignored = fields.into_iter().filter_map(|(name, is_given)| is_given.then_some(name));
-                let references = list.0.iter_mut().map(|item| item.reference.take().unwrap_or_default());
-                let batch = Batch::list(references.collect(), ignored.collect())?;
-                Ok((list.0, batch))
+                let (items, mut batch) = match self.batch_input.take() {
+                    None => (vec![own], Batch::default()),
+                    Some($crate::support::json::AtMost(mut items)) => {
+                        let fields = [$((stringify!($field), own.$field.is_given()),)+];
+                        let ignored = fields.into_iter().filter_map(|(name, is_given)| is_given.then_some(name));
+                        let references = items.iter_mut().map(|item| item.reference.take().unwrap_or_default());
+                        let batch = Batch::list(references.collect(), ignored.collect())?;
+                        (items, batch)
+                    }
+                };
+                $(if items.iter().any(|item| item.$field.is_url_safe()) {
+                    batch.warn_of_url_safe(stringify!($field));
+                })+
+                Ok((items, batch))
             }
         }
     };
@@ -54,13 +62,11 @@ macro_rules! request {
 pub(super) use request;
 
 /// What the reply needs to know of how the items came.
-pub enum Batch {
-    Single,
-    List {
-        references: Vec<String>,
-        /// Fields that were given beside `batch_input`, where they have no effect.
-        ignored: Vec<&'static str>,
-    },
+#[derive(Default)]
+pub struct Batch {
+    /// `None` if the request was one item itself.
+    references: Option<Vec<String>>,
+    warnings: Vec<Cow<'static, str>>,
 }
 
 /// The statuses of a batch in which items fail.
@@ -90,6 +96,7 @@ impl FailureStatus {
 }
 
 impl Batch {
+    /// `ignored` has the fields that were given beside `batch_input`, where they have no effect.
     pub fn list(references: Vec<String>, ignored: Vec<&'static str>) -> Result<Self> {
         if let Some(field) = ignored.iter().find(|field| matches!(**field, "nonce" | "signature")) {
             return Err(unsupported(&format!("a caller's {field}")));
@@ -100,7 +107,16 @@ impl Batch {
                 "batch_input is empty, or a reference is over {MAX_REFERENCE_LEN} bytes; send some items with short references"
             );
         }
-        Ok(Self::List { references, ignored })
+        let warning = |field| format!("{field} beside batch_input has no effect; put it in each item").into();
+        Ok(Self { references: Some(references), warnings: ignored.iter().map(warning).collect() })
+    }
+
+    pub fn is_single(&self) -> bool {
+        self.references.is_none()
+    }
+
+    pub fn warn_of_url_safe(&mut self, field: &str) {
+        self.warnings.push(url_safe_warning(field));
     }
 
     /// The failure of a single item is that of the call.
@@ -109,9 +125,10 @@ impl Batch {
         Items(mut results): Items<T>,
         on_failure: FailureStatus,
     ) -> Result<Answer<Answers<U>>> {
-        let Self::List { references, ignored } = self else {
+        let Self { references, warnings } = self;
+        let Some(references) = references else {
             let result = results.pop().ok_or_else(|| Error::internal("an item has no result"))?;
-            return Ok(Answer::ok(Answers::One(result?.into())));
+            return Ok(Answer { warnings, ..Answer::ok(Answers::One(result?.into())) });
         };
         let counts = BatchCounts {
             items: results.len(),
@@ -130,13 +147,7 @@ impl Batch {
             }
         };
         let batch_results = results.into_iter().zip(references).map(listed).collect();
-        let warning = |field| format!("{field} beside batch_input has no effect; put it in each item").into();
-        Ok(Answer {
-            status,
-            data: Answers::Many { batch_results },
-            warnings: ignored.iter().map(warning).collect(),
-            counts: Some(counts),
-        })
+        Ok(Answer { status, data: Answers::Many { batch_results }, warnings, counts: Some(counts) })
     }
 }
 

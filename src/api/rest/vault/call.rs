@@ -12,8 +12,9 @@ use crate::api::rest::description::{Description, JSON};
 use crate::api::rest::reply::{Reply, json, no_content};
 use crate::api::rest::request::{Request, is_unit};
 use crate::api::rest::route::{Route, describe_request};
-use crate::operations::{Authorized, Operation};
-use crate::support::error::Result;
+use crate::operations::{Authorized, Operation, Options};
+use crate::support::error::{Code, Result};
+use crate::support::json::{MAX_UNKNOWN_FIELDS, unknown_field_name};
 
 /// A request whose caller may run `O`.
 pub struct VaultCall<O: Operation> {
@@ -108,7 +109,10 @@ where
     Data: Serialize + 'static,
 {
     let authorized = request.authorize::<O>()?;
-    let (body, unknown_fields) = request.json_and_unknown().await?;
+    let (body, mut unknown_fields) = request.json_and_unknown().await?;
+    if is_unit::<Body>() {
+        unknown_fields = unknown_without_body::<O>(&mut request).await?;
+    }
     let event = request.context.call().clone();
     let answer = handler.handle(VaultCall { request, authorized }, body).await?;
     if is_unit::<Data>() {
@@ -134,6 +138,31 @@ where
         auth: (),
     };
     Ok(json(answer.status, &response))
+}
+
+/// The parameters that a route with no body of its own ignores. As in OpenBao, a write's parameters are in its
+/// body, and a read's are in its query.
+async fn unknown_without_body<O: Operation>(request: &mut Request) -> Result<Vec<String>> {
+    #[derive(Deserialize)]
+    struct NoFields {}
+
+    if matches!(request.head.method, Method::POST | Method::PUT) {
+        return match request.json_and_unknown().await {
+            Ok((NoFields {}, unknown)) => Ok(unknown),
+            // Release 0.1.0 accepted any body here.
+            Err(error) if error.code == Code::Invalid => Ok(Vec::new()),
+            Err(error) => Err(error),
+        };
+    }
+    let options = O::Options::parameters();
+    let is_known = |name: &str| match name {
+        "list" => true,
+        "after" => options.iter().any(|option| option.name == "cursor"),
+        _ => options.iter().any(|option| option.name == name),
+    };
+    let query = form_urlencoded::parse(request.head.uri.query().unwrap_or_default().as_bytes());
+    let unknown = query.filter(|(name, _)| !is_known(name)).take(MAX_UNKNOWN_FIELDS);
+    Ok(unknown.map(|(name, _)| unknown_field_name(&name)).collect())
 }
 
 fn describe<O: Operation, Body: ToSchema + 'static, Data: ToSchema + 'static>(description: &mut Description) {

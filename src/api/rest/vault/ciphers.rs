@@ -7,6 +7,7 @@ use super::batch::{Answers, Batch, FailureStatus, check_contexts, request};
 use super::call::{Answer, VaultCall};
 use super::fields::{
     Encoded, Flag, Given, Number, Versioned, is_set, key_version, nullable, optional, required,
+    url_safe_warning,
 };
 use crate::crypto::secret::{PlainBytes, Plaintext};
 use crate::engines::transit::{
@@ -113,8 +114,13 @@ pub async fn encrypt(
     let derived = check_contexts(items.iter().map(|item| &item.context))?;
     let on_failure = FailureStatus::asked(body.partial_failure_response_code)?;
     let items = Items::read(items, |item| {
+        // As in OpenBao, `null` is the empty plaintext only outside a batch. Go writes an empty slice so.
+        let plaintext = match item.plaintext {
+            Some(plaintext) if plaintext.is_null() && batch.is_single() => PlainBytes::default(),
+            plaintext => required("plaintext", plaintext)?,
+        };
         Ok(engine::EncryptItem {
-            plaintext: required("plaintext", item.plaintext)?,
+            plaintext,
             binding: binding(item.context, item.associated_data, &item.nonce)?,
             key_version: key_version(item.key_version),
         })
@@ -163,6 +169,9 @@ pub async fn data_key(
         "wrapped" => false,
         _ => refuse!(Invalid, "the kind of data key is unknown; use datakey/plaintext or datakey/wrapped"),
     };
+    let fields = [("context", &body.context), ("associated_data", &body.associated_data)];
+    let url_safe = fields.into_iter().filter(|(_, value)| value.is_url_safe());
+    let warnings = url_safe.map(|(field, _)| url_safe_warning(field)).collect();
     let input = DataKeyInput {
         bits: body.bits.map_or(256, |bits| bits.0),
         with_plaintext,
@@ -170,7 +179,8 @@ pub async fn data_key(
         key_version: key_version(body.key_version),
     };
     let made = call.run(input).await?;
-    Ok(Answer::ok(Encryption { plaintext: made.plaintext.map(PlainBytes), ..made.ciphertext.into() }))
+    let encryption = Encryption { plaintext: made.plaintext.map(PlainBytes), ..made.ciphertext.into() };
+    Ok(Answer { warnings, ..Answer::ok(encryption) })
 }
 
 fn binding(

@@ -5,7 +5,7 @@ use actix_web::http::StatusCode;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::api::rest::reply::{refusal, status_of};
+use crate::api::rest::reply::{failure_with, refusal, status_of};
 use crate::engines::transit::unsupported;
 use crate::support::error::{Error, ErrorClass};
 
@@ -37,13 +37,23 @@ const NOT_OFFERED: [&str; 17] = [
     "backup",
 ];
 
-/// `None` for a path outside transit. A 404 would look to these clients like an empty answer.
-pub fn refuse_path(path: &str, no_route: Error) -> Option<HttpResponse> {
-    let mut segments = path.strip_prefix("/v1/transit/")?.split('/');
+/// For a path under `/v1/` that has no route.
+pub fn refuse_path(path: &str, no_route: Error) -> HttpResponse {
+    let Some(in_transit) = path.strip_prefix("/v1/transit/") else {
+        return failure_in_both_dialects(&no_route);
+    };
+    // A missing feature is a 400, since a 404 would look to these clients like an empty answer.
+    let mut segments = in_transit.split('/');
     let feature =
         segments.next().and_then(|first| if first == "keys" { segments.nth(1) } else { Some(first) });
     let named = feature.filter(|feature| NOT_OFFERED.contains(feature));
-    Some(failure(&named.map_or(no_route, |feature| unsupported(&format!("transit's {feature}")))))
+    failure(&named.map_or(no_route, |feature| unsupported(&format!("transit's {feature}"))))
+}
+
+/// keyward's `error`, with `errors` beside it. Without that, `bao read` takes the body of a 404 for the
+/// secret, and exits 0.
+pub fn failure_in_both_dialects(error: &Error) -> HttpResponse {
+    failure_with(error, VaultErrors { errors: vec![format!("{}: {error}", error.code.name())] })
 }
 
 pub fn failure(error: &Error) -> HttpResponse {

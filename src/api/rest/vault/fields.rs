@@ -1,5 +1,6 @@
 //! Values as transit's clients write them: the `bao` command sends every one as a string.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -9,7 +10,9 @@ use utoipa::{PartialSchema, ToSchema};
 
 use crate::crypto::secret::{PlainBytes, Plaintext};
 use crate::engines::transit::VersionedBytes;
-use crate::support::encoding::{base64_after, from_base64, parse_text};
+use crate::support::encoding::{
+    base64_after, from_base64, from_payload_base64, from_strict_base64, has_url_safe_digits, parse_text,
+};
 use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
 
@@ -85,9 +88,19 @@ pub fn key_version(version: Option<Number>) -> Option<i64> {
     version.map(|version| version.0).filter(|version| *version != 0)
 }
 
-/// Clients fill the fields that they do not use with empty values.
+/// How a field was written.
 pub trait Given {
+    /// Clients fill the fields that they do not use with empty values.
     fn is_given(&self) -> bool;
+
+    fn is_url_safe(&self) -> bool {
+        false
+    }
+}
+
+/// Text such as `my-secret-id` is also URL-safe base64, so the caller may have forgotten to encode it.
+pub fn url_safe_warning(field: &str) -> Cow<'static, str> {
+    format!("{field} was read as URL-safe base64, which Vault refuses; send it as standard base64").into()
 }
 
 impl Given for Option<Number> {
@@ -98,7 +111,15 @@ impl Given for Option<Number> {
 
 impl Given for Option<Encoded> {
     fn is_given(&self) -> bool {
-        self.as_ref().is_some_and(|encoded| encoded.0.as_ref().is_none_or(|bytes| !bytes.is_empty()))
+        match self {
+            None | Some(Encoded(Decoded::Null)) => false,
+            Some(Encoded(Decoded::Bytes { bytes, .. })) => !bytes.is_empty(),
+            Some(Encoded(Decoded::NotBase64)) => true,
+        }
+    }
+
+    fn is_url_safe(&self) -> bool {
+        matches!(self, Some(Encoded(Decoded::Bytes { is_url_safe: true, .. })))
     }
 }
 
@@ -106,35 +127,62 @@ impl Given for Option<Versioned> {
     fn is_given(&self) -> bool {
         self.as_ref().is_some_and(|versioned| versioned.0.is_some())
     }
+
+    fn is_url_safe(&self) -> bool {
+        matches!(self, Some(Versioned(Some(Parsed { is_url_safe: true, .. }))))
+    }
 }
 
 /// Base64 that is decoded as it is read. A bad value fails its own item, and not the whole batch.
 #[derive(ToSchema)]
 #[schema(value_type = String, content_encoding = "base64")]
-pub struct Encoded(Option<Plaintext>);
+pub struct Encoded(Decoded);
 
-impl<'de> Deserialize<'de> for Encoded {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        parse_text(deserializer, |text| Self(from_base64(text).map(Into::into)))
+enum Decoded {
+    Bytes { bytes: Plaintext, is_url_safe: bool },
+    Null,
+    NotBase64,
+}
+
+impl Encoded {
+    fn parse(text: &str) -> Self {
+        // Standard base64 is read in one pass.
+        if let Some(bytes) = from_strict_base64(text) {
+            return Self(Decoded::Bytes { bytes: bytes.into(), is_url_safe: false });
+        }
+        Self(match from_payload_base64(text) {
+            Some(bytes) => Decoded::Bytes { bytes: bytes.into(), is_url_safe: has_url_safe_digits(text) },
+            None => Decoded::NotBase64,
+        })
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self.0, Decoded::Null)
     }
 }
 
-/// Tells a `null`, which counts as empty, from a field that is not there.
+impl<'de> Deserialize<'de> for Encoded {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parse_text(deserializer, Self::parse)
+    }
+}
+
+/// Tells a `null` from a field that is not there.
 pub fn nullable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Encoded>, D::Error> {
-    Ok(Some(Option::deserialize(deserializer)?.unwrap_or(Encoded(Some(Plaintext::default())))))
+    Ok(Some(Option::deserialize(deserializer)?.unwrap_or(Encoded(Decoded::Null))))
 }
 
 pub fn optional(field: &str, value: Option<Encoded>) -> Result<PlainBytes> {
     match value {
-        None => Ok(PlainBytes::default()),
-        Some(Encoded(Some(bytes))) => Ok(PlainBytes(bytes)),
-        Some(Encoded(None)) => refuse!(Invalid, "{field} is not base64; encode it"),
+        None | Some(Encoded(Decoded::Null)) => Ok(PlainBytes::default()),
+        Some(Encoded(Decoded::Bytes { bytes, .. })) => Ok(PlainBytes(bytes)),
+        Some(Encoded(Decoded::NotBase64)) => refuse!(Invalid, "{field} is not base64; encode it"),
     }
 }
 
 pub fn required(field: &str, value: Option<Encoded>) -> Result<PlainBytes> {
-    if value.is_none() {
-        refuse!(Invalid, "{field} is missing; send it as base64");
+    if value.as_ref().is_none_or(Encoded::is_null) {
+        refuse!(Invalid, "{field} is missing or null; send it as base64");
     }
     optional(field, value)
 }
@@ -142,7 +190,13 @@ pub fn required(field: &str, value: Option<Encoded>) -> Result<PlainBytes> {
 /// `vault:v1:` and base64: a ciphertext or an HMAC, with the version of its key.
 #[derive(Clone, ToSchema)]
 #[schema(value_type = String, example = "vault:v1:8SDd3WHDOjf7mq69CyCqYjBXAiQQAVZRkFM13ok481zoCmHnSeDX9vyf7w==")]
-pub struct Versioned(Option<VersionedBytes>);
+pub struct Versioned(Option<Parsed>);
+
+#[derive(Clone)]
+struct Parsed {
+    value: VersionedBytes,
+    is_url_safe: bool,
+}
 
 impl Versioned {
     pub(super) fn required(field: &str, value: Option<Self>) -> Result<VersionedBytes> {
@@ -152,20 +206,25 @@ impl Versioned {
                 "{field} is missing or malformed; send the whole text that starts vault:v"
             );
         };
-        Ok(parsed)
+        Ok(parsed.value)
     }
 
-    fn parse(text: &str) -> Option<VersionedBytes> {
+    fn parse(text: &str) -> Option<Parsed> {
         let (version, encoded) = text.trim().strip_prefix("vault:v")?.split_once(':')?;
         // Vault's first release counted from 0.
         let version = i64::try_from(version.parse::<u64>().ok()?).ok()?.max(1);
-        Some(VersionedBytes { version, bytes: from_base64(encoded)? })
+        // These bytes are authenticated, so a misreading fails and any spelling is safe to accept.
+        let (bytes, is_url_safe) = match from_strict_base64(encoded) {
+            Some(bytes) => (bytes, false),
+            None => (from_base64(encoded)?, has_url_safe_digits(encoded)),
+        };
+        Some(Parsed { value: VersionedBytes { version, bytes }, is_url_safe })
     }
 }
 
 impl From<VersionedBytes> for Versioned {
     fn from(value: VersionedBytes) -> Self {
-        Self(Some(value))
+        Self(Some(Parsed { value, is_url_safe: false }))
     }
 }
 
@@ -174,7 +233,7 @@ impl Serialize for Versioned {
         let text = self
             .0
             .as_ref()
-            .map(|VersionedBytes { version, bytes }| base64_after(&format!("vault:v{version}:"), bytes));
+            .map(|Parsed { value, .. }| base64_after(&format!("vault:v{}:", value.version), &value.bytes));
         serializer.serialize_str(&text.unwrap_or_default())
     }
 }

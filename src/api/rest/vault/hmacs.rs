@@ -32,7 +32,7 @@ request! {
     } and {
         /// `sha2-256` unless given.
         algorithm: String,
-        /// Another name for `algorithm`.
+        /// Another name for `algorithm`. It wins if both are given.
         hash_algorithm: String,
     }
 }
@@ -77,8 +77,8 @@ pub async fn verify(
     let (items, batch) = body.take_items()?;
     let hash = hash_named([
         Some(call.parameter("algorithm")),
-        body.algorithm.as_deref(),
         body.hash_algorithm.as_deref(),
+        body.algorithm.as_deref(),
     ])?;
     if items.iter().any(|item| item.signature.is_given()) {
         return Err(unsupported("verifying a signature with a transit key"));

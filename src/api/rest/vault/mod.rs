@@ -16,7 +16,7 @@ use actix_web::http::Method;
 pub use call::Response;
 pub use ciphers::{Encryption, Recovered};
 pub use errors::VaultErrors;
-pub(super) use errors::{failure, refuse_path};
+pub(super) use errors::{failure, failure_in_both_dialects, refuse_path};
 pub use fields::{Flag, Number, Period, Versioned};
 pub use keys::{KeyConfig, KeyList, NewTransitKey, RestoreRequest, TransitKeyView, Trim};
 
