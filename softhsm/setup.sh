@@ -86,6 +86,7 @@ prepare_to_test() {
     need sqlite3 command -v sqlite3
     need openssh-client command -v ssh-keygen
     need strace command -v strace
+    need acl command -v setfacl
     need libnss3 has_library libsoftokn3.so
     need libnss3-tools command -v certutil
     need python3-venv python3 -c 'import ensurepip'

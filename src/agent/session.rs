@@ -122,6 +122,9 @@ impl Session {
 
     pub(super) fn fetch(&self, certificate_id: &str) -> Result<OpenedBundle> {
         let bundle = self.client.on::<device_self::FetchBundle>(Id::new(certificate_id))?;
+        if bundle.certificate_id != certificate_id {
+            refuse!(Failed, "the bundle is of another certificate; check for a proxy that caches");
+        }
         let Some(sealed_key) = bundle.enc_data_key.filter(|_| bundle.enc_scheme == "aead") else {
             refuse!(
                 Failed,
@@ -154,6 +157,19 @@ impl Session {
             );
         }
         Ok(OpenedBundle { version: bundle.version, certified, data_key, sealed_key })
+    }
+
+    /// Asks the broker about a certificate that its list left out. The list alone is not enough to remove a
+    /// key, because a proxy may have answered with an old or empty one.
+    pub(super) fn confirm_unassigned(&self, certificate_id: &str) -> Result<()> {
+        match self.fetch(certificate_id) {
+            Err(error) if matches!(error.code, Code::CertificateNotFound | Code::MasterOnly) => Ok(()),
+            Err(error) => Err(error.context("not pruned")),
+            Ok(_) => refuse!(
+                Failed,
+                "not pruned: it is missing from the list, but the broker still gives it to this device; check for a proxy that caches"
+            ),
+        }
     }
 
     pub(super) fn holder_proof(&self, data_key: &DataKey, sealed_key: &[u8]) -> Result<Base64> {

@@ -1,33 +1,40 @@
 //! Brings an output folder up to date. A sync never grants a key or hands one back.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs::File;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::path::PathBuf;
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
+use serde::Serialize;
 
-use super::install::{Target, clear_staging, folder_name, key_digest, pair_digest};
-
+use super::folder_name::folder_name;
+use super::hook::Hook;
+use super::install::{Target, Update, clear_staging, key_digest, pair_digest};
+use super::permissions::Ownership;
+use super::state::{Installed, SyncState};
 use super::{Client, DeviceFolder, Session};
 use crate::engines::certificates::{HeldCertificate, HolderProof, Readiness, Updates};
 use crate::operations::device_self::{self, Poll};
 use crate::operations::targets::Id;
-use crate::support::error::{Code, ErrorClass, Result, refuse};
+use crate::support::error::{Code, Error, ErrorClass, Result, refuse};
 use crate::support::time::Span;
-use crate::support::{files, text};
 
-const STATE_FORMAT: u32 = 1;
+/// A proxy may block one certificate's requests and pass the others. After this many, the broker is taken
+/// to be down.
+const MAX_UNAVAILABLE: usize = 3;
+/// The previous files stay this long, for a reader that has followed the link to them but not opened them.
+const OLD_VERSION_GRACE: Duration = Duration::from_millis(100);
 
 pub struct Syncer {
     pub folder: DeviceFolder,
     pub address: Option<String>,
     pub out: PathBuf,
-    pub on_change: Option<String>,
+    pub on_change: Option<Hook>,
     /// Remove the files of certificates that the device no longer has.
     pub prune: bool,
+    pub ownership: Ownership,
+    pub warn: fn(&str),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -50,24 +57,12 @@ pub struct Report {
     pub problem: Option<String>,
 }
 
-/// Records what has been written to one output folder. It is stored in the device's folder.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-struct SyncState {
-    format: u32,
-    /// By name.
-    installed: BTreeMap<String, Installed>,
-    /// Folders that have changed since the `--on-change` command last succeeded.
-    #[serde(rename = "untold")]
-    unnotified: BTreeSet<String>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Installed {
-    /// Identifies the broker's version of the certificate, so that an unchanged one is not fetched again.
-    edition: String,
-    digest: String,
-    /// A key file is overwritten or removed only if it has this digest, which shows that keyward wrote it.
-    key_digest: String,
+/// The result of going through the device's certificates once.
+pub struct Pass {
+    pub reports: Vec<Report>,
+    pub updates: UpdateCursor,
+    /// Set if the broker became unavailable on the way.
+    outage: Option<Error>,
 }
 
 /// The position from which a long poll waits for changes.
@@ -76,61 +71,72 @@ pub struct UpdateCursor {
     cursor: String,
 }
 
+impl Pass {
+    pub fn require_all_installed(&self) -> Result<()> {
+        match &self.outage {
+            Some(outage) => Err(outage.clone()),
+            None => require_all_installed(&self.reports),
+        }
+    }
+}
+
 impl Syncer {
-    /// Syncs, waiting up to `max_wait` for pending wraps, then calls `report` and runs `--on-change`. The
-    /// inner result is an error if that command failed or a certificate is not installed.
-    pub fn run(
-        &self,
-        max_wait: Duration,
-        report: impl FnOnce(&[Report]) -> Result<()>,
-    ) -> Result<(UpdateCursor, Result<()>)> {
+    /// Syncs, waiting up to `max_wait` for pending wraps, then calls `report` and runs `--on-change`. Fails
+    /// if that command fails or a certificate is not installed.
+    pub fn run(&self, max_wait: Duration, report: impl FnOnce(&[Report]) -> Result<()>) -> Result<()> {
         let deadline = Instant::now() + max_wait;
         let mut written = BTreeSet::new();
         loop {
-            let (mut reports, updates) = self.sync_once()?;
-            written.extend(
-                reports
-                    .iter()
-                    .filter(|report| report.outcome == Outcome::Written)
-                    .map(|report| report.name.clone()),
-            );
+            let Pass { mut reports, updates, outage } = self.sync_once()?;
+            if let Some(outage) = outage {
+                return Err(outage);
+            }
+            for report in &mut reports {
+                if report.outcome == Outcome::Written {
+                    written.insert(report.name.clone());
+                } else if report.outcome == Outcome::Unchanged && written.contains(&report.name) {
+                    report.outcome = Outcome::Written;
+                }
+            }
             let remaining = deadline.saturating_duration_since(Instant::now());
             if !remaining.is_zero() && reports.iter().any(|report| report.outcome == Outcome::Pending) {
                 updates.wait(remaining)?;
                 continue;
             }
-            for earlier in reports
-                .iter_mut()
-                .filter(|report| report.outcome == Outcome::Unchanged && written.contains(&report.name))
-            {
-                earlier.outcome = Outcome::Written;
-            }
             report(&reports)?;
-            let outcome = match self.run_on_change() {
-                Ok(()) => require_all_installed(&reports),
-                failed => failed,
-            };
-            return Ok((updates, outcome));
+            self.run_on_change()?;
+            return require_all_installed(&reports);
         }
     }
 
-    fn sync_once(&self) -> Result<(Vec<Report>, UpdateCursor)> {
+    /// Checks all that needs no broker: the device's folder, the address and the output folder.
+    pub fn check_setup(&self) -> Result<()> {
+        let identity = self.folder.identity()?;
+        Client::new(self.address.as_deref().unwrap_or(&identity.address), None)?;
+        self.ownership.create_output_folder(&self.out)?;
+        self.state().map(drop)
+    }
+
+    pub fn check_enrolled(&self) -> Result<()> {
+        self.folder.identity().map(drop)
+    }
+
+    /// Installs what has changed, and does not run `--on-change`.
+    pub fn sync_once(&self) -> Result<Pass> {
         let session = self.folder.log_in(self.address.as_deref())?;
         // Get the cursor before the list, so that a change during this sync ends the next wait at once.
         let Updates { cursor, .. } =
             session.client.call::<device_self::PollUpdates>((), Poll::default(), &())?;
         let held = session.certificates()?;
-        files::create_private_folder(&self.out)?;
+        self.ownership.create_output_folder(&self.out)?;
         let _output_lock = self.lock_output_folder()?;
         let mut state = self.state()?;
-        clear_staging(&self.out)?;
         let before = state.clone();
-        let reports = self.reconcile(&session, &held, &mut state);
-        // Save even after a failure, because some files may already have been written.
-        if state != before {
-            self.save(&state)?;
-        }
-        Ok((reports?, UpdateCursor { client: session.client, cursor }))
+        let (reports, outage) = self.reconcile(&session, &held, &mut state);
+        let saved = if state == before { Ok(()) } else { self.save(&state) };
+        self.remove_old_keys(&reports);
+        saved?;
+        Ok(Pass { reports, updates: UpdateCursor { client: session.client, cursor }, outage })
     }
 
     fn reconcile(
@@ -138,35 +144,48 @@ impl Syncer {
         session: &Session,
         held: &[HeldCertificate],
         state: &mut SyncState,
-    ) -> Result<Vec<Report>> {
-        let mut reports = Vec::new();
-        for certificate in held {
-            let target = Target::new(&self.out, &certificate.name);
-            let (outcome, problem) = match self.sync_certificate(session, certificate, &target, state) {
-                Ok(outcome) => (outcome, None),
-                Err(error) if error.code.class() == ErrorClass::Unavailable => return Err(error),
-                Err(error) => (Outcome::Failed, Some(error.message)),
-            };
-            reports.push(Report { name: certificate.name.clone(), outcome, path: target.path, problem });
-        }
+    ) -> (Vec<Report>, Option<Error>) {
         let names: BTreeSet<_> = held.iter().map(|certificate| &certificate.name).collect();
         let unassigned: Vec<_> =
             state.installed.keys().filter(|name| !names.contains(name)).cloned().collect();
-        for name in unassigned {
+        let listed = held.iter().map(|certificate| (certificate.name.clone(), Some(certificate)));
+        let mut reports = Vec::new();
+        let mut outages = Vec::new();
+        for (name, certificate) in listed.chain(unassigned.into_iter().map(|name| (name, None))) {
             let target = Target::new(&self.out, &name);
-            let outcome = self.handle_unassigned(&name, &target, state)?;
-            reports.push(Report { name, outcome, path: target.path, problem: None });
+            let synced = match certificate {
+                Some(certificate) => self.sync_certificate(session, certificate, &target, state),
+                None => self.handle_unassigned(session, held, &name, &target, state),
+            };
+            let outcome = *synced.as_ref().unwrap_or(&Outcome::Failed);
+            let problem = synced.as_ref().err().map(|error| error.message.clone());
+            reports.push(Report { name, outcome, path: target.path, problem });
+            outages.extend(synced.err().filter(|error| error.code.class() == ErrorClass::Unavailable));
+            if outages.len() == MAX_UNAVAILABLE {
+                break;
+            }
         }
-        Ok(reports)
+        (reports, outages.into_iter().next())
     }
 
-    fn handle_unassigned(&self, name: &str, target: &Target, state: &mut SyncState) -> Result<Outcome> {
-        let key_is_ours = state.installed.get(name).is_some_and(|known| target.has_key(&known.key_digest));
-        let replaced = !key_is_ours && target.has_any_key();
-        if replaced || (key_is_ours && !self.prune) {
+    fn handle_unassigned(
+        &self,
+        session: &Session,
+        held: &[HeldCertificate],
+        name: &str,
+        target: &Target,
+        state: &mut SyncState,
+    ) -> Result<Outcome> {
+        let found = target.inspect()?;
+        let known = &state.installed[name];
+        if found.has_key && !(self.prune && known.wrote_key(&found)) {
             return Ok(Outcome::Unassigned);
         }
         if self.prune {
+            let is_renamed = held.iter().any(|certificate| certificate.id == known.certificate_id());
+            if found.has_key && !is_renamed {
+                session.confirm_unassigned(known.certificate_id())?;
+            }
             target.uninstall()?;
             if self.on_change.is_some() {
                 state.unnotified.insert(folder_name(name));
@@ -188,40 +207,47 @@ impl Syncer {
         }
         let HeldCertificate { id, name, version, key_fingerprint, not_after, .. } = certificate;
         let edition = format!("{id} {version} {key_fingerprint} {not_after}");
-        let on_disk = target.digest();
+        let found = target.inspect()?;
         let known = state.installed.get(name);
-        if certificate.sure
-            && known.is_some_and(|known| known.edition == edition && Some(&known.digest) == on_disk.as_ref())
-        {
+        let applied = known.map(|known| known.ownership).unwrap_or_default();
+        let ownership = self.ownership.or(applied);
+        let new_ownership = ownership.changed_from(applied);
+        let permissions_are_right = new_ownership.is_empty() && !ownership.is_exposed(found.key_mode);
+        let intact = known.filter(|known| known.wrote_pair(&found));
+        if certificate.sure && permissions_are_right && intact.is_some_and(|known| known.edition == edition) {
             return Ok(Outcome::Unchanged);
         }
         let bundle = session.fetch(id)?;
+        // Otherwise the old key would be recorded as the new version, and never be fetched again.
+        if bundle.version < *version {
+            refuse!(
+                Failed,
+                "the bundle has version {}, but the broker lists version {version}; check for a proxy that caches",
+                bundle.version
+            );
+        }
         let key_pem = bundle.certified.key.pkcs8_pem();
         let chain_pem = &bundle.certified.chain_pem;
         let digest = pair_digest(key_pem.as_bytes(), chain_pem.as_bytes());
-        let changed = on_disk.as_ref() != Some(&digest);
-        let key_is_ours = known.is_some_and(|known| target.has_key(&known.key_digest));
+        let digest_on_disk = found.digest.as_ref().or(intact.map(|known| &known.digest));
+        let changed = !permissions_are_right || digest_on_disk != Some(&digest);
         let unrecorded = known.is_none_or(|known| known.digest != digest);
         if changed {
-            // Save the first changed folder before installing it, so that `--on-change` still runs after a
-            // crash. Later folders are not saved one by one: the `else` branch recovers them.
-            let newly_marked = self.on_change.is_some() && state.unnotified.insert(folder_name(name));
-            if newly_marked && state.unnotified.len() == 1 {
-                self.save(state)?;
-            }
-            if let Err(error) = target.install(key_pem.as_bytes(), chain_pem.as_bytes(), key_is_ours) {
-                if newly_marked {
-                    state.unnotified.remove(&folder_name(name));
-                }
-                self.save(state)?;
-                return Err(error);
-            }
+            let update = Update {
+                key_pem: key_pem.as_bytes(),
+                chain_pem: chain_pem.as_bytes(),
+                key_is_ours: known.is_some_and(|known| known.wrote_key(&found)),
+                ownership,
+                new_ownership,
+            };
+            self.install(name, target, &update, state)?;
         } else if unrecorded && !state.unnotified.is_empty() {
             // The files are current but not recorded, so a sync crashed after installing them.
             state.unnotified.insert(folder_name(name));
         }
         let key_digest = key_digest(key_pem.as_bytes());
-        state.installed.insert(name.clone(), Installed { edition, digest, key_digest });
+        let key_stamp = target.inspect().ok().and_then(|found| found.key_stamp);
+        state.installed.insert(name.clone(), Installed { edition, digest, key_digest, key_stamp, ownership });
         if !certificate.sure {
             let proof = HolderProof {
                 version: bundle.version,
@@ -232,39 +258,60 @@ impl Syncer {
         Ok(if changed { Outcome::Written } else { Outcome::Unchanged })
     }
 
-    /// Runs the `--on-change` command. If it fails, the folders stay marked and the next sync runs it
-    /// again.
-    fn run_on_change(&self) -> Result<()> {
-        let Some(command) = &self.on_change else { return Ok(()) };
-        let unnotified = self.state()?.unnotified;
-        if unnotified.is_empty() {
+    fn install(&self, name: &str, target: &Target, update: &Update, state: &mut SyncState) -> Result<()> {
+        // Save the first changed folder before installing it, so that `--on-change` still runs after a crash.
+        // Later folders are not saved one by one: `sync_certificate` finds them unrecorded.
+        let newly_marked = self.on_change.is_some() && state.unnotified.insert(folder_name(name));
+        if newly_marked && state.unnotified.len() == 1 {
+            self.save(state)?;
+        }
+        match target.install(update) {
+            Ok(warnings) => {
+                for warning in warnings {
+                    (self.warn)(&format!("{}: {warning}", target.path.display()));
+                }
+                Ok(())
+            }
+            Err(error) => {
+                // The failure may have come after the switch to the new files.
+                let digest = Some(pair_digest(update.key_pem, update.chain_pem));
+                if newly_marked && !target.inspect().is_ok_and(|found| found.digest == digest) {
+                    state.unnotified.remove(&folder_name(name));
+                    self.save(state)?;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn remove_old_keys(&self, reports: &[Report]) {
+        if reports.iter().any(|report| report.outcome == Outcome::Written) {
+            sleep(OLD_VERSION_GRACE);
+        }
+        let folders = reports.iter().map(|report| Target::new(&self.out, &report.name).remove_old_versions());
+        for error in folders.chain([clear_staging(&self.out)]).filter_map(Result::err) {
+            (self.warn)(&error.message);
+        }
+    }
+
+    /// Runs the `--on-change` command if any folder has changed. If it fails, the folders stay marked and
+    /// the next call runs it again. It holds no lock while the command runs, so syncs can go on.
+    pub fn run_on_change(&self) -> Result<()> {
+        let Some(hook) = &self.on_change else { return Ok(()) };
+        let before = {
+            // A sync that is under way may have marked a folder that it has not written yet.
+            let _lock = self.folder.lock()?;
+            self.state()?
+        };
+        if before.unnotified.is_empty() {
             return Ok(());
         }
-        let changed: Vec<_> = unnotified.iter().map(String::as_str).collect();
-        let mut shell = Command::new("sh");
-        shell
-            .arg("-c")
-            .arg(command)
-            .stdin(Stdio::null())
-            .stdout(std::io::stderr())
-            .env_remove("KEYWARD_TOKEN");
-        // Linux rejects an environment variable over 128 KiB.
-        let status = shell
-            .env("KEYWARD_CHANGED", text::truncated(&changed.join("\n"), 100_000))
-            .env("KEYWARD_OUT", &self.out)
-            .status();
-        match status.map_err(|cause| files::failure("run", Path::new("sh"), cause))? {
-            status if status.success() => {
-                // The command ran without the lock, so reload the state: another sync may have changed it.
-                let _lock = self.folder.lock()?;
-                let state = self.state()?;
-                self.save(&SyncState { unnotified: &state.unnotified - &unnotified, ..state })
-            }
-            status => refuse!(
-                Failed,
-                "the files are written, but the --on-change command ended with {status}; the next sync runs it again"
-            ),
-        }
+        let changed: Vec<_> = before.unnotified.iter().map(String::as_str).collect();
+        hook.run(&changed, &self.out, self.warn)?;
+        let _lock = self.folder.lock()?;
+        let mut state = self.state()?;
+        state.mark_notified(&before);
+        self.save(&state)
     }
 
     /// Two devices may share an output folder, and so its staging folder. If it is also this device's own
@@ -275,20 +322,11 @@ impl Syncer {
     }
 
     fn state(&self) -> Result<SyncState> {
-        Ok(files::read_json(&self.state_path()?, STATE_FORMAT)?
-            .unwrap_or(SyncState { format: STATE_FORMAT, ..SyncState::default() }))
+        SyncState::load(&self.folder, &self.out)
     }
 
     fn save(&self, state: &SyncState) -> Result<()> {
-        files::write_json(&self.state_path()?, state)
-    }
-
-    fn state_path(&self) -> Result<PathBuf> {
-        let out = self.out.canonicalize().map_err(|cause| files::failure("find", &self.out, cause))?;
-        Ok(self.folder.file(format!(
-            "synced-{}.json",
-            hex::encode(&Sha256::digest(out.as_os_str().as_encoded_bytes())[..8])
-        )))
+        state.save(&self.folder, &self.out)
     }
 }
 

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
-use std::process::{Child, Stdio};
 
 use crate::certificate_helpers::*;
 use crate::support::*;
@@ -52,7 +51,7 @@ fn sync_writes_private_files_and_runs_the_command_only_on_a_change() {
     fs::set_permissions(&key_file, fs::Permissions::from_mode(0o644)).unwrap();
     sync().succeeds();
     assert!(agent.has("web", &renewed) && mode(&key_file) == 0o600);
-    assert_eq!(entries(&agent.out("web")), ["fullchain.pem", "privkey.pem"]);
+    assert_eq!(agent.files("web"), CLEAN_FOLDER);
     broker.cli(&["device", "enroll", "--dir", "d"]).fails("never overwritten");
 }
 
@@ -63,6 +62,9 @@ fn the_key_and_certificate_files_are_replaced_atomically() {
     let pairs = [Pair::new(), Pair::new()];
     let id = broker.root.store(&pairs[0], named("web"));
     agent.sync(&[]).succeeds();
+    // A container's mount holds on to the folder just as this handle does.
+    let folder = File::open(agent.out("web")).unwrap();
+    let read = |name| fs::read_to_string(format!("/proc/self/fd/{}/{name}", folder.as_raw_fd())).unwrap();
     let mut seen = [false; 2];
     std::thread::scope(|scope| {
         let renewing = scope.spawn(|| {
@@ -72,10 +74,12 @@ fn the_key_and_certificate_files_are_replaced_atomically() {
             }
         });
         while !renewing.is_finished() {
-            // Read both files through one handle on the folder. The folder must exist at every moment.
-            let folder = File::open(agent.out("web")).unwrap();
-            let read = |name| fs::read_to_string(format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()));
-            if let (Ok(key), Ok(chain)) = (read("privkey.pem"), read("fullchain.pem")) {
+            // Both files must exist at every moment. Unless the link has moved meanwhile, they must match.
+            let version = || fs::read_link(agent.out("web/..data")).unwrap();
+            let before = version();
+            let key = read("privkey.pem");
+            let chain = read("fullchain.pem");
+            if version() == before {
                 seen[pairs
                     .iter()
                     .position(|pair| pair.key_pem == key && pair.certificate_pem == chain)
@@ -85,6 +89,7 @@ fn the_key_and_certificate_files_are_replaced_atomically() {
         }
     });
     assert!(seen.contains(&true) && agent.has("web", &pairs[1]));
+    assert_eq!(read("privkey.pem"), pairs[1].key_pem);
 }
 
 #[test]
@@ -176,16 +181,6 @@ fn sync_after_a_crash_reports_every_folder_as_changed_and_cleans_up() {
     assert_eq!(entries(&agent.out("")), ["a", "b"]);
 }
 
-struct KillOnDrop(Child);
-
-impl Drop for KillOnDrop {
-    fn drop(&mut self) {
-        if self.0.kill().is_ok() {
-            let _ = self.0.wait();
-        }
-    }
-}
-
 #[test]
 fn watch_follows_changes_and_a_key_rotation_and_ends_at_revocation() {
     let broker = Broker::start();
@@ -193,8 +188,7 @@ fn watch_follows_changes_and_a_key_rotation_and_ends_at_revocation() {
     let agent = Agent::enroll(&broker, "d");
     let pairs = [Pair::new(), Pair::new()];
     let id = owner.store(&pairs[0], json!({"name": "web", "key_dist_policy": "DEVICE_REQUIRED"}));
-    let mut watch = agent.sync(&["--watch", "--prune"]);
-    let mut watch = KillOnDrop(watch.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let mut watch = Background::start(&mut agent.sync(&["--watch", "--prune"]));
     wait_until("the first files", || agent.has("web", &pairs[0]));
     agent.command("rotate-key", &[]).succeeds();
     owner.renew(&id, &pairs[1], json!({})).is(200);
@@ -202,5 +196,65 @@ fn watch_follows_changes_and_a_key_rotation_and_ends_at_revocation() {
     owner.delete(&format!("/v1/certificates/{id}")).is(204);
     wait_until("the pruning", || !agent.out("web").exists());
     owner.revoke(&agent.id).is(204);
-    assert_eq!(wait_for("the watch to end", || watch.0.try_wait().unwrap()).code(), Some(1));
+    assert_eq!(wait_for("the watch to end", || watch.exit_status()).code(), Some(1));
+}
+
+#[test]
+fn watch_ends_at_once_if_it_is_set_up_wrongly() {
+    let broker = Broker::start();
+    let agent = Agent::enroll(&broker, "d");
+    broker.site.keyward(&["device", "sync", "--dir", "none", "--out", "o", "--watch"]).fails("no enrolled");
+    assert_eq!(agent.sync(&["--watch"]).env("KEYWARD_ADDR", "ftp://x").run().status.code(), Some(2));
+    broker.site.write("d-out", "a file");
+    agent.sync(&["--watch"]).fails("cannot create");
+}
+
+#[test]
+fn a_command_that_hangs_is_reported_and_holds_up_no_renewal() {
+    let broker = Broker::start();
+    let site = &broker.site;
+    let agent = Agent::enroll(&broker, "d");
+    let pairs = [Pair::new(), Pair::new()];
+    let id = broker.root.store(&pairs[0], named("web"));
+    site.write("hang", "");
+    site.write("told", "");
+    let command = "cat d-out/web/fullchain.pem >> told; while test -e hang; do sleep 0.1; done";
+    let watch = Background::start(&mut agent.sync(&["--watch", "--on-change", command]));
+    wait_until("the command", || site.read("told") == pairs[0].certificate_pem);
+    broker.root.renew(&id, &pairs[1], json!({})).is(200);
+    wait_until("the renewal", || agent.has("web", &pairs[1]));
+    wait_until("the first warning", || watch.log().contains("it runs again when it ends"));
+    wait_until("the second warning", || watch.log().contains("is still running after 10s"));
+    assert_eq!(site.read("told"), pairs[0].certificate_pem);
+
+    // The run that now succeeds began before the renewal, so it does not count for that.
+    fs::remove_file(site.path("hang")).unwrap();
+    let both = format!("{}{}", pairs[0].certificate_pem, pairs[1].certificate_pem);
+    wait_until("the second run", || site.read("told") == both);
+}
+
+#[test]
+fn a_timeout_ends_the_command_with_its_children_but_not_what_a_finished_one_left_running() {
+    let broker = Broker::start();
+    let site = &broker.site;
+    let agent = Agent::enroll(&broker, "d");
+    broker.root.store(&Pair::new(), named("web"));
+    let sync = |child: &str, then: &str, timeout| {
+        let command = format!(
+            "({child}; while test -e hang; do sleep 0.1; done) >/dev/null 2>&1 & echo $! > pid; {then}"
+        );
+        agent.sync(&["--on-change", &command, "--on-change-timeout", timeout])
+    };
+    let child_runs = || {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", site.read("pid").trim()));
+        stat.is_ok_and(|stat| !stat.contains(") Z "))
+    };
+    site.write("hang", "");
+    sync("trap '' TERM", "wait", "2s").fails("timed out after 2s");
+    wait_until("the child to end", || !child_runs());
+
+    sync("true", "true", "1m").succeeds();
+    // The child holds none of the agent's locks.
+    agent.sync(&["--on-change", "false"]).succeeds();
+    assert!(child_runs());
 }

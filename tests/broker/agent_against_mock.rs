@@ -2,8 +2,9 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::certificate_helpers::*;
 use crate::support::*;
@@ -15,40 +16,61 @@ fn relayed(
     command: &mut Command,
     alter: impl Fn(&str, Value) -> Option<Value> + Sync,
 ) -> (Ran, Vec<String>) {
+    let answer = |path: &str, status, reply| {
+        let Some(answer) = alter(path, reply) else { return String::new() };
+        response(status, "", &if answer.is_null() { String::new() } else { answer.to_string() })
+    };
+    with_relay(broker, answer, |address| command.env("KEYWARD_ADDR", address).run())
+}
+
+/// Calls `run` with the relay's address. `answer` turns a path, and the broker's status and reply, into
+/// the text that is sent back.
+fn with_relay<T>(
+    broker: &Broker,
+    answer: impl Fn(&str, u16, Value) -> String + Sync,
+    run: impl FnOnce(&str) -> T,
+) -> (T, Vec<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let done = AtomicBool::new(false);
     let address = listener.local_addr().unwrap();
     std::thread::scope(|scope| {
         let relay = scope.spawn(|| {
             let callers = listener.incoming().take_while(|_| !done.load(Ordering::SeqCst));
-            callers.map(|caller| relay_one(broker, caller.unwrap(), &alter)).collect()
+            callers.filter_map(|caller| relay_one(broker, caller.unwrap(), &answer)).collect()
         });
-        let ran = command.env("KEYWARD_ADDR", format!("http://{address}")).run();
+        // The scope waits for the relay, so stop that even if `run` panics.
+        let ran = catch_unwind(AssertUnwindSafe(|| run(&format!("http://{address}"))));
         done.store(true, Ordering::SeqCst);
         drop(TcpStream::connect(address));
-        (ran, relay.join().unwrap())
+        (ran.unwrap_or_else(|panic| resume_unwind(panic)), relay.join().unwrap())
     })
 }
 
-fn relay_one(broker: &Broker, mut caller: TcpStream, alter: impl Fn(&str, Value) -> Option<Value>) -> String {
+/// `None` if the caller hangs up.
+fn relay_one(
+    broker: &Broker,
+    mut caller: TcpStream,
+    answer: impl Fn(&str, u16, Value) -> String,
+) -> Option<String> {
     let mut reader = BufReader::new(&caller);
     let head: Vec<_> =
-        reader.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
     let header = |start: &str| head.iter().find_map(|line| line.strip_prefix(start));
     let mut body = vec![0; header("content-length: ").map_or(0, |length| length.parse().unwrap())];
-    reader.read_exact(&mut body).unwrap();
-    let [method, path, _] = head[0].split(' ').collect::<Vec<_>>()[..] else { panic!("{head:?}") };
-    let reply = Api::new(&broker.root.url, header("authorization: Bearer ")).send(method, path, body);
-    if let Some(answer) = alter(path, reply.is(reply.status)) {
-        let answer = if answer.is_null() { String::new() } else { answer.to_string() };
-        let head = format!(
-            "HTTP/1.1 {} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n",
-            reply.status,
-            answer.len()
-        );
-        caller.write_all((head + &answer).as_bytes()).unwrap();
-    }
-    path.into()
+    reader.read_exact(&mut body).ok()?;
+    let [method, path, _] = head.first()?.split(' ').collect::<Vec<_>>()[..] else { panic!("{head:?}") };
+    // The relay serves one caller at a time, so it must not wait out a long poll.
+    let forwarded = if path.contains("wait=") { path.split_once('?').unwrap().0 } else { path };
+    let reply = Api::new(&broker.root.url, header("authorization: Bearer ")).send(method, forwarded, body);
+    caller.write_all(answer(path, reply.status, reply.is(reply.status)).as_bytes()).ok()?;
+    Some(path.into())
+}
+
+fn response(status: u16, headers: &str, body: &str) -> String {
+    format!(
+        "HTTP/1.1 {status} X\r\nconnection: close\r\n{headers}content-length: {}\r\n\r\n{body}",
+        body.len()
+    )
 }
 
 /// Replaces the top-level `field` in every reply that has it.
@@ -81,6 +103,7 @@ fn an_inconsistent_bundle_is_not_installed() {
         ("certificate_pem", other.certificate_pem, "does not match"),
         ("privkey_tag", base64([0; 16]), "does not open"),
         ("privkey_nonce", base64([0; 3]), "does not open"),
+        ("certificate_id", "another".into(), "another certificate"),
         ("enc_scheme", "plaintext".into(), "no key sealed"),
         ("wrap_alg", "ml-kem".into(), "newer release"),
     ] {
@@ -190,4 +213,113 @@ fn files_written_by_an_interrupted_sync_are_reported_by_the_next_one() {
     );
     sync().succeeds();
     assert_eq!(broker.site.read("told"), "a b c\n");
+}
+
+/// What proxies, gateways and captive portals send in place of the broker's reply.
+fn proxy_replies() -> Vec<String> {
+    let page = "<html><body>Please sign in</body></html>";
+    let mut replies = vec![String::new(), "not HTTP\r\n\r\n".into(), response(204, "", "")];
+    replies.push("HTTP/1.1 200 OK\r\ncontent-length: 500\r\n\r\n{\"certificates\":[".into());
+    let bodies = [page, "", "{}", "[]", "null", r#"{"certificates":["#, r#"{"sealed_token":"AAAA"}"#];
+    replies.extend(bodies.map(|body| response(200, "", body)));
+    replies.push(response(200, "", r#"{"certificates":[]}"#));
+    replies.extend([301, 302, 307].map(|status| response(status, "location: /sign-in\r\n", page)));
+    replies.extend(
+        [400, 401, 403, 404, 407, 413, 429, 500, 502, 503, 504].map(|status| response(status, "", page)),
+    );
+    replies.push(response(403, "", r#"{"error":{"code":"Forbidden","message":"blocked"}}"#));
+    replies.push(response(404, "", r#"{"errors":["upstream: no such route"]}"#));
+    replies
+}
+
+#[test]
+fn no_reply_of_a_proxy_ends_a_watch_or_removes_a_key() {
+    let broker = Broker::start();
+    // Several devices, because each may log in only 30 times in a row.
+    let agents = ["a", "b", "c"].map(|name| Agent::enroll(&broker, name));
+    let pairs = [Pair::new(), Pair::new()];
+    let id = broker.root.store(&pairs[0], json!({"name": "web"}));
+    for agent in &agents {
+        agent.sync(&[]).succeeds();
+    }
+    let replies = proxy_replies();
+    // Each reply replaces all of the broker's, and then all but the login's and the cursor's.
+    for (agent, passed) in agents.iter().zip([&[][..], &["/login", "/updates"]]) {
+        for reply in &replies {
+            let answer = |path: &str, status, real: Value| {
+                let is_passed = passed.iter().any(|route| path.contains(route));
+                if is_passed { response(status, "", &real.to_string()) } else { reply.clone() }
+            };
+            let (ran, _) = with_relay(&broker, answer, |address| {
+                agent.sync(&["--prune"]).env("KEYWARD_ADDR", address).run()
+            });
+            assert!(ran.status.code() == Some(1) && agent.has("web", &pairs[0]), "{reply}: {ran:?}");
+            if passed.is_empty() {
+                let answer = |_: &str, _, _| reply.clone();
+                with_relay(&broker, answer, |address| {
+                    let watch = Background::start(agent.sync(&["--watch"]).env("KEYWARD_ADDR", address));
+                    wait_until("a warning, and no error", || watch.log().contains("warning: "));
+                });
+            }
+        }
+    }
+
+    // One watch meets a page at each step of a renewal, and gets through.
+    broker.root.renew(&id, &pairs[1], json!({})).is(200);
+    let agent = &agents[2];
+    let steps = ["/login", "/certificates?", "/bundle", "wait="];
+    let next = AtomicUsize::new(0);
+    let answer = |path: &str, status, real: Value| {
+        if steps.get(next.load(Ordering::SeqCst)).is_some_and(|step| path.contains(step)) {
+            next.fetch_add(1, Ordering::SeqCst);
+            return response(200, "", "<html>");
+        }
+        response(status, "", &real.to_string())
+    };
+    with_relay(&broker, answer, |address| {
+        let mut watch = Background::start(agent.sync(&["--watch", "--prune"]).env("KEYWARD_ADDR", address));
+        wait_until("the renewal", || agent.has("web", &pairs[1]));
+        assert!(watch.exit_status().is_none() && next.load(Ordering::SeqCst) == steps.len());
+    });
+}
+
+#[test]
+fn a_cached_list_or_bundle_neither_prunes_a_key_nor_hides_a_renewal() {
+    let broker = Broker::start();
+    let agent = Agent::enroll(&broker, "d");
+    let pairs = [Pair::new(), Pair::new()];
+    let id = broker.root.store(&pairs[0], json!({"name": "web"}));
+    agent.sync(&[]).succeeds();
+    let (ran, _) = relayed(&broker, &mut agent.sync(&["--prune"]), replacing("certificates", json!([])));
+    assert_failed(&ran, "not pruned");
+    assert!(agent.has("web", &pairs[0]));
+
+    let cached = broker.root.get(&format!("/v1/devices/{}/certificates/{id}/bundle", agent.id)).is(200);
+    broker.root.renew(&id, &pairs[1], json!({})).is(200);
+    let (ran, _) = relayed(&broker, &mut agent.sync(&[]), |path, answer| {
+        Some(if path.ends_with("/bundle") { cached.clone() } else { answer })
+    });
+    assert_failed(&ran, "a proxy that caches");
+    agent.sync(&[]).succeeds();
+    assert!(agent.has("web", &pairs[1]));
+}
+
+#[test]
+fn a_certificate_that_a_proxy_blocks_does_not_hold_up_the_others() {
+    let broker = Broker::start();
+    let agent = Agent::enroll(&broker, "d");
+    let [blocked, _] = ["a", "b"].map(|name| broker.root.store(&Pair::new(), json!({"name": name})));
+    broker.site.write("told", "");
+    let answer = |path: &str, status, real: Value| {
+        if path.contains(&blocked) {
+            response(403, "", "<html>")
+        } else {
+            response(status, "", &real.to_string())
+        }
+    };
+    with_relay(&broker, answer, |address| {
+        let mut watch = agent.sync(&["--watch", "--on-change", "echo $KEYWARD_CHANGED >> told"]);
+        let _watch = Background::start(watch.env("KEYWARD_ADDR", address));
+        wait_until("the other certificate", || broker.site.read("told") == "b\n");
+    });
 }

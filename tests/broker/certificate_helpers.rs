@@ -158,6 +158,43 @@ pub fn entries(folder: &Path) -> Vec<String> {
     names
 }
 
+pub const CLEAN_FOLDER: [&str; 4] = ["..data", "..keyward-ID", "fullchain.pem", "privkey.pem"];
+
+/// A command that runs until it is dropped.
+pub struct Background {
+    process: std::process::Child,
+    log: tempfile::NamedTempFile,
+}
+
+impl Background {
+    pub fn start(command: &mut Command) -> Self {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let output = || log.as_file().try_clone().unwrap();
+        let process = command.stdout(output()).stderr(output()).spawn().unwrap();
+        Self { process, log }
+    }
+
+    /// Standard output and standard error so far.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    pub fn exit_status(&mut self) -> Option<std::process::ExitStatus> {
+        self.process.try_wait().unwrap()
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        if self.process.kill().is_ok() {
+            let _ = self.process.wait();
+        }
+        if std::thread::panicking() {
+            eprintln!("the command's output:\n{}", self.log());
+        }
+    }
+}
+
 /// A device that is run by the agent, in the site's folders `NAME` and `NAME-out`.
 pub struct Agent<'a> {
     broker: &'a Broker,
@@ -190,6 +227,13 @@ impl<'a> Agent<'a> {
     pub fn state_file(&self) -> String {
         let names = entries(&self.broker.site.path(self.name));
         format!("{}/{}", self.name, names.iter().find(|name| name.starts_with("synced-")).unwrap())
+    }
+
+    /// The entries of a certificate's folder, with the id in each version's name left out.
+    pub fn files(&self, folder: &str) -> Vec<String> {
+        let without_id =
+            |name: String| if name.starts_with("..keyward-") { "..keyward-ID".into() } else { name };
+        entries(&self.out(folder)).into_iter().map(without_id).collect()
     }
 
     pub fn has(&self, folder: &str, pair: &Pair) -> bool {

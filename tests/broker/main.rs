@@ -6,6 +6,7 @@ mod support;
 mod access_policies;
 mod agent;
 mod agent_against_mock;
+mod agent_files;
 mod audit;
 mod audit_export;
 mod audit_retention;

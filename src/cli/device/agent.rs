@@ -1,24 +1,17 @@
 //! The commands that run on a device. After `enroll` they need only its folder.
 
 use std::path::PathBuf;
-use std::thread::sleep;
-use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::show;
-use crate::agent::{DeviceFolder, Handover, Outcome, Report, Session, Syncer};
+use super::sync::SyncOptions;
+use crate::agent::{DeviceFolder, Handover, Session};
 use crate::cli::cert::Owner;
-use crate::cli::output::{json_name, notice, or_dash};
 use crate::cli::{Context, input};
 use crate::engines::certificates::NewDevice;
-use crate::support::error::{Code, Result};
-use crate::support::time::Span;
-
-const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(30);
-/// Each sync logs in, so this keeps a burst of changes within the rate limit on logins.
-const MIN_SYNC_INTERVAL: Duration = Duration::from_secs(1);
+use crate::support::error::Result;
 
 #[derive(Args)]
 pub struct Folder {
@@ -63,21 +56,8 @@ pub enum Command {
     Sync {
         #[command(flatten)]
         folder: Folder,
-        /// Each certificate gets a folder in this one
-        #[arg(long)]
-        out: PathBuf,
-        /// Keep running, and sync whenever something changes
-        #[arg(long)]
-        watch: bool,
-        /// Run this shell command after files have changed. KEYWARD_CHANGED has their folders, one a line
-        #[arg(long, value_name = "CMD")]
-        on_change: Option<String>,
-        /// How long to wait for pending wraps
-        #[arg(long, value_name = "DURATION", default_value = "5")]
-        wait: Span,
-        /// Remove the files of certificates that are no longer assigned
-        #[arg(long)]
-        prune: bool,
+        #[command(flatten)]
+        options: SyncOptions,
     },
     /// Seal the keys that another device waits for to that device
     #[command(after_help = "Example:\n  keyward device grant --dir device \"$NEW_FINGERPRINT\"")]
@@ -111,11 +91,6 @@ pub enum Command {
 }
 
 #[derive(Serialize)]
-struct Synced<'a> {
-    certificates: &'a [Report],
-}
-
-#[derive(Serialize)]
 struct Fingerprint {
     id: String,
     fingerprint: String,
@@ -138,16 +113,7 @@ impl Command {
                 };
                 show(context, &folder.open().enroll(&context.client()?, describe)?)
             }
-            Self::Sync { folder, out, watch, on_change, wait, prune } => {
-                let syncer =
-                    Syncer { folder: folder.open(), address: Context::address(), out, on_change, prune };
-                if watch {
-                    keep_in_sync(context, &syncer)
-                } else {
-                    let (_, outcome) = syncer.run(wait.0, |reports| print_reports(context, reports))?;
-                    outcome
-                }
-            }
+            Self::Sync { folder, options } => options.run(context, folder.open()),
             Self::Grant { folder, fingerprint, certificates } => {
                 let session = folder.log_in()?;
                 let names = send_all(&session, &session.grants_to(&fingerprint, &certificates)?)?;
@@ -174,71 +140,6 @@ impl Command {
             }
         }
     }
-}
-
-/// The `--watch` loop. It retries while the broker is unavailable, and ends if the device is revoked or its
-/// folder is unusable. A state or a warning that has not changed is not printed again.
-fn keep_in_sync(context: &Context, syncer: &Syncer) -> Result<()> {
-    let mut last_unresolved = None;
-    let mut last_problem = None;
-    let mut delay = MIN_SYNC_INTERVAL;
-    loop {
-        let synced = syncer.run(Duration::ZERO, |reports| {
-            let changed = |report: &Report| matches!(report.outcome, Outcome::Written | Outcome::Removed);
-            let unresolved: Vec<_> = reports
-                .iter()
-                .filter(|report| report.outcome != Outcome::Unchanged && !changed(report))
-                .map(|report| (report.name.clone(), report.outcome))
-                .collect();
-            let has_changes = reports.iter().any(changed) || last_unresolved.as_ref() != Some(&unresolved);
-            last_unresolved = Some(unresolved);
-            if has_changes { print_reports(context, reports) } else { Ok(()) }
-        });
-        let mut report = |problem: Option<String>| {
-            if problem != last_problem
-                && let Some(problem) = &problem
-            {
-                notice(&format!("warning: {problem}"));
-            }
-            last_problem = problem;
-        };
-        let waited = synced.and_then(|(updates, outcome)| {
-            report(outcome.err().map(|error| error.message));
-            updates.wait(LONG_POLL_TIMEOUT)
-        });
-        delay = match waited {
-            Ok(()) => MIN_SYNC_INTERVAL,
-            Err(error)
-                if matches!(
-                    error.code,
-                    Code::DeviceRevoked | Code::DeviceNotFound | Code::Failed | Code::Misuse
-                ) =>
-            {
-                return Err(error);
-            }
-            Err(error) => {
-                report(Some(error.message));
-                (delay * 2).min(Duration::from_secs(8))
-            }
-        };
-        sleep(delay);
-    }
-}
-
-fn print_reports(context: &Context, reports: &[Report]) -> Result<()> {
-    context.output.table(
-        &Synced { certificates: reports },
-        reports,
-        ["NAME", "OUTCOME", "PATH", "PROBLEM"],
-        |report| {
-            [
-                report.name.clone(),
-                json_name(report.outcome),
-                report.path.display().to_string(),
-                or_dash(report.problem.as_ref()),
-            ]
-        },
-    )
 }
 
 fn send_all(session: &Session, handovers: &[Handover]) -> Result<String> {

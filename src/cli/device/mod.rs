@@ -2,6 +2,8 @@
 //! `agent`.
 
 mod agent;
+mod sync;
+mod watch;
 
 use clap::Subcommand;
 
