@@ -135,7 +135,7 @@ impl Access {
             PresentedCredential::Bearer(bearer) if bearer.expose().starts_with(API_TOKEN_PREFIX) => {
                 self.db.read(|tx| credentials::find_by_hash(tx, &hash_of(bearer)))?
             }
-            PresentedCredential::Bearer(bearer) if self.issuers.is_from_known_issuer(bearer.expose()) => {
+            PresentedCredential::Bearer(bearer) if issuers::is_foreign_jwt(bearer.expose()) => {
                 self.find_by_jwt(bearer.expose())?
             }
             PresentedCredential::Bearer(bearer) => {

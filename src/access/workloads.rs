@@ -2,6 +2,7 @@
 //! subject of an issuer's JWTs, to a principal. The binding is a credential, listed and revoked like any
 //! other.
 
+use openssl::asn1::Asn1StringRef;
 use openssl::nid::Nid;
 use openssl::x509::X509Ref;
 use serde::{Deserialize, Serialize};
@@ -19,7 +20,7 @@ use crate::support::text;
 use crate::support::time::Time;
 
 const NAME_PREFIXES: [&str; 4] = ["uri:", "dns:", "email:", "cn:"];
-const MAX_NAMES: usize = 32;
+const MAX_NAMES: usize = 256;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(tag = "type", rename_all = "lowercase", deny_unknown_fields)]
@@ -51,15 +52,25 @@ impl ClientCertificate {
             .iter()
             .filter_map(|name| Some(format!("dns:{}", name.dnsname()?.to_ascii_lowercase())));
         let emails = alternatives.iter().filter_map(|name| Some(format!("email:{}", name.email()?)));
-        // Decode the raw bytes, because OpenSSL's conversion would truncate the name at a NUL.
         let common = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
-        let common =
-            common.filter_map(|entry| Some(format!("cn:{}", str::from_utf8(entry.data().as_slice()).ok()?)));
+        let common = common.filter_map(|entry| Some(format!("cn:{}", decode_name(entry.data())?)));
         let names: Vec<_> = uris.chain(hosts).chain(emails).chain(common).take(MAX_NAMES).collect();
         let not_after = pki::expiry_of(certificate).unwrap_or(Time::EPOCH);
         let frame =
             names.iter().fold(Frame::new("client certificate").number(not_after.millis()), Frame::field);
         Self { fingerprint: Sha256::digest(frame.bytes()).into(), names, not_after }
+    }
+}
+
+/// Decodes any ASN.1 string type. A NUL stays in the name, so it cannot pass for a shorter one.
+fn decode_name(name: &Asn1StringRef) -> Option<String> {
+    let decoded = name.to_string().ok()?;
+    // OpenSSL reads one-byte types such as T61String as Latin-1, but some CAs put UTF-8 in them. The bytes
+    // of a wider type must never be read that way: a BMPString's could spell someone else's name.
+    let has_one_byte_characters = decoded.chars().count() == name.len();
+    match str::from_utf8(name.as_slice()) {
+        Ok(utf8) if has_one_byte_characters => Some(utf8.into()),
+        _ => Some(decoded),
     }
 }
 
@@ -146,13 +157,11 @@ impl Access {
         if self.issuers.take_withdrawals() {
             self.callers.clear();
         }
-        let verified = verified?;
+        let verified = verified.inspect_err(|error| self.issuers.log_refusal(jwt, None, error))?;
         let hash = binding_hash(&["jwt", verified.issuer, verified.claim, &verified.subject]);
-        self.find_binding(
-            [hash].into_iter(),
-            verified.expires_at,
-            "the JWT is genuine, but its subject is not",
-        )
+        let unbound = "the JWT is genuine, but its subject is not";
+        self.find_binding([hash].into_iter(), verified.expires_at, unbound)
+            .inspect_err(|error| self.issuers.log_refusal(jwt, Some(&verified.subject), error))
     }
 
     /// Finds the first of `hashes` that is bound. The credential gets the `expiry` of the certificate or

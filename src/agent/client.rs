@@ -16,7 +16,7 @@ use crate::crypto::secret::{Bearer, SecretText};
 use crate::operations::targets::Target;
 use crate::operations::{Lines, Operation, Options};
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::http::{agent_for, is_loopback};
+use crate::support::http::{agent, config_for, describe_failure, is_loopback, scheme_hint};
 use crate::support::page::{MAX_PAGE_LIMIT, Page};
 use crate::support::text;
 
@@ -57,12 +57,11 @@ impl Client {
         if token.as_ref().is_some_and(|token| !token.expose().bytes().all(|byte| byte.is_ascii_graphic())) {
             refuse!(Misuse, "the token has a space or an odd character in it; copy it again");
         }
-        let config = agent_for(&address, tls::ca_certificates()?.as_deref(), tls::client_certificate()?)?
-            .http_status_as_error(false)
+        let config = config_for(&address)?
             .timeout_connect(Some(Duration::from_secs(10)))
             .timeout_recv_response(Some(Duration::from_secs(120)))
             .build();
-        Ok(Self { http: config.into(), address, token })
+        Ok(Self { http: agent(config, tls::from_env()?), address, token })
     }
 
     pub fn address(&self) -> &str {
@@ -167,11 +166,14 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        Err(match parse_error_reply(&self.read(response)?) {
+        let reply = self.read(response)?;
+        Err(match parse_error_reply(&reply) {
             Some((code, message)) => Code::from_name(&code)
                 .filter(|code| *code != Code::Misuse)
                 .unwrap_or(Code::Failed)
                 .with_message(format!("{message} ({code})")),
+            None if demands_https(status, &reply) && !self.address.starts_with("https:") => Code::Unreachable
+                .with_message(format!("{} serves TLS; use https:// in KEYWARD_ADDR", self.address)),
             None => Code::Unreachable.with_message(format!(
                 "{} answered {status}, and not as keyward does; check the address and any proxy",
                 self.address
@@ -199,11 +201,19 @@ impl Client {
     fn unreachable(&self, cause: &ureq::Error) -> Error {
         let tls =
             if self.address.starts_with("https:") { ", KEYWARD_CACERT and KEYWARD_CLIENT_CERT" } else { "" };
+        let hint = scheme_hint(&self.address, cause).map(|hint| format!("{hint}; otherwise "));
         Code::Unreachable.with_message(format!(
-            "cannot reach the broker at {} ({cause}); check that it is running, and KEYWARD_ADDR{tls}",
-            self.address
+            "cannot reach the broker at {} ({}); {}check that it is running, and KEYWARD_ADDR{tls}",
+            self.address,
+            describe_failure(&self.address, cause),
+            hint.unwrap_or_default()
         ))
     }
+}
+
+/// Whether this is how nginx, Apache or a Go server answers plain HTTP on a TLS port.
+fn demands_https(status: http::StatusCode, body: &[u8]) -> bool {
+    status == http::StatusCode::BAD_REQUEST && String::from_utf8_lossy(body).contains("HTTPS")
 }
 
 /// Returns the code and the message of an error in keyward's format or in Vault's.

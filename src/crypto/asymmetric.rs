@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use openssl::bn::{BigNum, BigNumContext};
-use openssl::ec::{EcGroup, EcKey, EcKeyRef, EcPoint, PointConversionForm};
+use openssl::ec::{EcGroup, EcKey, EcKeyRef, PointConversionForm};
 use openssl::ecdsa::EcdsaSig;
 use openssl::error::ErrorStack;
 use openssl::hash::MessageDigest;
@@ -12,6 +12,7 @@ use openssl::nid::Nid;
 use openssl::pkey::{HasParams, HasPublic, Id, PKey, PKeyRef, Private, Public};
 use openssl::rsa::{Padding, Rsa};
 use openssl::sign::{RsaPssSaltlen, Signer, Verifier};
+use openssl::x509::X509;
 use sha2::{Digest, Sha256, Sha384, Sha512};
 use zeroize::Zeroizing;
 
@@ -104,27 +105,7 @@ impl PrivateKey {
     }
 
     pub fn public_components(&self) -> Result<PublicComponents> {
-        let components = || -> Result<_, ErrorStack> {
-            Ok(match self.kind {
-                KeyKind::Rsa { .. } => {
-                    let rsa = self.key.rsa()?;
-                    PublicComponents::Rsa { modulus: rsa.n().to_vec(), exponent: rsa.e().to_vec() }
-                }
-                KeyKind::Ec(curve) => {
-                    let key = self.key.ec_key()?;
-                    let mut context = BigNumContext::new()?;
-                    let point = key.public_key().to_bytes(
-                        key.group(),
-                        PointConversionForm::UNCOMPRESSED,
-                        &mut context,
-                    )?;
-                    let (x, y) = point[1..].split_at(scalar_len(&key));
-                    PublicComponents::Ec { curve, x: x.into(), y: y.into() }
-                }
-                KeyKind::Ed25519 => PublicComponents::Ed25519(self.key.raw_public_key()?),
-            })
-        };
-        components().map_err(Error::internal)
+        PublicComponents::of(&self.key, self.kind).map_err(Error::internal)
     }
 
     /// Compares the numbers, so it does not matter how a point or a curve is encoded.
@@ -175,6 +156,49 @@ pub enum PublicComponents {
     Ed25519(Vec<u8>),
     /// Only for verifying the JWTs of other issuers. We hold no private key of this kind.
     Ed448(Vec<u8>),
+    /// Likewise only for verifying.
+    Secp256k1 {
+        x: Vec<u8>,
+        y: Vec<u8>,
+    },
+}
+
+impl PublicComponents {
+    /// `None` unless it is a DER certificate with a key of a [`KeyKind`].
+    pub fn of_certificate(der: &[u8]) -> Option<Self> {
+        let key = X509::from_der(der).ok()?.public_key().ok()?;
+        let kind = match key.id() {
+            Id::RSA => KeyKind::Rsa { bits: key.bits() },
+            Id::EC => {
+                let nid = key.ec_key().ok()?.group().curve_name()?;
+                KeyKind::Ec(Curve::ALL.into_iter().find(|curve| curve.nid() == nid)?)
+            }
+            Id::ED25519 => KeyKind::Ed25519,
+            _ => return None,
+        };
+        Self::of(&key, kind).ok()
+    }
+
+    fn of<T: HasPublic>(key: &PKeyRef<T>, kind: KeyKind) -> Result<Self, ErrorStack> {
+        Ok(match kind {
+            KeyKind::Rsa { .. } => {
+                let rsa = key.rsa()?;
+                Self::Rsa { modulus: rsa.n().to_vec(), exponent: rsa.e().to_vec() }
+            }
+            KeyKind::Ec(curve) => {
+                let key = key.ec_key()?;
+                let mut context = BigNumContext::new()?;
+                let point = key.public_key().to_bytes(
+                    key.group(),
+                    PointConversionForm::UNCOMPRESSED,
+                    &mut context,
+                )?;
+                let (x, y) = point[1..].split_at(point.len() / 2);
+                Self::Ec { curve, x: x.into(), y: y.into() }
+            }
+            KeyKind::Ed25519 => Self::Ed25519(key.raw_public_key()?),
+        })
+    }
 }
 
 pub struct PublicKey(PKey<Public>);
@@ -187,12 +211,8 @@ impl PublicKey {
                 BigNum::from_slice(modulus)?,
                 BigNum::from_slice(exponent)?,
             )?),
-            PublicComponents::Ec { curve, x, y } => {
-                let group = curve.group()?;
-                let uncompressed = [&[0x04][..], x, y].concat();
-                let point = EcPoint::from_bytes(&group, &uncompressed, &mut *BigNumContext::new()?)?;
-                PKey::from_ec_key(EcKey::from_public_key(&group, &point)?)
-            }
+            PublicComponents::Ec { curve, x, y } => ec_public_key(curve.nid(), x, y),
+            PublicComponents::Secp256k1 { x, y } => ec_public_key(Nid::SECP256K1, x, y),
             PublicComponents::Ed25519(bytes) => PKey::public_key_from_raw_bytes(bytes, Id::ED25519),
             PublicComponents::Ed448(bytes) => PKey::public_key_from_raw_bytes(bytes, Id::ED448),
         };
@@ -202,6 +222,14 @@ impl PublicKey {
     pub fn verifies(&self, scheme: SignatureScheme, message: &[u8], signature: &[u8]) -> bool {
         scheme.suits(self.0.id()) && verify(&self.0, scheme, message, signature).unwrap_or(false)
     }
+}
+
+/// The coordinates are read as numbers, because some writers drop leading zeros and others add one.
+fn ec_public_key(curve: Nid, x: &[u8], y: &[u8]) -> Result<PKey<Public>, ErrorStack> {
+    let group = EcGroup::from_curve_name(curve)?;
+    let x = BigNum::from_slice(x)?;
+    let y = BigNum::from_slice(y)?;
+    PKey::from_ec_key(EcKey::from_public_key_affine_coordinates(&group, &x, &y)?)
 }
 
 fn sign(key: &PKeyRef<Private>, scheme: SignatureScheme, message: &[u8]) -> Result<Vec<u8>, ErrorStack> {

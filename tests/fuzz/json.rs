@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::split;
 use crate::access::{NewPrincipal, Rule};
-use crate::crypto::jws::{PublicJwk, Unverified};
+use crate::crypto::jws::{ForeignKey, Unverified};
 use crate::crypto::jwt::{Claims, Expected};
 use crate::engines::certificates::CertificateUpload;
 use crate::engines::signing::{Import, SignRequest};
@@ -22,6 +22,7 @@ use crate::unlock::NewSlot;
 /// reach the JSON.
 pub fn jwt(input: &[u8]) -> Option<()> {
     Unverified::parse(&String::from_utf8_lossy(input));
+    let _ = Unverified::parse_foreign(&String::from_utf8_lossy(input));
     let [jwk, parts @ ..] = split::<4>(input);
     let encoded = parts.map(|part| BASE64URL_NOPAD.encode(part)).join(".");
     let jwt = Unverified::parse(&encoded)?;
@@ -35,7 +36,7 @@ pub fn jwt(input: &[u8]) -> Option<()> {
         assert_eq!(value_of(claims.to_json().as_bytes()), Some(original), "signing would change the claims");
     }
 
-    let jwk: PublicJwk = serde_json::from_slice(jwk).ok()?;
+    let jwk = ForeignKey::read(value_of(jwk)?).jwk.ok()?;
     jwk.verifier(&jwt.header.alg)?.accepts(&jwt);
     Some(())
 }

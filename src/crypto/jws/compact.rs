@@ -1,7 +1,7 @@
 //! JSON Web Signatures in compact form (RFC 7515).
 
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::general_purpose::{URL_SAFE_NO_PAD, URL_SAFE_NO_PAD_INDIFFERENT};
 use hmac::{Hmac, KeyInit, Mac};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -178,11 +178,30 @@ pub struct Unverified<'a> {
 impl<'a> Unverified<'a> {
     /// `None` also if the header has `crit`, since we support no extension.
     pub fn parse(jws: &'a str) -> Option<Self> {
-        let (signed, signature) = jws.rsplit_once('.')?;
-        let (header, payload) = signed.split_once('.')?;
-        let decode = |part| URL_SAFE_NO_PAD.decode(part).ok();
-        let header = decode(header).filter(|json| json.trim_ascii_start().starts_with(b"{"))?;
-        let header = serde_json::from_slice::<Header>(&header).ok().filter(|header| !header.crit)?;
-        Some(Self { header, payload: decode(payload)?, signed, signature: decode(signature)? })
+        Self::parse_with(&URL_SAFE_NO_PAD, jws).ok()
+    }
+
+    /// Also accepts padded base64, which some issuers write. The error says what is wrong.
+    pub fn parse_foreign(jws: &'a str) -> Result<Self, &'static str> {
+        Self::parse_with(&URL_SAFE_NO_PAD_INDIFFERENT, jws)
+    }
+
+    fn parse_with(base64: &impl Engine, jws: &'a str) -> Result<Self, &'static str> {
+        let (header, payload, signature) = match jws.splitn(6, '.').collect::<Vec<_>>()[..] {
+            [header, payload, signature] => (header, payload, signature),
+            [_, _, _, _, _] => return Err("it is encrypted (a JWE)"),
+            _ => return Err("it does not have three parts"),
+        };
+        let signed = &jws[..header.len() + 1 + payload.len()];
+        let decode = |part| base64.decode(part).map_err(|_| "a part of it is not base64url");
+        let json = decode(header)?;
+        let header = serde_json::from_slice::<Header>(&json).ok();
+        let Some(header) = header.filter(|_| json.trim_ascii_start().starts_with(b"{")) else {
+            return Err("its header is not a JSON object whose alg and kid are strings");
+        };
+        if header.crit {
+            return Err("its header has crit, and keyward supports no extension");
+        }
+        Ok(Self { header, payload: decode(payload)?, signed, signature: decode(signature)? })
     }
 }

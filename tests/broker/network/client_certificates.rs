@@ -1,5 +1,8 @@
 //! Authentication by client certificate.
 
+use openssl::hash::MessageDigest;
+use openssl::x509::{X509, X509Name};
+
 use super::*;
 
 const OPTIONAL: &str = "client_ca = \"clients.pem\"\n";
@@ -18,6 +21,22 @@ impl TlsBroker {
 
     fn who_is(&self, client: &str) -> Option<Reply> {
         self.curl(Some(client), WHO_AM_I, &[])
+    }
+
+    /// Writes `client.pem`, whose common name is `bytes` in the ASN.1 string type `tag`.
+    fn issue_with_raw_name(&self, tag: u8, bytes: &[u8]) {
+        let der = |tag: u8, content: &[u8]| [&[tag, content.len() as u8], content].concat();
+        let common_name = [der(6, &[0x55, 4, 3]), der(tag, bytes)].concat();
+        let subject = X509Name::from_der(&der(0x30, &der(0x31, &der(0x30, &common_name)))).unwrap();
+        let model = self.clients.issue(&self.site, "client", &[]);
+        let mut builder = X509::builder().unwrap();
+        builder.set_subject_name(&subject).unwrap();
+        builder.set_issuer_name(model.certificate.issuer_name()).unwrap();
+        builder.set_not_before(model.certificate.not_before()).unwrap();
+        builder.set_not_after(model.certificate.not_after()).unwrap();
+        builder.set_pubkey(&model.key).unwrap();
+        builder.sign(&self.clients.key, MessageDigest::sha256()).unwrap();
+        self.site.write("client.pem", builder.build().to_pem().unwrap());
     }
 
     fn over_grpc(&self, client: Option<&str>) -> String {
@@ -56,6 +75,40 @@ fn each_kind_of_subject_name_authenticates_over_rest_and_grpc_until_revoked() {
     broker.as_root(&bindings[3], &["--request", "DELETE"]).is(204);
     broker.who_is("by-cn").unwrap().refused(401, UNAUTHENTICATED);
     assert_eq!(broker.over_grpc(Some("by-cn")), "UNAUTHENTICATED");
+}
+
+#[test]
+fn a_common_name_matches_in_every_string_type_and_only_as_a_whole() {
+    let [utf8, printable, t61, ia5, universal, bmp] = [12, 19, 20, 22, 28, 30];
+    let broker = TlsBroker::start("", OPTIONAL);
+    broker.bind("shop", "cn:shop");
+    broker.bind("cafe", "cn:café");
+    let cases: [(u8, &[u8], Option<&str>); 11] = [
+        (utf8, "café".as_bytes(), Some("cafe")),
+        (printable, b"shop", Some("shop")),
+        (ia5, b"shop", Some("shop")),
+        (t61, b"caf\xe9", Some("cafe")),
+        (t61, "café".as_bytes(), Some("cafe")),
+        (bmp, b"\0s\0h\0o\0p", Some("shop")),
+        (bmp, b"\0c\0a\0f\0\xe9", Some("cafe")),
+        (universal, b"\0\0\0c\0\0\0a\0\0\0f\0\0\0\xe9", Some("cafe")),
+        // These four bytes are two Chinese characters.
+        (bmp, b"shop", None),
+        (bmp, b"\0s\0h\0o\0p\0\0\0x", None),
+        (utf8, b"shop\0x", None),
+    ];
+    for (tag, bytes, principal) in cases {
+        broker.issue_with_raw_name(tag, bytes);
+        let reply = broker.who_is("client").unwrap();
+        match principal {
+            Some(name) => assert_eq!(reply.is(200)["name"], name),
+            None => drop(reply.refused(401, UNAUTHENTICATED)),
+        }
+    }
+
+    let hosts: Vec<_> = (0..100).map(|number| format!("dns:{number}.example.com")).collect();
+    broker.clients.issue(&broker.site, "shop", &hosts.iter().map(String::as_str).collect::<Vec<_>>());
+    assert_eq!(broker.who_is("shop").unwrap().is(200)["name"], "shop");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! A mock OIDC issuer on loopback.
 
+use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -24,6 +25,8 @@ pub struct State {
     pub is_down: bool,
     /// If set, discovery returns this instead of the issuer's own `/keys`.
     pub jwks_uri: Option<String>,
+    /// Maps a path to the `Location` that it redirects to.
+    pub redirects: HashMap<String, String>,
     /// The request line and headers of each request received.
     pub requests: Vec<String>,
 }
@@ -64,19 +67,23 @@ impl Issuer {
         let lines = BufReader::new(&mut stream).lines().map_while(Result::ok);
         let head = lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
         let mut state = self.state.lock();
-        let (status, body) = match head.split(' ').nth(1) {
+        let path = head.split(' ').nth(1).unwrap_or_default();
+        let location = state.redirects.get(path).map(|target| format!("Location: {target}\r\n"));
+        let (status, body) = match path {
             _ if state.is_down => (503, json!({})),
-            Some("/.well-known/openid-configuration") => {
+            _ if location.is_some() => (302, json!({})),
+            _ if path.ends_with("/.well-known/openid-configuration") => {
                 let jwks_uri = state.jwks_uri.clone().unwrap_or(format!("{}/keys", self.url));
                 (200, json!({"issuer": self.url, "jwks_uri": jwks_uri}))
             }
-            Some("/keys") => (200, json!({"keys": state.keys})),
+            _ if path.ends_with("/keys") => (200, json!({"keys": state.keys})),
             _ => (404, json!({})),
         };
         state.requests.push(head);
         let body = body.to_string();
         let reply = format!(
-            "HTTP/1.1 {status} X\r\nContent-Length: {}\r\nConnection: close\r\n\r\n{body}",
+            "HTTP/1.1 {status} X\r\n{}Content-Length: {}\r\nConnection: close\r\n\r\n{body}",
+            location.unwrap_or_default(),
             body.len()
         );
         drop(stream.write_all(reply.as_bytes()));
@@ -98,9 +105,11 @@ impl IssuerKey {
     }
 
     pub fn sign(&self, claims: &Value) -> String {
-        jwt(json!({"alg": "EdDSA", "kid": self.kid}), claims, |input| {
-            Signer::new_without_digest(&self.key).unwrap().sign_oneshot_to_vec(input).unwrap()
-        })
+        jwt(json!({"alg": "EdDSA", "kid": self.kid}), claims, |input| self.signature(input))
+    }
+
+    pub fn signature(&self, input: &[u8]) -> Vec<u8> {
+        Signer::new_without_digest(&self.key).unwrap().sign_oneshot_to_vec(input).unwrap()
     }
 }
 

@@ -9,14 +9,14 @@ use openssl::sign::Signer;
 use super::issuer::{Issuer, IssuerKey, encode, jwt};
 use super::*;
 
-const SUBJECT: &str = "system:serviceaccount:shop:web";
+pub(super) const SUBJECT: &str = "system:serviceaccount:shop:web";
 
-fn table(issuer: &str, more: &str) -> String {
+pub(super) fn table(issuer: &str, more: &str) -> String {
     format!("[[auth.jwt]]\nissuer = {issuer:?}\naudience = \"keyward\"\n{more}\n")
 }
 
 /// Valid claims with `changes` applied. A null value removes a claim.
-fn claims(issuer: &str, changes: Value) -> Value {
+pub(super) fn claims(issuer: &str, changes: Value) -> Value {
     let mut claims =
         json!({"iss": issuer, "aud": ["other", "keyward"], "sub": SUBJECT, "exp": in_seconds(600)});
     let fields = claims.as_object_mut().unwrap();
@@ -26,12 +26,12 @@ fn claims(issuer: &str, changes: Value) -> Value {
 }
 
 /// Creates a user and binds the subject to it. Returns the binding's id.
-fn bind(broker: &Broker, name: &str, issuer: &str, subject: &str) -> String {
+pub(super) fn bind(broker: &Broker, name: &str, issuer: &str, subject: &str) -> String {
     broker.root.post("/v1/principals", json!({"name": name, "roles": ["user"]})).is(201);
     broker.cli(&["principal", "bind", name, subject, "--issuer", issuer]).json().text("id")
 }
 
-fn who_is(broker: &Broker, token: &str) -> Reply {
+pub(super) fn who_is(broker: &Broker, token: &str) -> Reply {
     broker.bearing(token).get(WHO_AM_I)
 }
 
@@ -48,7 +48,7 @@ fn pyjwt_tokens_authenticate_over_rest_and_grpc_until_the_binding_is_revoked() {
     for token in &tokens {
         assert_eq!(who_is(&broker, token).is(200)["name"], "shop");
     }
-    assert_eq!((tokens.len(), issuer.fetches()), (8, 1));
+    assert_eq!((tokens.len(), issuer.fetches()), (24, 1));
     assert_eq!(grpc(&broker, json!({"token": tokens[0]}))["status"], "OK");
 
     let shop = broker.bearing(&tokens[0]);
@@ -60,7 +60,7 @@ fn pyjwt_tokens_authenticate_over_rest_and_grpc_until_the_binding_is_revoked() {
 }
 
 #[test]
-fn a_flawed_jwt_is_refused() {
+fn a_flawed_jwt_is_refused_and_logged_with_its_reason() {
     let key = IssuerKey::new("a");
     let issuer =
         Issuer::start(vec![key.public(), json!({"kty": "oct", "kid": "h", "k": encode([1; 32])})], None);
@@ -77,7 +77,8 @@ fn a_flawed_jwt_is_refused() {
     };
     who_is(&broker, &key.sign(&good)).is(200);
     for (token, words) in [
-        (with(json!({"iss": "third"})), "token"),
+        (with(json!({"iss": "third"})), "not a trusted issuer"),
+        (with(json!({"iss": null})), "lacks iss"),
         (with(json!({"iss": "second"})), "principal bind"),
         (with(json!({"sub": "another"})), "principal bind"),
         (with(json!({"sub": null})), "lacks"),
@@ -87,13 +88,25 @@ fn a_flawed_jwt_is_refused() {
         (with(json!({"exp": null})), "lacks exp"),
         (with(json!({"nbf": in_seconds(300)})), "not valid yet"),
         (IssuerKey::new("a").sign(&good), "signature"),
-        (jwt(json!({"alg": "none"}), &good, |_| Vec::new()), ""),
-        (hs256("a", key.public().text("x").as_bytes()), "signature"),
-        (hs256("h", &[1; 32]), "JWT is refused"),
+        (IssuerKey::new("b").sign(&good), "names no current key"),
+        (with(json!({"sub": [SUBJECT]})), "neither a string nor a number"),
+        (with(json!({"exp": "tomorrow"})), "exp is not a number"),
+        (jwt(json!({"alg": "none"}), &good, |_| vec![0; 64]), "public-key signature"),
+        (jwt(json!({"alg": "PS384", "kid": "a"}), &good, |_| vec![0; 64]), "not that of its key"),
+        (jwt(json!({"alg": "EdDSA", "crit": ["b64"]}), &good, |input| key.signature(input)), "crit"),
+        (key.sign(&good).rsplit_once('.').unwrap().0.into(), "three parts"),
+        (key.sign(&good).replace('.', ".."), "JWE"),
+        (hs256("a", key.public().text("x").as_bytes()), "public-key signature"),
+        (hs256("h", &[1; 32]), "public-key signature"),
     ] {
+        let logged_before = broker.log().len();
         let message = who_is(&broker, &token).refused(401, UNAUTHENTICATED);
         assert!(message.contains(words), "{words}: {message}");
+        let logged = broker.log().split_off(logged_before);
+        assert!(logged.contains(words), "{words}: {logged}");
+        assert!(token.split('.').all(|part| part.is_empty() || !logged.contains(part)), "{logged}");
     }
+    assert!(broker.log().contains(r#"subject="another""#) && broker.log().contains(r#"iss="third""#));
     let short_lived = with(json!({"exp": in_seconds(4)}));
     who_is(&broker, &short_lived).is(200);
     wait_until("a remembered JWT to expire", || who_is(&broker, &short_lived).status == 401);

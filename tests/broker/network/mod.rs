@@ -3,10 +3,12 @@
 pub mod authority;
 mod client_certificates;
 mod examples;
+mod identity_providers;
 pub mod issuer;
 mod jwts;
 mod limits;
 mod monitoring;
+mod outgoing;
 mod overload;
 mod process;
 mod proxies;
