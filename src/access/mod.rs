@@ -9,6 +9,7 @@ mod login;
 mod policies;
 mod presented;
 mod principals;
+mod review;
 mod rules;
 pub mod throttle;
 mod workloads;
@@ -33,6 +34,7 @@ pub use principals::{
     CreatedPrincipal, NewPrincipal, PrincipalChange, PrincipalList, PrincipalView, add_root, fold_name,
     principal_named,
 };
+pub use review::Inventory;
 pub use rules::{Action, Effect, Resource, Rule};
 pub use workloads::{ClientCertificate, Workload};
 

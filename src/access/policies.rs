@@ -69,6 +69,16 @@ impl PolicyView {
         let all: Vec<_> = self.principals.iter().flatten().cloned().chain(roles).collect();
         if all.is_empty() { "every user".into() } else { all.join(", ") }
     }
+
+    pub fn rule(&self) -> Rule {
+        Rule {
+            effect: self.effect,
+            principals: self.principals.clone(),
+            roles: self.roles.clone(),
+            resources: self.resources.clone(),
+            actions: self.actions.clone(),
+        }
+    }
 }
 
 impl Access {

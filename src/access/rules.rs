@@ -30,6 +30,19 @@ pub enum Action {
     Verify,
 }
 
+impl Action {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Encrypt => "encrypt",
+            Self::Decrypt => "decrypt",
+            Self::Sign => "sign",
+            Self::Verify => "verify",
+        }
+    }
+}
+
 /// It applies to the listed principals and to anyone with a listed role; with neither, to every user.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -79,6 +92,7 @@ impl Rule {
                 ))
             })?;
         }
+        // A replica that runs 0.1.0 checks only `write`, so `encrypt` alone would not stop it.
         let only_encrypt = self.actions.contains(&Action::Encrypt) && !self.actions.contains(&Action::Write);
         if self.effect == Effect::Deny
             && only_encrypt
@@ -124,11 +138,11 @@ impl Owner {
 
     /// For what every user may do until a rule says otherwise.
     pub fn require_not_denied(&self, action: Action, resource: Resource) -> Result<()> {
-        if has_rule(self.rules()?, Effect::Deny, action, resource) {
-            Err(self.refusal(action, resource))
-        } else {
-            Ok(())
-        }
+        if self.is_denied(action, resource)? { Err(self.refusal(action, resource)) } else { Ok(()) }
+    }
+
+    pub fn is_denied(&self, action: Action, resource: Resource) -> Result<bool> {
+        Ok(has_rule(self.rules()?, Effect::Deny, action, resource))
     }
 }
 
@@ -157,7 +171,7 @@ impl Caller {
             Resource::Signing(_) => "this signing key set".into(),
             Resource::Recipient(_, name) => format!("the recipient {}", text::redact_api_token(name)),
         };
-        let action = format!("{action:?}").to_lowercase();
+        let action = action.name();
         Code::Forbidden.with_message(format!(
             "policy does not give {} the action {action} on {subject}; ask an admin",
             self.actor.name
@@ -184,7 +198,7 @@ fn is_pattern(pattern: &str, also: &[u8]) -> bool {
 
 /// `*` stands for any run of characters. Taking the leftmost match of each literal part leaves
 /// the most text for the rest, so no backtracking is needed.
-fn matches(pattern: &str, text: &str) -> bool {
+pub(super) fn matches(pattern: &str, text: &str) -> bool {
     let Some((start, rest)) = pattern.split_once('*') else { return pattern == text };
     let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
     let between = text.strip_prefix(start).and_then(|text| text.strip_suffix(end));

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
+use super::config_text;
 use super::settings::{Limits, LogSettings, Network, TlsSettings};
 use crate::access::AuthSettings;
 use crate::audit::AuditSettings;
@@ -12,9 +13,9 @@ use crate::engines::certificates::ExportSettings;
 use crate::engines::signing::SigningSettings;
 use crate::engines::transit::TransitSettings;
 use crate::store::Location;
-use crate::support::error::{Code, Result, refuse};
+use crate::support::error::{Result, refuse};
+use crate::support::files;
 use crate::support::time::Span;
-use crate::support::{files, text};
 use crate::token::TokenSettings;
 use crate::unlock::SecretFiles;
 
@@ -95,22 +96,7 @@ impl Config {
     }
 
     pub fn load(path: &Path) -> Result<Self> {
-        let text = text::decode(&files::read(path)?);
-        let is_garbled = |line: &str| line.split('#').next().is_some_and(text::is_garbled);
-        if let Some(index) = text.lines().position(is_garbled) {
-            refuse!(Invalid, "{}: line {} is not UTF-8; save the file as UTF-8", path.display(), index + 1);
-        }
-        let config: Result<Self> = toml::from_str(&text).map_err(|fault: toml::de::Error| {
-            // Its `Display` form would quote the line, and people do write PINs there.
-            let line = fault
-                .span()
-                .map_or(1, |span| 1 + text.bytes().take(span.start).filter(|&byte| byte == b'\n').count());
-            Code::Invalid.with_message(format!(
-                "line {line}: {}; docs/configuration.md lists the settings",
-                text::without_value(fault.message())
-            ))
-        });
-        config
+        config_text::parse::<Self>(&files::read(path)?)
             .and_then(|config| config.with_paths_from(files::folder_of(path)).checked())
             .map_err(|error| error.context(path.display()))
     }

@@ -25,6 +25,7 @@ pub mod activity;
 mod config;
 mod locked_pin;
 
+mod config_text;
 mod pin_keepers;
 mod settings;
 

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Error, ErrorClass, Result, refuse};
-use crate::support::files;
+use crate::support::{files, permissions};
 use crate::token::{Token, TokenSettings};
 
 /// A place from which the next start takes the PIN.
@@ -68,7 +68,7 @@ impl PinKeeper for PinFile {
 
     fn confirm(&self, pin: &Pin) -> Result<()> {
         if !Pin::from_file(&self.0).is_ok_and(|kept| kept.same_as(pin)) {
-            files::write_private(&self.0, pin.expose().as_bytes())?;
+            permissions::rewrite_secret(&self.0, pin.expose().as_bytes())?;
         }
         // There is none unless a change was staged.
         let _ = fs::remove_file(self.staging());

@@ -38,7 +38,10 @@ pub struct Options {
 
 impl Options {
     pub fn are_given(&self) -> bool {
-        self.kind.is_some() || self.import_envelope_key || self.config.is_some()
+        self.kind.is_some()
+            || self.import_envelope_key
+            || self.config.is_some()
+            || self.shares.shares_file.is_some()
     }
 
     pub fn offline(&self) -> Option<Offline> {

@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::Context;
 use super::input::{self, PinSource};
 use super::output::notice;
+use super::secret_output::{SecretOutput, SecretOutputArgs};
 use crate::broker::Config;
 use crate::broker::ceremony::Ceremony;
 use crate::crypto::secret::{Bearer, KeyText, SecretText, reveal, reveal_each};
@@ -50,7 +51,7 @@ pub fn officer_gives_pin(source: &PinSource) -> bool {
 ///
 /// It prints the first credential and the recovery shares once, and never overwrites a store.
 #[derive(Args)]
-#[command(after_help = "Example:\n  keyward init --config /etc/keyward/keyward.toml")]
+#[command(after_help = "Example:\n  keyward init --config /etc/keyward/keyward.toml --out first-secrets.txt")]
 pub struct Init {
     #[command(flatten)]
     offline: Offline,
@@ -69,6 +70,8 @@ pub struct Init {
     /// Make no recovery key: if the token is lost, so is every key
     #[arg(long, conflicts_with_all = ["shares", "threshold"])]
     no_recovery: bool,
+    #[command(flatten)]
+    out: SecretOutputArgs,
 }
 
 #[derive(Serialize)]
@@ -83,6 +86,10 @@ struct InitialSecrets<'a> {
 
 impl Init {
     pub fn run(self, context: &Context) -> Result<()> {
+        self.out.run(context.output, |out| self.initialize(out))
+    }
+
+    fn initialize(&self, out: &SecretOutput) -> Result<()> {
         let recovery = (!self.no_recovery).then(|| quorum(self.threshold, self.shares)).transpose()?;
         let plan = Plan {
             envelope: self.envelope,
@@ -98,7 +105,7 @@ impl Init {
                     recovery_shares,
                     recovery_threshold: recovery.map(|quorum| quorum.threshold),
                 };
-                context.output.json_or(&secrets, || {
+                out.json_or(&secrets, || {
                     let shares = shares.map_or_else(
                         || "There are no recovery shares. If the token is lost, so is every key.".into(),
                         shares_text,

@@ -7,10 +7,11 @@ use clap::Args;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use zeroize::Zeroizing;
 
+use super::log;
 use super::output::notice;
 use crate::crypto::secret::{Pin, SecretText};
 use crate::support::error::{Result, refuse};
-use crate::support::{files, text};
+use crate::support::{files, permissions, text};
 use crate::token::TokenSettings;
 
 const PIPED_ANSWER_TIMEOUT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
@@ -27,6 +28,12 @@ impl PinSource {
     /// The PIN from `--pin-file`, else KEYWARD_PIN, else the config's `pin_file`. The config comes last, so
     /// that an officer can override it.
     pub fn stored(&self, settings: &TokenSettings) -> Result<Option<Pin>> {
+        // The config's file is checked even if it is overridden, since it still holds a PIN.
+        if let Some(path) = &settings.pin_file
+            && settings.pin_file != self.pin_file
+        {
+            warn_if_exposed(path);
+        }
         match stored(self.pin_file.as_deref(), "KEYWARD_PIN")? {
             None => settings.pin_file.as_deref().map(Pin::from_file).transpose(),
             given => Ok(given),
@@ -46,13 +53,25 @@ pub fn variable(name: &str) -> Option<String> {
 /// The secret in the file, or else in the environment variable. It never prompts.
 pub fn stored<T: SecretText>(file: Option<&Path>, variable_name: &str) -> Result<Option<T>> {
     match file {
-        Some(path) => T::from_file(path).map(Some),
+        Some(path) => secret_in(path).map(Some),
         None if std::env::var_os(variable_name).is_some_and(|value| value.to_str().is_none()) => {
             refuse!(Invalid, "{variable_name} is not UTF-8 text; set it again in a UTF-8 locale")
         }
         // A value that was set from a file often keeps that file's line ending.
         None => Ok(variable(variable_name)
             .map(|value| T::new(value.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])))),
+    }
+}
+
+pub fn secret_in<T: SecretText>(path: &Path) -> Result<T> {
+    warn_if_exposed(path);
+    T::from_file(path)
+}
+
+/// This is no reason to refuse the file, because orchestrators mount secrets as 0644 or 0444 by default.
+pub fn warn_if_exposed(path: &Path) {
+    if let Some(exposure) = permissions::exposure(path) {
+        log::warning(&format!("{exposure}, and holds a secret; chmod it to 600"));
     }
 }
 
@@ -176,6 +195,9 @@ impl SharesSource {
     /// line.
     pub fn read(&self) -> Result<Zeroizing<String>> {
         let file = self.shares_file.as_deref().filter(|path| *path != Path::new("-"));
+        if let Some(path) = file {
+            warn_if_exposed(path);
+        }
         if file.is_some() || !is_interactive() {
             return Ok(text::decode(&file_or_stdin(file)?));
         }

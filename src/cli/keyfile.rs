@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
+use super::secret_output::SecretOutputArgs;
 use super::unlock_slots::{self, NewSlotArgs, PASSPHRASE, ProofArgs};
 use super::{Context, input, output};
 use crate::crypto::asymmetric::PrivateKey;
@@ -25,7 +26,12 @@ pub enum Command {
     #[command(
         after_help = "Examples:\n  keyward keyfile open --dir ca\n  keyward keyfile open --dir ca --with quorum < shares.txt\n  keyward keyfile open --dir ca --security-key"
     )]
-    Open(OpenArgs),
+    Open {
+        #[command(flatten)]
+        args: OpenArgs,
+        #[command(flatten)]
+        out: SecretOutputArgs,
+    },
     /// List the unlock slots
     #[command(after_help = "Example:\n  keyward keyfile list --dir ca")]
     List(KeyFileArgs),
@@ -38,6 +44,8 @@ pub enum Command {
         args: OpenArgs,
         #[command(flatten)]
         new: NewSlotArgs,
+        #[command(flatten)]
+        out: SecretOutputArgs,
     },
     /// Remove an unlock slot, given the secret of any. An old copy of the table still opens by it
     #[command(after_help = "Example:\n  keyward keyfile remove --dir ca 5d1f0c9a7be24436")]
@@ -101,6 +109,8 @@ pub struct Protect {
     passphrase_file: Option<PathBuf>,
     #[command(flatten)]
     first: NewSlotArgs,
+    #[command(flatten)]
+    out: SecretOutputArgs,
 }
 
 #[derive(Serialize)]
@@ -116,24 +126,24 @@ impl Command {
         let output = context.output;
         match self {
             Self::Protect(protect) => protect.run(context),
-            Self::Open(args) => {
+            Self::Open { args, out } => out.run(output, |out| {
                 let key = args.location.key_file().open(&args.read()?)?;
                 let cleartext = InsecureCleartextPem {
                     private_key_pem: key.pkcs8_pem().into(),
                     algorithm: &key.algorithm(),
                     key_fingerprint: key.fingerprint(),
                 };
-                output.json_or(&cleartext, || cleartext.private_key_pem.expose().into())
-            }
+                out.json_or(&cleartext, || cleartext.private_key_pem.expose().into())
+            }),
             Self::List(location) => {
                 let slots = location.key_file().list()?;
                 unlock_slots::print_list(output, &serde_json::json!({"slots": slots}), &slots)
             }
-            Self::Add { args, new } => {
+            Self::Add { args, new, out } => out.run(output, |out| {
                 let proofs = args.read()?;
                 let new = new.read(None)?;
-                args.location.key_file().add(&proofs, new, |added| unlock_slots::print_added(output, added))
-            }
+                args.location.key_file().add(&proofs, new, |added| unlock_slots::print_added(out, added))
+            }),
             Self::Remove { id, args } => {
                 args.location.key_file().remove(&args.read()?, &id)?;
                 output.done(&format!(
@@ -195,13 +205,11 @@ impl Protect {
             input::stored(self.key_passphrase_file.as_deref(), KEY_PASSPHRASE)?.or(shared_passphrase.clone());
         let (key, chain_pem) = self.read_key(key_passphrase)?;
         let original = self.key_path().map_or("any other copy".into(), |path| path.display().to_string());
-        let show = |added: &_| unlock_slots::print_added(context.output, added);
-        self.location.key_file().protect(
-            &key,
-            chain_pem.as_deref(),
-            self.first.read(shared_passphrase)?,
-            show,
-        )?;
+        let first = self.first.read(shared_passphrase)?;
+        let key_file = self.location.key_file();
+        self.out.run(context.output, |out| {
+            key_file.protect(&key, chain_pem.as_deref(), first, |added| unlock_slots::print_added(out, added))
+        })?;
         output::notice(&format!(
             "Protected the {} key in {}. Check that it opens, then delete {original}.",
             key.algorithm(),

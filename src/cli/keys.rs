@@ -123,7 +123,7 @@ fn destroy(client: &Client, role: KeyRole, version: String, options: DryRun) -> 
 
 fn only_for_envelope() -> Error {
     Code::Misuse.with_message(
-        "only an envelope key has a kind, can be imported or rotates offline; use `keyward envelope`",
+        "only an envelope key has a kind, can be imported, takes shares or rotates offline; use `keyward envelope`",
     )
 }
 

@@ -17,6 +17,7 @@ mod policy;
 mod principal;
 mod recovery;
 mod sealing;
+mod secret_output;
 mod security_key;
 mod serve;
 mod signing;
@@ -47,7 +48,7 @@ use output::Output;
 #[derive(Parser)]
 #[command(name = "keyward", version, after_help = "Example:\n  keyward dev")]
 struct Cli {
-    /// Print JSON instead of tables
+    /// Print JSON instead of tables, and errors as JSON too
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
     /// Read the API token from this file instead of KEYWARD_TOKEN
@@ -146,7 +147,16 @@ impl Context {
 /// Returns the exit status.
 pub fn run() -> u8 {
     forbid_core_dumps();
-    let cli = Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|misuse| misuse.exit());
+    let cli = match parse_arguments() {
+        Ok(cli) => cli,
+        Err(misuse) if misuse.use_stderr() && asks_for_json() => {
+            let message = misuse.to_string();
+            Output { json: true }
+                .error(&Code::Misuse.with_message(message.trim().trim_start_matches("error: ")));
+            return 2;
+        }
+        Err(misuse) => misuse.exit(),
+    };
     // `serve` and `dev` start logging themselves, with the settings from their config.
     if !matches!(cli.command, Command::Serve(_) | Command::Dev(_)) {
         log::start(&LogSettings::default());
@@ -155,10 +165,19 @@ pub fn run() -> u8 {
     match dispatch(cli.command, &context) {
         Ok(status) => status,
         Err(error) => {
-            log::fatal_error(&error);
+            log::fatal_error(&error, context.output);
             if error.code == Code::Misuse { 2 } else { 1 }
         }
     }
+}
+
+fn parse_arguments() -> Result<Cli, clap::Error> {
+    Cli::from_arg_matches(&help::command().try_get_matches()?)
+}
+
+/// For arguments that did not parse. Those after `--` are not options of ours.
+fn asks_for_json() -> bool {
+    std::env::args_os().take_while(|argument| argument != "--").any(|argument| argument == "--json")
 }
 
 /// A core dump would contain keys. The results are ignored because neither system call can fail.
@@ -175,7 +194,7 @@ fn forbid_core_dumps() {
 fn dispatch(command: Command, context: &Context) -> Result<u8> {
     Backend::from_environment()?;
     match command {
-        Command::Dev(dev) => return dev.run(),
+        Command::Dev(dev) => return dev.run(context.output),
         Command::Init(init) => init.run(context),
         Command::Serve(serve) => serve.run(),
         Command::Status(show) => show.run(context),

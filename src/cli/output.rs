@@ -9,6 +9,7 @@ use comfy_table::{Table, presets};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use crate::api::rest::{ErrorBody, ErrorReply};
 use crate::support::error::{Error, Result};
 use crate::support::{files, text};
 
@@ -46,7 +47,23 @@ impl Output {
 
     /// Prints `json` if `--json` was passed, and otherwise the text from `plain`, which is not escaped.
     pub fn json_or(self, json: &impl Serialize, plain: impl FnOnce() -> String) -> Result<()> {
-        print(&if self.json { serde_json::to_string_pretty(json).map_err(Error::internal)? } else { plain() })
+        print(&self.render(json, plain)?)
+    }
+
+    pub fn render(self, json: &impl Serialize, plain: impl FnOnce() -> String) -> Result<String> {
+        if !self.json {
+            return Ok(plain());
+        }
+        Ok(text::printable_json(&serde_json::to_string_pretty(json).map_err(Error::internal)?))
+    }
+
+    /// Prints an error on standard error. With `--json` it is one line, in the form of the API's errors.
+    pub fn error(self, error: &Error) {
+        let body = ErrorBody { code: error.code.name().into(), message: error.message.clone() };
+        match serde_json::to_string(&ErrorReply { error: body }) {
+            Ok(json) if self.json => notice(&text::printable_json(&json)),
+            _ => notice(&format!("error: {error}")),
+        }
     }
 }
 

@@ -2,11 +2,13 @@
 
 use clap::Subcommand;
 
-use super::Context;
-use super::output::json_name;
-use crate::access::{Action, Effect, PolicyList, PolicyView, Role, Rule};
+use super::output::{json_name, notice};
+use super::{Context, log};
+use crate::access::{Action, Effect, Inventory, PolicyList, PolicyView, Role, Rule};
+use crate::agent::Client;
 use crate::operations::policies::{self, Repair};
 use crate::operations::targets::Id;
+use crate::operations::{principals, signing, user};
 use crate::support::error::Result;
 
 #[derive(Subcommand)]
@@ -76,7 +78,11 @@ impl Command {
         match self {
             Self::Put { id, effect, principals, roles, resources, actions, force } => {
                 let rule = Rule { effect, principals, roles, resources, actions };
-                show(client.call::<policies::Put>(Id { id }, Repair { force: Some(force) }, &rule)?)
+                // A policy that cannot be shown, such as a tampered one, can still be replaced.
+                let earlier = client.on::<policies::Show>(Id::new(&id)).ok();
+                let policy = client.call::<policies::Put>(Id { id }, Repair { force: Some(force) }, &rule)?;
+                explain(&client, &policy, earlier.as_ref());
+                show(policy)
             }
             Self::List => {
                 let policies = client.every::<policies::List, _>(
@@ -94,6 +100,39 @@ impl Command {
             }
         }
     }
+}
+
+/// Says what took effect. The policy is already stored, so nothing here fails the command.
+fn explain(client: &Client, policy: &PolicyView, earlier: Option<&PolicyView>) {
+    notice(&format!("The policy {} now {}.", policy.id, policy.summary()));
+    if let Some(earlier) = earlier {
+        log::warning(&format!(
+            "this replaced the existing policy {}, which {}",
+            earlier.id,
+            earlier.summary()
+        ));
+    }
+    let inventory = inventory(client);
+    if let Err(error) = &inventory {
+        log::warning(&format!("the spelling of its names was not checked: {error}"));
+    }
+    for warning in policy.warnings(inventory.ok().as_ref()) {
+        log::warning(&warning);
+    }
+}
+
+fn inventory(client: &Client) -> Result<Inventory> {
+    let principals =
+        client.every::<principals::List, _>((), |page| page, |list| (list.principals, list.next_cursor))?;
+    let sets = client.every::<signing::List, _>((), |page| page, |list| (list.sets, list.next_cursor))?;
+    let mounts =
+        client.every::<user::ListMounts, _>((), |page| page, |list| (list.mounts, list.next_cursor))?;
+    Ok(Inventory {
+        principals,
+        transit_keys: super::transit::list_keys(client)?.keys,
+        signing_sets: sets.into_iter().map(|set| set.name).collect(),
+        mounts: mounts.into_iter().map(|mount| mount.name).collect(),
+    })
 }
 
 fn row(policy: &PolicyView) -> [String; 5] {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand};
 
 use super::output::{json_name, notice, or_dash, yes_no};
+use super::secret_output::SecretOutputArgs;
 use super::{Context, input};
 use crate::access::{
     IssuedToken, LoginRequest, NewPrincipal, NewToken, PasswordChange, PrincipalChange, PrincipalList,
@@ -28,12 +29,16 @@ pub struct Login {
     /// Read the password from this file instead of KEYWARD_PASSWORD
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
+    #[command(flatten)]
+    out: SecretOutputArgs,
 }
 
 impl Login {
     pub fn run(self, context: &Context) -> Result<()> {
-        let issued = log_in(&context.anonymous()?, self.name, self.password_file.as_deref())?;
-        context.output.sentence(&issued, issued.token.expose())
+        self.out.run(context.output, |out| {
+            let issued = log_in(&context.anonymous()?, self.name, self.password_file.as_deref())?;
+            out.line(&issued, issued.token.expose())
+        })
     }
 }
 
@@ -68,6 +73,8 @@ pub enum Command {
         /// How long its first token lasts, such as 90d
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<Span>,
+        #[command(flatten)]
+        out: SecretOutputArgs,
     },
     /// List the principals
     #[command(after_help = "Example:\n  keyward principal list")]
@@ -114,6 +121,8 @@ pub enum Command {
         /// How long it lasts, such as 90d
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<Span>,
+        #[command(flatten)]
+        out: SecretOutputArgs,
     },
     /// Let a client certificate, or an outside issuer's JWT, stand for a principal
     ///
@@ -145,14 +154,18 @@ impl Command {
 
         let who_am_i = || client.on::<auth::WhoAmI>(());
         match self {
-            Self::Create { name, roles, password, password_file, expires_in } => {
-                let password = (password || password_file.is_some())
-                    .then(|| input::new_secret(password_file.as_deref(), NEW_PASSWORD, "New password"))
-                    .transpose()?;
-                let created = client
-                    .submit::<principals::Create>((), &NewPrincipal { name, roles, password, expires_in })?;
-                notice(&format!("Created {}. Its token, which is not shown again:", created.principal.name));
-                output.sentence(&created, created.token.expose())
+            Self::Create { name, roles, password, password_file, expires_in, out } => {
+                out.run(output, |out| {
+                    let password = (password || password_file.is_some())
+                        .then(|| input::new_secret(password_file.as_deref(), NEW_PASSWORD, "New password"))
+                        .transpose()?;
+                    let created = client.submit::<principals::Create>(
+                        (),
+                        &NewPrincipal { name, roles, password, expires_in },
+                    )?;
+                    notice(&format!("Created {}. Its token is not shown again.", created.principal.name));
+                    out.line(&created, created.token.expose())
+                })
             }
             Self::List => {
                 let principals = client.every::<principals::List, _>(
@@ -199,11 +212,11 @@ impl Command {
                 output.done(&format!("Deleted {name}."))
             }
 
-            Self::NewToken { name, label, expires_in } => {
+            Self::NewToken { name, label, expires_in, out } => out.run(output, |out| {
                 let issued =
                     client.submit::<auth::IssueToken>(Name { name }, &NewToken { label, expires_in })?;
-                output.sentence(&issued, issued.token.expose())
-            }
+                out.line(&issued, issued.token.expose())
+            }),
             Self::Bind { name, subject, issuer } => {
                 let workload = match issuer {
                     Some(issuer) => Workload::Jwt { issuer, subject },

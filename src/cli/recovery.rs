@@ -11,6 +11,7 @@ use super::init::{Offline, quorum, shares_text};
 use super::input::SharesSource;
 use super::keys::report_damage;
 use super::output::{Progress, notice};
+use super::secret_output::SecretOutputArgs;
 use crate::agent::Client;
 use crate::broker::ceremony::RecoveryPlan;
 use crate::crypto::secret::reveal_each;
@@ -82,7 +83,9 @@ pub enum Command {
     #[command(after_help = "Example:\n  keyward recovery test < shares.txt")]
     Test(SharesSource),
     /// Replace the recovery key, given a quorum of the current shares on standard input
-    #[command(after_help = "Example:\n  keyward recovery reissue --shares 7 --threshold 4 < shares.txt")]
+    #[command(
+        after_help = "Example:\n  keyward recovery reissue --shares 7 --threshold 4 --out new-shares.txt < shares.txt"
+    )]
     Reissue {
         /// [default: as many as now]
         #[arg(long)]
@@ -92,6 +95,8 @@ pub enum Command {
         threshold: Option<u8>,
         #[command(flatten)]
         current: SharesSource,
+        #[command(flatten)]
+        out: SecretOutputArgs,
     },
 }
 
@@ -123,15 +128,15 @@ impl Command {
                 secret_from(&shares, &state)?;
                 context.output.done("These shares would recover the broker. Nothing was changed.")
             }
-            Self::Reissue { shares, threshold, current } => {
+            Self::Reissue { shares, threshold, current, out } => out.run(context.output, |out| {
                 let quorum =
                     quorum(threshold.unwrap_or(state.threshold as u8), shares.unwrap_or(state.shares as u8))?;
                 let new = NewShares::deal(&state.broker_id, quorum);
                 let secret = secret_from(&current, &state)?;
                 let request = Reissue::new(&secret, &new, challenge(&client)?.as_ref())?;
-                // Print the shares before sending the request, so that the broker never switches to shares
+                // Hand over the shares before sending the request, so that the broker never switches to shares
                 // that nobody has.
-                context.output.json_or(
+                out.json_or(
                     &PrintedShares {
                         recovery_shares: new.shares.clone(),
                         recovery_threshold: quorum.threshold,
@@ -153,7 +158,7 @@ impl Command {
                     "The new shares are in force. Older backups still open with the old ones only, so take a new backup.",
                 );
                 Ok(())
-            }
+            }),
         }
     }
 }

@@ -4,6 +4,7 @@ use clap::{Args, Subcommand};
 
 use super::input::PinSource;
 use super::output::notice;
+use super::secret_output::SecretOutputArgs;
 use super::token::NewPin;
 use super::unlock_slots::{NewSlotArgs, PASSPHRASE, ProofArgs, print_added, print_list, print_rekeyed};
 use super::{Context, input};
@@ -25,7 +26,12 @@ pub enum Command {
     #[command(
         after_help = "Examples:\n  keyward unlock add --label ann\n  keyward unlock add --type quorum --threshold 2 --shares 3"
     )]
-    Add(NewSlotArgs),
+    Add {
+        #[command(flatten)]
+        new: NewSlotArgs,
+        #[command(flatten)]
+        out: SecretOutputArgs,
+    },
     /// Remove an unlock slot. Only a rekey shuts it out of old copies of the database
     #[command(after_help = "Example:\n  keyward unlock remove \"$ID\"")]
     Remove { id: String },
@@ -54,10 +60,16 @@ impl Command {
                 let slot = [client.on::<unlock::Show>(Id::new(id.trim()))?];
                 print_list(output, &slot[0], &slot)
             }
-            Self::Add(new) => {
+            Self::Add { new, out } => out.run(output, |out| {
                 let new = new.read(input::stored(None, PASSPHRASE)?)?;
-                print_added(output, &client.submit::<unlock::Add>((), &new)?)
-            }
+                let added = client.submit::<unlock::Add>((), &new)?;
+                print_added(out, &added).map_err(|error| {
+                    error.context(format!(
+                        "the unlock slot {} was added; remove it if you lack its secret",
+                        added.slot.id
+                    ))
+                })
+            }),
             Self::Remove { id } => {
                 client.on::<unlock::Remove>(Id::new(id.trim()))?;
                 output.done("Removed. With an old copy of the database it still gives the PIN, until `keyward unlock rekey`.")
@@ -105,6 +117,9 @@ impl Unseal {
                 Misuse,
                 "an auto unlock slot opens only when the broker starts, or anyone could undo a seal; restart the broker"
             );
+        }
+        if !sealed {
+            notice("The broker was not sealed, so no secret was checked.");
         }
         let mut state = SealState { sealed, progress: None };
         let given = if sealed { self.secrets.given(&slots)? } else { Vec::new() };

@@ -34,6 +34,9 @@ impl Serve {
         config.listen = self.listen.unwrap_or(config.listen);
         config.token.pin_file = self.pin.pin_file.clone().or(config.token.pin_file);
         log::start(&config.log);
+        if let Some(tls) = &config.tls {
+            input::warn_if_exposed(&tls.key);
+        }
         let listeners = Listeners::bind(&config)?;
         let module = Arc::new(Module::load(&config.token)?);
         let keepers = PinFile::of(&config.token).into_iter().chain([Arc::new(PinVariable) as _]).collect();

@@ -6,7 +6,7 @@ use clap::Subcommand;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::output::{json_name, or_dash, print};
+use super::output::{Output, json_name, or_dash};
 use super::{Context, input};
 use crate::crypto::jws::{Algorithm, Jwks};
 use crate::crypto::jwt::Claims;
@@ -17,7 +17,7 @@ use crate::engines::signing::{
 };
 use crate::operations::signing;
 use crate::operations::targets::Name;
-use crate::support::error::{Code, Error, Result, refuse};
+use crate::support::error::{Code, Result, refuse};
 use crate::support::time::Span;
 use crate::support::{json, text};
 
@@ -190,7 +190,7 @@ impl Command {
             Self::Jwks { name } => {
                 let jwks =
                     context.anonymous()?.call_route::<signing::PublishKeys, Jwks>(&[("name", &name)], &())?;
-                print(&serde_json::to_string_pretty(&jwks).map_err(Error::internal)?)
+                Output { json: true }.json_or(&jwks, String::new)
             }
             Self::Rotate { name, force } => {
                 now_signing(client?.submit::<signing::Rotate>(Name { name }, &Rotation { force })?)
@@ -242,24 +242,14 @@ fn show(context: &Context, set: &SetView) -> Result<()> {
 
 fn report(context: &Context, verdict: &Verdict) -> Result<()> {
     if verdict.valid || context.output.json {
-        context.output.json_or(verdict, || verdict.claims.iter().map(printable_json).collect())?;
+        context.output.json_or(verdict, || {
+            verdict.claims.iter().map(|claims| text::printable_json(&claims.to_json())).collect()
+        })?;
     }
     match verdict.reason {
         Some(flaw) => refuse!(Failed, "the token is not valid: {}", flaw.description()),
         None => Ok(()),
     }
-}
-
-/// Escapes the characters that could control a terminal, in a way that keeps the JSON equivalent.
-fn printable_json(claims: &Claims) -> String {
-    let escape = |character: char| {
-        if text::is_display_control(character) {
-            format!("\\u{:04x}", u32::from(character))
-        } else {
-            character.into()
-        }
-    };
-    claims.to_json().chars().map(escape).collect()
 }
 
 /// Stricter than the API's parsing, so that empty input or text in the wrong encoding is never signed.

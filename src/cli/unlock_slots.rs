@@ -1,6 +1,5 @@
 //! Arguments, prompts and printing for unlock slots, whether the broker's or a key file's.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use clap::builder::PossibleValue;
@@ -11,7 +10,8 @@ use serde::Serialize;
 use zeroize::Zeroizing;
 
 use super::output::{Output, or_dash};
-use super::{init, input, security_key};
+use super::secret_output::SecretOutput;
+use super::{init, input, log, security_key};
 use crate::crypto::secret::{Passphrase, SecretText};
 use crate::crypto::shares::{Quorum, ShareText};
 use crate::support::encoding::{Base64, from_base64, to_base64};
@@ -164,6 +164,7 @@ impl ProofArgs {
 
     /// The secrets in files and the environment, and those that `--with` asks for. There may be none.
     pub fn given(&self, slots: &[SlotView]) -> Result<Vec<Proof>> {
+        self.warn_of_unused_files();
         let mut proofs = Vec::new();
         if self.security_key && !self.kinds.contains(&SlotKind::Fido2) {
             proofs.extend(self.ask(SlotKind::Fido2, 0, slots)?);
@@ -180,6 +181,23 @@ impl ProofArgs {
             proofs.extend(if stored.is_empty() { self.ask(kind, earlier, slots)? } else { stored });
         }
         Ok(proofs)
+    }
+
+    /// A rekey drops the unlock slot of a secret that it does not read.
+    fn warn_of_unused_files(&self) {
+        let options = [
+            ("--passphrase-file", &self.passphrase_file, SlotKind::Passphrase),
+            ("--totp-file", &self.totp_file, SlotKind::Totp),
+            ("--shares-file", &self.shares_file, SlotKind::Quorum),
+            ("--prf-file", &self.prf_file, SlotKind::Fido2),
+        ];
+        for (option, paths, kind) in options {
+            if !paths.is_empty() && !self.kinds.is_empty() && !self.kinds.contains(&kind) {
+                log::warning(&format!(
+                    "{option} is not read, as --with names other kinds; add --with {kind}"
+                ));
+            }
+        }
     }
 
     /// Prompts for one secret: a passphrase if a slot takes one, or else that of the first slot that is not
@@ -206,6 +224,7 @@ impl ProofArgs {
             }
             SlotKind::Quorum => {
                 let read = |path: &PathBuf| {
+                    input::warn_if_exposed(path);
                     parse_shares(&text::decode(&files::read(path)?), &path.display().to_string())
                 };
                 Ok(self.shares_file.iter().map(read).collect::<Result<Vec<_>>>()?.concat())
@@ -246,7 +265,7 @@ impl ProofArgs {
 }
 
 fn read_secrets<T: SecretText>(paths: &[PathBuf], variable: &str) -> Result<impl Iterator<Item = T>> {
-    let from_files = paths.iter().map(|path| T::from_file(path)).collect::<Result<Vec<_>>>()?;
+    let from_files = paths.iter().map(|path| input::secret_in(path)).collect::<Result<Vec<_>>>()?;
     let from_environment = if paths.is_empty() { input::stored(None, variable)? } else { None };
     Ok(from_files.into_iter().chain(from_environment))
 }
@@ -286,12 +305,12 @@ pub fn print_list(output: Output, json: &impl Serialize, slots: &[SlotView]) -> 
     })
 }
 
-pub fn print_added(output: Output, added: &AddedSlot) -> Result<()> {
+pub fn print_added(output: &SecretOutput, added: &AddedSlot) -> Result<()> {
     let mut plain = format!("New {} unlock slot: {}\n", added.slot.kind, text::printable(&added.slot.id));
     if let Some(uri) = &added.otpauth_uri {
         plain += &format!(
             "\nScan this with an authenticator app, or give it the URI. Neither is shown again.\n\n{}\n{}\n",
-            qr_code(uri.expose())?,
+            qr_code(uri.expose(), output.is_terminal())?,
             text::printable(uri.expose())
         );
     }
@@ -318,9 +337,9 @@ pub fn names(slots: &[SlotView]) -> String {
     if slots.is_empty() { "none".into() } else { slots.iter().map(name).collect::<Vec<_>>().join(", ") }
 }
 
-fn qr_code(uri: &str) -> Result<String> {
+fn qr_code(uri: &str, is_for_terminal: bool) -> Result<String> {
     let code = QrCode::with_error_correction_level(uri, EcLevel::L).map_err(Error::internal)?;
     // Black on white whatever the theme, since many scanners cannot read a negative.
-    let (start, end) = if io::stdout().is_terminal() { ("\x1b[30;107m", "\x1b[0m") } else { ("", "") };
+    let (start, end) = if is_for_terminal { ("\x1b[30;107m", "\x1b[0m") } else { ("", "") };
     Ok(code.render::<Dense1x2>().build().lines().map(|line| format!("{start}{line}{end}\n")).collect())
 }

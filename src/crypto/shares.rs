@@ -69,6 +69,18 @@ pub fn split(key: &impl SecretKey, set: SetId, quorum: Quorum) -> Vec<ShareText>
 pub struct Share(Zeroizing<Vec<u8>>);
 
 impl Share {
+    /// Finds every share in a line that may hold several, as a JSON list or a row of a table does.
+    pub fn all_in(line: &str) -> Vec<Result<Self>> {
+        let lower = Zeroizing::new(line.to_ascii_lowercase());
+        let mut shares = Vec::new();
+        let mut start = 0;
+        for end in lower.match_indices(PREFIX).map(|(index, _)| index).chain([line.len()]) {
+            shares.extend(Self::find_in(&line[start..end]));
+            start = end;
+        }
+        shares
+    }
+
     /// Finds the share in a line, ignoring case, spacing and surrounding text.
     /// `None` if the line has nothing that begins like one.
     pub fn find_in(line: &str) -> Option<Result<Self>> {

@@ -32,19 +32,25 @@ impl RecoverySecret {
         let mut good = Vec::<Share>::new();
         let mut faults = Vec::new();
         for (number, line) in (1..).zip(text.lines()) {
-            let fault = match Share::find_in(line) {
-                None if looks_like_a_share(line) => "the share is mistyped, or from a newer release: it does not start with kws1".into(),
-                None => continue,
-                Some(Err(mistyped)) => mistyped.message,
-                Some(Ok(share)) if share.set()[..4] != wanted[..4] => "the share is from another broker".into(),
-                Some(Ok(share)) if share.set() != wanted => "the share is from another issue of this broker's shares; use those that were current when this store or backup was written".into(),
-                Some(Ok(share)) if good.iter().any(|seen| seen.point() == share.point()) => continue,
-                Some(Ok(share)) => {
-                    good.push(share);
-                    continue;
-                }
-            };
-            faults.push(format!("line {number}: {fault}"));
+            let found = Share::all_in(line);
+            if found.is_empty() && looks_like_a_share(line) {
+                faults.push(format!(
+                    "line {number}: the share is mistyped, or from a newer release: it does not start with kws1"
+                ));
+            }
+            for share in found {
+                let fault = match share {
+                    Err(mistyped) => mistyped.message,
+                    Ok(share) if share.set()[..4] != wanted[..4] => "the share is from another broker".into(),
+                    Ok(share) if share.set() != wanted => "the share is from another issue of this broker's shares; use those that were current when this store or backup was written".into(),
+                    Ok(share) if good.iter().any(|seen| seen.point() == share.point()) => continue,
+                    Ok(share) => {
+                        good.push(share);
+                        continue;
+                    }
+                };
+                faults.push(format!("line {number}: {fault}"));
+            }
         }
         if !faults.is_empty() {
             refuse!(BadShare, "{}", faults.join("; "));

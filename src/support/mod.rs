@@ -9,6 +9,7 @@ pub mod json;
 pub mod limits;
 pub mod metrics;
 pub mod page;
+pub mod permissions;
 pub mod scheduling;
 pub mod text;
 pub mod time;

@@ -64,13 +64,32 @@ impl Utf16 {
 pub fn printable(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
-        if is_display_control(character) {
+        if needs_escaping(character) {
             escaped.extend(character.escape_default());
         } else {
             escaped.push(character);
         }
     }
     escaped
+}
+
+/// Like [`printable`], but for JSON, whose meaning stays the same. Valid JSON has the characters below DEL
+/// escaped already, and can hold the others only inside strings.
+pub fn printable_json(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for character in json.chars() {
+        if character >= '\x7f' && needs_escaping(character) {
+            escaped.push_str(&format!("\\u{:04x}", u32::from(character)));
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+/// Adds the invisible characters that reorder the text around them, or make two names look alike.
+fn needs_escaping(character: char) -> bool {
+    is_display_control(character) || matches!(character, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}')
 }
 
 /// Control characters, line separators, bidirectional overrides and the byte-order mark.
@@ -141,5 +160,14 @@ mod tests {
     fn escapes_cannot_reach_a_terminal() {
         assert_eq!(printable("a\x1b[2J\nb\u{202e}é"), "a\\u{1b}[2J\\nb\\u{202e}é");
         assert_eq!(truncated("aé", 2), "a");
+    }
+
+    #[test]
+    fn escaped_json_has_the_same_value() {
+        let names = ["\\\u{202e}é😀", "\x1b\x7f\u{9b}\u{200f}\n"];
+        let escaped = printable_json(&serde_json::to_string_pretty(&names).unwrap());
+        assert_eq!(serde_json::from_str::<[String; 2]>(&escaped).unwrap(), names);
+        assert!(escaped.contains("é😀"));
+        assert!(!escaped.replace('\n', "").contains(needs_escaping));
     }
 }

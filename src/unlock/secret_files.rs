@@ -1,8 +1,8 @@
-//! The owner-only files that hold the wrapping keys of auto and TOTP unlock slots.
+//! The private files that hold the wrapping keys of auto and TOTP unlock slots.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::ErrorKind;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -14,7 +14,7 @@ use super::totp::TotpState;
 use crate::crypto::secret::{SecretKey, SecretText, reveal, secret_text};
 use crate::support::encoding::{from_base64, to_base64};
 use crate::support::error::{Code, Error, Result, refuse};
-use crate::support::{files, text};
+use crate::support::{files, permissions, text};
 
 secret_text! {
     /// A wrapping key in base64.
@@ -68,23 +68,18 @@ impl SecretFiles {
                 path.display()
             );
         }
-        let mode = path
-            .metadata()
-            .map_err(|cause| unusable(files::failure("read", &path, cause)))?
-            .permissions()
-            .mode();
-        if mode & 0o077 != 0 {
+        if let Some(exposure) = permissions::exposure(&path) {
             refuse!(
                 SecretFileUnusable,
-                "the secret file {} is open to other users; chmod it to 600, and rekey if anyone may have read it",
-                path.display()
+                "the secret file {exposure}; chmod it to 600, or to 640 with one of this process's groups, and rekey if anyone may have read it"
             );
         }
         parse(&path)?.filter(|contents| contents.table == table).ok_or_else(|| self.damaged(table, file))
     }
 
     pub(super) fn write(&self, _lock: &WriteLock, file: Id, contents: &SecretFile) -> Result<()> {
-        files::write_json(&self.path(contents.table, file), contents).map_err(unusable)
+        let json = Zeroizing::new(serde_json::to_string_pretty(contents).map_err(Error::internal)? + "\n");
+        permissions::rewrite_secret(&self.path(contents.table, file), json.as_bytes()).map_err(unusable)
     }
 
     pub(super) fn lock(&self) -> Result<WriteLock> {
@@ -118,11 +113,19 @@ impl SecretFiles {
         }
         let _lock = self.lock()?;
         for path in to_delete() {
+            let link_target = path.canonicalize().ok().filter(|_| path.is_symlink());
             match fs::remove_file(&path) {
                 Err(cause) if cause.kind() != ErrorKind::NotFound => {
                     return Err(unusable(files::failure("delete", &path, cause)));
                 }
                 _ => {}
+            }
+            // The target is outside our folder, so it is not ours to delete.
+            if let Some(target) = link_target {
+                tracing::warn!(
+                    "only the link to the secret file {} was deleted; delete it too",
+                    target.display()
+                );
             }
         }
         files::sync_folder(&self.0)

@@ -213,3 +213,30 @@ fn a_view_that_returns_another_credentials_row_does_not_authenticate() {
         broker.bearing(forged).get("/v1/auth/whoami").refused(401, "AUTH::UNAUTHENTICATED");
     }
 }
+
+#[test]
+fn policy_put_says_who_gets_what_and_warns_of_surprises() {
+    let broker = broker_with(&["api"]);
+    broker.user("alice");
+    let put = |words: &str| {
+        let ran = broker.cli(&["policy", "put", "--action", "sign"]).args(words.split(' ')).run();
+        assert!(ran.status.success(), "{ran:?}");
+        ran.stderr
+    };
+    assert_eq!(
+        put("one --principal alice --resource signing/api"),
+        "The policy one now allows alice to sign on signing/api.\n"
+    );
+    for (words, warning) in [
+        ("two --resource signing/api", "it names no principal or role, so it applies to every user"),
+        ("three --effect deny --principal alcie --resource signing/api", "no principal is named alcie"),
+        ("four --effect deny --role user --resource signing/apu", "signing/apu matches no key"),
+        (
+            "one --role user --resource signing/api",
+            "this replaced the existing policy one, which allows alice",
+        ),
+    ] {
+        let said = put(words);
+        assert!(said.contains(&format!("warning: {warning}")), "{said}");
+    }
+}

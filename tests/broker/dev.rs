@@ -150,3 +150,10 @@ fn dev_runs_a_command_returns_its_exit_status_and_cleans_up() {
     assert_eq!(waiting.wait().unwrap().code(), Some(128 + 15));
     assert_eq!(fs::read_dir(temp.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn devs_command_finds_a_keyward_that_is_not_on_the_path() {
+    let empty = TempDir::new().unwrap();
+    let printed = keyward().env("PATH", empty.path()).args(["dev", "--", "keyward", "status"]).succeeds();
+    assert!(printed.contains("unsealed"), "{printed}");
+}

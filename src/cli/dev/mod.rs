@@ -10,9 +10,10 @@ use std::sync::Arc;
 
 use clap::Args;
 use rustix::process::{Pid, Signal, kill_process};
+use serde::Serialize;
 
 use super::log;
-use super::output::print;
+use super::output::Output;
 use super::serve::{Signals, serve};
 use crate::api::Listeners;
 use crate::broker::{Broker, Config};
@@ -50,8 +51,14 @@ pub struct Dev {
     command: Vec<OsString>,
 }
 
+#[derive(Serialize)]
+struct Ready<'a> {
+    url: &'a str,
+    dir: String,
+}
+
 impl Dev {
-    pub fn run(self) -> Result<u8> {
+    pub fn run(self, output: Output) -> Result<u8> {
         let temp_dir = (self.dir.is_none() && !self.command.is_empty())
             .then(|| tempfile::Builder::new().prefix("keyward-dev-").tempdir());
         let temp_dir = temp_dir
@@ -84,14 +91,26 @@ impl Dev {
         serve(&broker, listeners, async |url, mut signals| {
             folder.announce(&url, grpc)?;
             if let [program, arguments @ ..] = &self.command[..] {
-                return run_child(Command::new(program).args(arguments).envs(folder.environment()), signals)
-                    .await;
+                let mut command = Command::new(program);
+                command.args(arguments).envs(folder.environment());
+                if let Some(path) = path_with_keyward() {
+                    command.env("PATH", path);
+                }
+                return run_child(&mut command, signals).await;
             }
-            print(&greeting(&url, dir))?;
+            output.json_or(&Ready { url: &url, dir: dir.display().to_string() }, || greeting(&url, dir))?;
             signals.next().await;
             Ok(0)
         })
     }
+}
+
+/// `PATH` with this program's folder added, so that the command finds a `keyward` that is not installed. The
+/// folder goes last, where it cannot hide any other program.
+fn path_with_keyward() -> Option<OsString> {
+    let program = std::env::current_exe().ok()?;
+    let path = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+    std::env::join_paths(std::env::split_paths(&path).chain(program.parent().map(Into::into))).ok()
 }
 
 /// Forwards a stop signal to the child and keeps waiting, so that the folder is removed only after it

@@ -10,6 +10,7 @@ use clap::Subcommand;
 use super::Context;
 use super::cert::Owner;
 use super::output::{notice, or_dash};
+use super::secret_output::SecretOutputArgs;
 use crate::agent::Client;
 use crate::crypto::secret::SecretText;
 use crate::engines::certificates::{DeviceList, DeviceView, NewCode};
@@ -30,6 +31,8 @@ pub enum Command {
         expires_in: Option<Span>,
         #[command(flatten)]
         owner: Owner,
+        #[command(flatten)]
+        out: SecretOutputArgs,
     },
     /// List your devices
     #[command(after_help = "Example:\n  keyward device list")]
@@ -67,7 +70,7 @@ impl Command {
 
         match self {
             Self::Agent(command) => command.run(context),
-            Self::Code { expires_in, owner } => {
+            Self::Code { expires_in, owner, out } => out.run(context.output, |out| {
                 let issued = context
                     .client()?
                     .submit::<devices::IssueCode>((), &NewCode { expires_in, owner: owner.owner })?;
@@ -75,8 +78,8 @@ impl Command {
                     "Give this to the device as KEYWARD_TOKEN for one `keyward device enroll`, before {}:",
                     or_dash(issued.expires_at)
                 ));
-                context.output.sentence(&issued, issued.code.expose())
-            }
+                out.line(&issued, issued.code.expose())
+            }),
             Self::List { owner, all } => {
                 let list =
                     DeviceList { devices: devices(&context.client()?, &owner, all)?, next_cursor: None };

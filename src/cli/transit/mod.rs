@@ -128,12 +128,7 @@ impl Command {
                 run_and_show::<transit::Create>(context, &client, &name, &new)
             }
             Self::List => {
-                let list = match client.call_route::<transit::List, VaultResponse<KeyList>>(&[], &()) {
-                    Err(error) if error.code == Code::TransitKeyNotFound => {
-                        KeyList { keys: Vec::new(), next_cursor: None }
-                    }
-                    listed => listed?.data,
-                };
+                let list = list_keys(&client)?;
                 output.table(&list, &list.keys, ["NAME"], |name| [name.clone()])
             }
             Self::Show { name } => run_and_show::<transit::Show>(context, &client, &name, &()),
@@ -213,6 +208,16 @@ fn run_and_show<O: Operation>(
         ("Deletion allowed", yes_no(key.deletion_allowed)),
     ];
     context.output.fields(key, &fields)
+}
+
+pub fn list_keys(client: &Client) -> Result<KeyList> {
+    match client.call_route::<transit::List, VaultResponse<KeyList>>(&[], &()) {
+        // As in Vault, an empty list is a 404.
+        Err(error) if error.code == Code::TransitKeyNotFound => {
+            Ok(KeyList { keys: Vec::new(), next_cursor: None })
+        }
+        listed => Ok(listed?.data),
+    }
 }
 
 /// Finds a base64 transit backup, whether alone or inside the table or JSON that `bao read` prints. It is

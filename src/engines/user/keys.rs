@@ -7,11 +7,11 @@ use utoipa::ToSchema;
 
 use super::Users;
 use super::mounts::mount_named;
-use crate::access::{Admin, Owner, fold_name, principal_named};
+use crate::access::{Action, Admin, Owner, Resource, fold_name, principal_named};
 use crate::audit::Call;
 use crate::crypto::exchange::ExchangePair;
 use crate::custody::{NewRecord, OpenRecord, Record, raced, retry_on_race};
-use crate::store::{KeyAlgorithm, MountRow, PrincipalRow, Tx, UserKeyRow, UserKeyState};
+use crate::store::{KeyAlgorithm, MountRow, PrincipalRow, Tx, UserKeyRow, UserKeyState, visible_page};
 use crate::support::encoding::Base64;
 use crate::support::error::{Code, Error, Result, refuse};
 use crate::support::limits::is_name;
@@ -96,9 +96,13 @@ impl Users {
         })
     }
 
-    pub fn public_key(&self, call: &Call, _: &Owner, mount: &str, username: &str) -> Result<UserKey> {
+    pub fn public_key(&self, call: &Call, caller: &Owner, mount: &str, username: &str) -> Result<UserKey> {
         self.db.read(|tx| {
             let mount = mount_named(call, tx, mount)?;
+            let name = fold_name(username);
+            if is_name(&name, b"@+") {
+                caller.require_not_denied(Action::Read, Resource::Recipient(&mount.name, &name))?;
+            }
             let current =
                 keys_named(tx, &mount, username)?.into_iter().find(|key| key.state == UserKeyState::Current);
             let key = current.ok_or_else(no_key)?;
@@ -107,12 +111,16 @@ impl Users {
         })
     }
 
-    pub fn list(&self, call: &Call, _: &Owner, mount: &str, page: &Page) -> Result<UserList> {
-        let after = page.after_name()?;
-        let limit = page.limit()?;
+    /// Leaves out the users whom a policy forbids the caller to read.
+    pub fn list(&self, call: &Call, caller: &Owner, mount: &str, page: &Page) -> Result<UserList> {
+        let page = Page { limit: page.limit, cursor: Some(page.after_name()?) };
         let found = self.db.read(|tx| {
             let mount = mount_named(call, tx, mount)?;
-            tx.current_user_keys(&mount.id, &after, limit)
+            let is_readable = |key: &UserKeyRow| {
+                Ok(!caller.is_denied(Action::Read, Resource::Recipient(&mount.name, &key.folded_name))?)
+            };
+            let load = |tx: &mut Tx, after: &str, limit| tx.current_user_keys(&mount.id, after, limit);
+            visible_page(tx, &page, load, |key| &key.folded_name, is_readable)
         })?;
         Ok(UserList {
             users: found.items.into_iter().map(|key| key.name).collect(),

@@ -159,6 +159,7 @@ impl Users {
         envelope: &Envelope,
     ) -> Result<(Plaintext, MessageKey)> {
         let name = &caller.actor.name;
+        caller.require_not_denied(Action::Decrypt, Resource::Recipient(&mount.name, &fold_name(name)))?;
         let mut entries = envelope.recipients.keys();
         let Some(entry) = entries
             .clone()
@@ -272,7 +273,9 @@ fn recipients(tx: &mut Tx, caller: &Owner, mount: &MountRow, names: &[String]) -
     names.sort();
     names.dedup();
     for name in &names {
-        caller.require_not_denied(Action::Write, Resource::Recipient(&mount.name, name))?;
+        let recipient = Resource::Recipient(&mount.name, name);
+        caller.require_not_denied(Action::Write, recipient)?;
+        caller.require_not_denied(Action::Encrypt, recipient)?;
     }
     let find = |name: &String| {
         find_principal(tx, name)?.ok_or_else(|| {

@@ -6,6 +6,7 @@ mod envelopes;
 mod front_ends;
 mod grpc;
 mod limits;
+mod policies;
 mod provisioning;
 mod re_encryption;
 mod rotation;
