@@ -34,6 +34,11 @@ fn text_that_was_never_encoded_is_refused_and_other_base64_passes() {
         body[field] = "correct horse".into();
         key.call("encrypt", body).assert_error(400, &format!("{field} is not base64"));
     }
+    // Release 0.1.0 read such text without its spaces, and what it encrypted must still open.
+    let mut stored = fields("correct horse");
+    stored["plaintext"] = json!(null);
+    stored["ciphertext"] = key.call("encrypt", fields("correcthorse")).is(200)["data"]["ciphertext"].clone();
+    assert_eq!(key.call("decrypt", stored).is(200)["data"]["plaintext"], "correcthorse");
     key.call("hmac", json!({"input": "correct horse"})).assert_error(400, "input is not base64");
     broker.root.post("/v1/engine/mount", json!({"name": "people", "type": "user"})).is(201);
     let message = json!({"recipients": ["root"], "plaintext": "correct horse"});

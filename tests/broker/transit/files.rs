@@ -87,6 +87,7 @@ fn any_change_to_a_file_is_detected_and_leaves_no_output() {
         flipped(header.len()),
         flipped(file.len() - 1),
         edited("\"a\"", "\"b\""),
+        edited(":1,", ":0,"),
         edited("\n", "\r\n"),
     ];
     for changed in changes.into_iter().chain(cuts.map(|length| file[..header.len() + length].into())) {
@@ -98,7 +99,6 @@ fn any_change_to_a_file_is_detected_and_leaves_no_output() {
         (Vec::new(), "does not start as"),
         (file[..20].into(), "does not start as"),
         (body.into(), "does not start as"),
-        (edited(":1,", ":0,"), "does not start as"),
         (edited(":1,", ":2,"), "newer release"),
         (edited("vault:v1", "vault:v2"), "no version 2"),
     ] {

@@ -137,7 +137,7 @@ pub async fn decrypt(
     let on_failure = FailureStatus::asked(body.partial_failure_response_code)?;
     let items = Items::read(items, |item| {
         Ok(engine::DecryptItem {
-            binding: binding(item.context, item.associated_data, &item.nonce)?,
+            binding: stored_binding(item.context, item.associated_data, &item.nonce)?,
             ciphertext: Versioned::required("ciphertext", item.ciphertext)?,
         })
     });
@@ -152,7 +152,7 @@ pub async fn rewrap(
     check_contexts(items.iter().map(|item| &item.context))?;
     let items = Items::read(items, |item| {
         Ok(engine::RewrapItem {
-            binding: binding(item.context, item.associated_data, &item.nonce)?,
+            binding: stored_binding(item.context, item.associated_data, &item.nonce)?,
             ciphertext: Versioned::required("ciphertext", item.ciphertext)?,
             key_version: key_version(item.key_version),
         })
@@ -195,4 +195,13 @@ fn binding(
         context: optional("context", context)?,
         associated_data: optional("associated_data", associated_data)?,
     })
+}
+
+/// A misreading cannot pass unnoticed here, since the ciphertext would not open.
+fn stored_binding(
+    context: Option<Encoded>,
+    associated_data: Option<Encoded>,
+    nonce: &Option<Encoded>,
+) -> Result<Binding> {
+    binding(context.map(Encoded::accepting_text), associated_data.map(Encoded::accepting_text), nonce)
 }

@@ -114,7 +114,7 @@ impl Given for Option<Encoded> {
         match self {
             None | Some(Encoded(Decoded::Null)) => false,
             Some(Encoded(Decoded::Bytes { bytes, .. })) => !bytes.is_empty(),
-            Some(Encoded(Decoded::NotBase64)) => true,
+            Some(Encoded(Decoded::Text(_) | Decoded::NotBase64)) => true,
         }
     }
 
@@ -139,7 +139,12 @@ impl Given for Option<Versioned> {
 pub struct Encoded(Decoded);
 
 enum Decoded {
-    Bytes { bytes: Plaintext, is_url_safe: bool },
+    Bytes {
+        bytes: Plaintext,
+        is_url_safe: bool,
+    },
+    /// Probably never encoded, such as `correct horse`, though it decodes if the spaces are ignored.
+    Text(Plaintext),
     Null,
     NotBase64,
 }
@@ -152,8 +157,16 @@ impl Encoded {
         }
         Self(match from_payload_base64(text) {
             Some(bytes) => Decoded::Bytes { bytes: bytes.into(), is_url_safe: has_url_safe_digits(text) },
-            None => Decoded::NotBase64,
+            None => from_base64(text).map_or(Decoded::NotBase64, |bytes| Decoded::Text(bytes.into())),
         })
+    }
+
+    /// For what a stored ciphertext is tied to: release 0.1.0 encrypted with such text, and that must still open.
+    pub fn accepting_text(self) -> Self {
+        match self.0 {
+            Decoded::Text(bytes) => Self(Decoded::Bytes { bytes, is_url_safe: false }),
+            decoded => Self(decoded),
+        }
     }
 
     pub fn is_null(&self) -> bool {
@@ -176,7 +189,9 @@ pub fn optional(field: &str, value: Option<Encoded>) -> Result<PlainBytes> {
     match value {
         None | Some(Encoded(Decoded::Null)) => Ok(PlainBytes::default()),
         Some(Encoded(Decoded::Bytes { bytes, .. })) => Ok(PlainBytes(bytes)),
-        Some(Encoded(Decoded::NotBase64)) => refuse!(Invalid, "{field} is not base64; encode it"),
+        Some(Encoded(Decoded::Text(_) | Decoded::NotBase64)) => {
+            refuse!(Invalid, "{field} is not base64; encode it")
+        }
     }
 }
 
