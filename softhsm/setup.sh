@@ -85,7 +85,6 @@ prepare_to_test() {
     need opensc command -v pkcs11-tool
     need sqlite3 command -v sqlite3
     need openssh-client command -v ssh-keygen
-    need acl command -v setfacl
     need strace command -v strace
     need acl command -v setfacl
     need libnss3 has_library libsoftokn3.so
