@@ -96,7 +96,8 @@ async fn serve(
             vault_headers::check(head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())))?;
         }
         body::announced_length(&head, declared.body_limit)?;
-        (route.handler)(Request { context, head, parameters, payload, body_limit: declared.body_limit }).await
+        let mut request = Request { context, head, parameters, payload, body_limit: declared.body_limit };
+        (route.handler)(&mut request).await
     });
     let mut response = match outcome.await {
         Ok(response) => body::in_pieces(response, memory),

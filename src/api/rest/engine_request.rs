@@ -59,7 +59,7 @@ pub fn route() -> Route {
     Route::new(Method::POST, "/v1/engine/request", DECLARED, describe, handle)
 }
 
-async fn handle(mut request: Request) -> Reply {
+async fn handle(request: &mut Request) -> Reply {
     request.context.check_role(&DECLARED)?;
     let asked: EngineRequest = request.json().await?;
     let operation = asked.operation;

@@ -52,7 +52,7 @@ pub fn route() -> Route {
         let whole = Some((JSON, Some(description.refer_to::<HealthReply>())));
         description.reply_in_range("2XX", "A 200, or the status asked for, has Vault's fields too.", whole);
     };
-    Route::to::<CheckHealth, _>(Method::GET, "/v1/sys/health", describe, async |request: Request| {
+    Route::to::<CheckHealth>(Method::GET, "/v1/sys/health", describe, async |request: &mut Request| {
         let asked = match StatusCodes::parse(request.head.uri.query().unwrap_or_default()) {
             Ok(asked) => asked,
             Err(error) => return Ok(failure_in_both_dialects(&error)),

@@ -6,6 +6,7 @@ use utoipa::openapi::Type;
 use super::description::{Description, JSON, of_type};
 use super::openapi::DOCUMENT;
 use super::reply::respond;
+use super::request::Request;
 use super::route::Route;
 use crate::operations::Declaration;
 
@@ -17,7 +18,7 @@ pub fn live() -> Route {
     let describe = |description: &mut Description| {
         description.reply(StatusCode::OK, Some(("text/plain", Some(of_type(Type::String)))))
     };
-    Route::new(Method::GET, "/livez", declared, describe, async |_| {
+    Route::new(Method::GET, "/livez", declared, describe, async |_: &mut Request| {
         Ok(respond(StatusCode::OK).content_type("text/plain").body("ok\n"))
     })
 }
@@ -27,7 +28,7 @@ pub fn openapi() -> Route {
     let describe = |description: &mut Description| {
         description.reply(StatusCode::OK, Some((JSON, Some(of_type(Type::Object)))))
     };
-    Route::new(Method::GET, "/openapi.json", declared, describe, async |_| {
+    Route::new(Method::GET, "/openapi.json", declared, describe, async |_: &mut Request| {
         Ok(respond(StatusCode::OK).content_type(JSON).body(DOCUMENT.as_str()))
     })
 }

@@ -21,6 +21,9 @@ pub enum Dialect {
     Vault,
 }
 
+/// It borrows the request, which is large, so that no step of a call has to copy it.
+type Handler = dyn Fn(&mut Request) -> LocalBoxFuture<'_, Reply> + Send + Sync;
+
 pub struct Route {
     pub method: Method,
     /// Its parameters are the fields of the operation's target.
@@ -31,7 +34,7 @@ pub struct Route {
     pub operation: Option<TypeId>,
     /// The steps that describe its request and its replies.
     pub describe: Vec<fn(&mut Description)>,
-    pub handler: Box<dyn Fn(Request) -> LocalBoxFuture<'static, Reply> + Send + Sync>,
+    pub handler: Box<Handler>,
 }
 
 /// An operation whose input is the JSON body, or `()` for none.
@@ -46,19 +49,19 @@ macro_rules! methods {
                 describe_request::<O, O::Input>(description);
                 R::describe(description);
             };
-            Route::to::<O, _>(Method::$method, path, describe, handle::<O, R>)
+            Route::to::<O>(Method::$method, path, describe, handle::<O, R>)
         }
     )+};
 }
 
 methods!(get GET, post POST, put PUT, patch PATCH, delete DELETE);
 
-async fn handle<O: JsonOperation, R: Render<O::Output>>(mut request: Request) -> Reply {
+async fn handle<O: JsonOperation, R: Render<O::Output>>(request: &mut Request) -> Reply {
     let authorized = request.authorize::<O>()?;
     let options = request.options()?;
     let input = request.json().await?;
     let output = request.context.run(authorized, options, input).await?;
-    Ok(R::render(&request, output))
+    Ok(R::render(request, output))
 }
 
 pub fn describe_request<O: Operation, Body: ToSchema + 'static>(description: &mut Description) {
@@ -71,14 +74,14 @@ pub fn describe_request<O: Operation, Body: ToSchema + 'static>(description: &mu
 }
 
 impl Route {
-    pub fn new<F: Future<Output = Reply> + 'static>(
+    pub fn new(
         method: Method,
         path: &'static str,
         declared: Declaration,
         describe: fn(&mut Description),
-        handler: impl Fn(Request) -> F + Send + Sync + 'static,
+        handler: impl AsyncFnOnce(&mut Request) -> Reply + Copy + Send + Sync + 'static,
     ) -> Self {
-        let handler = Box::new(move |request| Box::pin(handler(request)) as LocalBoxFuture<_>);
+        let handler: Box<Handler> = Box::new(move |request| Box::pin(handler(request)));
         Self {
             method,
             path,
@@ -90,11 +93,11 @@ impl Route {
         }
     }
 
-    pub fn to<O: Operation, F: Future<Output = Reply> + 'static>(
+    pub fn to<O: Operation>(
         method: Method,
         path: &'static str,
         describe: fn(&mut Description),
-        handler: impl Fn(Request) -> F + Send + Sync + 'static,
+        handler: impl AsyncFnOnce(&mut Request) -> Reply + Copy + Send + Sync + 'static,
     ) -> Self {
         Self {
             operation: Some(TypeId::of::<O>()),

@@ -17,12 +17,12 @@ use crate::support::error::{Code, Result};
 use crate::support::json::{MAX_UNKNOWN_FIELDS, unknown_field_name};
 
 /// A request whose caller may run `O`.
-pub struct VaultCall<O: Operation> {
-    request: Request,
+pub struct VaultCall<'a, O: Operation> {
+    request: &'a Request,
     authorized: Authorized<O>,
 }
 
-impl<O: Operation> VaultCall<O> {
+impl<O: Operation> VaultCall<'_, O> {
     /// A parameter of the path that is no part of the operation's target, or "".
     pub fn parameter(&self, name: &str) -> &str {
         self.request.parameter(name)
@@ -75,14 +75,14 @@ pub struct Response<T> {
 
 /// An async function from a call and its body, or `()` for none, to an answer.
 pub trait Handler<O: Operation, Body, Data>: Copy + Send + Sync + 'static {
-    fn handle(self, call: VaultCall<O>, body: Body) -> impl Future<Output = Result<Answer<Data>>>;
+    fn handle(self, call: VaultCall<'_, O>, body: Body) -> impl Future<Output = Result<Answer<Data>>>;
 }
 
 impl<O: Operation, Body, Data, F> Handler<O, Body, Data> for F
 where
-    F: AsyncFnOnce(VaultCall<O>, Body) -> Result<Answer<Data>> + Copy + Send + Sync + 'static,
+    F: AsyncFnOnce(VaultCall<'_, O>, Body) -> Result<Answer<Data>> + Copy + Send + Sync + 'static,
 {
-    fn handle(self, call: VaultCall<O>, body: Body) -> impl Future<Output = Result<Answer<Data>>> {
+    fn handle(self, call: VaultCall<'_, O>, body: Body) -> impl Future<Output = Result<Answer<Data>>> {
         self(call, body)
     }
 }
@@ -95,14 +95,14 @@ macro_rules! methods {
             Body: DeserializeOwned + ToSchema + 'static,
             Data: Serialize + ToSchema + 'static,
         {
-            Route::to::<O, _>(Method::$method, path, describe::<O, Body, Data>, move |request| handle(request, handler))
+            Route::to::<O>(Method::$method, path, describe::<O, Body, Data>, async move |request: &mut Request| handle(request, handler).await)
         }
     )+};
 }
 
 methods!(get GET, post POST);
 
-async fn handle<O, Body, Data>(mut request: Request, handler: impl Handler<O, Body, Data>) -> Reply
+async fn handle<O, Body, Data>(request: &mut Request, handler: impl Handler<O, Body, Data>) -> Reply
 where
     O: Operation,
     Body: DeserializeOwned + 'static,
@@ -111,9 +111,9 @@ where
     let authorized = request.authorize::<O>()?;
     let (body, mut unknown_fields) = request.json_and_unknown().await?;
     if is_unit::<Body>() {
-        unknown_fields = unknown_without_body::<O>(&mut request).await?;
+        unknown_fields = unknown_without_body::<O>(request).await?;
     }
-    let event = request.context.call().clone();
+    let event = request.context.call();
     let answer = handler.handle(VaultCall { request, authorized }, body).await?;
     if is_unit::<Data>() {
         return Ok(no_content());

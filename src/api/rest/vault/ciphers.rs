@@ -103,7 +103,7 @@ impl From<Plaintext> for Recovered {
 }
 
 pub async fn encrypt(
-    call: VaultCall<transit::Encrypt>,
+    call: VaultCall<'_, transit::Encrypt>,
     mut body: EncryptRequest,
 ) -> Result<Answer<Answers<Encryption>>> {
     let (items, batch) = body.take_items()?;
@@ -129,7 +129,7 @@ pub async fn encrypt(
 }
 
 pub async fn decrypt(
-    call: VaultCall<transit::Decrypt>,
+    call: VaultCall<'_, transit::Decrypt>,
     mut body: DecryptRequest,
 ) -> Result<Answer<Answers<Recovered>>> {
     let (items, batch) = body.take_items()?;
@@ -145,7 +145,7 @@ pub async fn decrypt(
 }
 
 pub async fn rewrap(
-    call: VaultCall<transit::Rewrap>,
+    call: VaultCall<'_, transit::Rewrap>,
     mut body: RewrapRequest,
 ) -> Result<Answer<Answers<Encryption>>> {
     let (items, batch) = body.take_items()?;
@@ -161,7 +161,7 @@ pub async fn rewrap(
 }
 
 pub async fn data_key(
-    call: VaultCall<transit::MakeDataKey>,
+    call: VaultCall<'_, transit::MakeDataKey>,
     body: DataKeyRequest,
 ) -> Result<Answer<Encryption>> {
     let with_plaintext = match call.parameter("kind") {

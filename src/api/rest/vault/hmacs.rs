@@ -60,7 +60,10 @@ impl From<bool> for Checked {
     }
 }
 
-pub async fn hmac(call: VaultCall<transit::Hmac>, mut body: HmacRequest) -> Result<Answer<Answers<Hmac>>> {
+pub async fn hmac(
+    call: VaultCall<'_, transit::Hmac>,
+    mut body: HmacRequest,
+) -> Result<Answer<Answers<Hmac>>> {
     let (items, batch) = body.take_items()?;
     let input = HmacInput {
         hash: hash_named([Some(call.parameter("algorithm")), body.algorithm.as_deref()])?,
@@ -71,7 +74,7 @@ pub async fn hmac(call: VaultCall<transit::Hmac>, mut body: HmacRequest) -> Resu
 }
 
 pub async fn verify(
-    call: VaultCall<transit::VerifyHmac>,
+    call: VaultCall<'_, transit::VerifyHmac>,
     mut body: VerifyHmacRequest,
 ) -> Result<Answer<Answers<Checked>>> {
     let (items, batch) = body.take_items()?;

@@ -104,7 +104,10 @@ pub struct RestoreRequest {
     pub name: Option<String>,
 }
 
-pub async fn create(call: VaultCall<transit::Create>, body: NewTransitKey) -> Result<Answer<TransitKeyView>> {
+pub async fn create(
+    call: VaultCall<'_, transit::Create>,
+    body: NewTransitKey,
+) -> Result<Answer<TransitKeyView>> {
     let new = body.to_input()?;
     let key = call.run(new).await?;
     let differs = new.derived != key.row.derivation.is_some()
@@ -117,12 +120,12 @@ pub async fn create(call: VaultCall<transit::Create>, body: NewTransitKey) -> Re
         .warning_if(differs, "the key already exists with other settings, and was left as it is"))
 }
 
-pub async fn show(call: VaultCall<transit::Show>, (): ()) -> Result<Answer<TransitKeyView>> {
+pub async fn show(call: VaultCall<'_, transit::Show>, (): ()) -> Result<Answer<TransitKeyView>> {
     Ok(Answer::ok(call.run(()).await?.into()))
 }
 
 /// These clients expect a 404 in place of an empty list.
-pub async fn list(call: VaultCall<transit::List>, (): ()) -> Result<Answer<KeyList>> {
+pub async fn list(call: VaultCall<'_, transit::List>, (): ()) -> Result<Answer<KeyList>> {
     let list = call.run(()).await?;
     if list.names.is_empty() {
         refuse!(
@@ -134,7 +137,7 @@ pub async fn list(call: VaultCall<transit::List>, (): ()) -> Result<Answer<KeyLi
 }
 
 pub async fn configure(
-    call: VaultCall<transit::Configure>,
+    call: VaultCall<'_, transit::Configure>,
     body: KeyConfig,
 ) -> Result<Answer<TransitKeyView>> {
     let key = call.run(body.to_input()?).await?;
@@ -143,15 +146,15 @@ pub async fn configure(
         .warning_if(asked_for_zero, "versions start at 1, so min_decryption_version is 1"))
 }
 
-pub async fn rotate(call: VaultCall<transit::Rotate>, (): ()) -> Result<Answer<TransitKeyView>> {
+pub async fn rotate(call: VaultCall<'_, transit::Rotate>, (): ()) -> Result<Answer<TransitKeyView>> {
     Ok(Answer::ok(call.run(()).await?.into()))
 }
 
-pub async fn trim(call: VaultCall<transit::Trim>, body: Trim) -> Result<Answer<TransitKeyView>> {
+pub async fn trim(call: VaultCall<'_, transit::Trim>, body: Trim) -> Result<Answer<TransitKeyView>> {
     Ok(Answer::ok(call.run(body.min_available_version.0).await?.into()))
 }
 
-pub async fn restore(call: VaultCall<transit::Restore>, body: RestoreRequest) -> Result<Answer<()>> {
+pub async fn restore(call: VaultCall<'_, transit::Restore>, body: RestoreRequest) -> Result<Answer<()>> {
     let names = [Some(call.parameter("name").to_owned()), body.name];
     let name = names.into_iter().flatten().find(|name| !name.is_empty());
     call.run(RestoreInput { backup: body.backup, force: is_set(body.force), name }).await.map(Answer::ok)

@@ -27,7 +27,10 @@ pub struct RandomBytes {
 }
 
 /// The path may have a source, a count, or a source and then a count.
-pub async fn random(call: VaultCall<transit::Random>, body: RandomRequest) -> Result<Answer<RandomBytes>> {
+pub async fn random(
+    call: VaultCall<'_, transit::Random>,
+    body: RandomRequest,
+) -> Result<Answer<RandomBytes>> {
     let (source, count) = match (call.parameter("source"), call.parameter("bytes")) {
         (count, "") if count.parse::<i64>().is_ok() => ("", count),
         source_and_count => source_and_count,

@@ -69,7 +69,7 @@ pub struct EngineKind {
 pub fn seal_status() -> Route {
     let declared = Declaration::probe("sys.seal_status", "Whether the broker is sealed.");
     let describe = |description: &mut Description| description.json_reply::<SealStatus>(StatusCode::OK);
-    Route::new(Method::GET, "/v1/sys/seal-status", declared, describe, async |request: Request| {
+    Route::new(Method::GET, "/v1/sys/seal-status", declared, describe, async |request: &mut Request| {
         Ok(ok(SealStatus {
             kind: "pkcs11",
             initialized: true,
@@ -86,12 +86,12 @@ pub fn seal_status() -> Route {
 pub fn leader() -> Route {
     let declared = Declaration::probe("sys.leader", "There is no leader: every replica serves every call.");
     let describe = |description: &mut Description| description.json_reply::<Leader>(StatusCode::OK);
-    Route::new(Method::GET, "/v1/sys/leader", declared, describe, async |_| {
+    Route::new(Method::GET, "/v1/sys/leader", declared, describe, async |_: &mut Request| {
         Ok(ok(Leader { ha_enabled: false }))
     })
 }
 
-pub async fn look_up_self(call: VaultCall<auth::WhoAmI>, (): ()) -> Result<Answer<TokenLookup>> {
+pub async fn look_up_self(call: VaultCall<'_, auth::WhoAmI>, (): ()) -> Result<Answer<TokenLookup>> {
     let caller = call.run(()).await?;
     let created_at = caller.credential.created_at;
     let expires_at = caller.credential.expires_at;
@@ -115,7 +115,10 @@ pub async fn look_up_self(call: VaultCall<auth::WhoAmI>, (): ()) -> Result<Answe
     Ok(Answer::ok(lookup))
 }
 
-pub async fn mount_transit(call: VaultCall<transit::EnsureMounted>, body: EngineKind) -> Result<Answer<()>> {
+pub async fn mount_transit(
+    call: VaultCall<'_, transit::EnsureMounted>,
+    body: EngineKind,
+) -> Result<Answer<()>> {
     if body.kind != "transit" {
         return Err(unsupported("any other engine at that path"));
     }
