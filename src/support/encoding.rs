@@ -20,14 +20,15 @@ static STANDARD: LazyLock<base64::engine::GeneralPurpose> =
     LazyLock::new(|| base64::engine::GeneralPurpose::new(&base64::alphabet::STANDARD, PAD));
 
 pub fn to_base64(bytes: &[u8]) -> String {
-    base64_after("", bytes)
+    base64_between("", bytes, "")
 }
 
-pub fn base64_after(prefix: &str, bytes: &[u8]) -> String {
-    let mut text = vec![0; prefix.len() + bytes.len().div_ceil(3) * 4];
-    let (start, rest) = text.split_at_mut(prefix.len());
-    start.copy_from_slice(prefix.as_bytes());
-    STANDARD.encode_slice(bytes, rest).expect("the buffer has the exact size");
+pub fn base64_between(prefix: &str, bytes: &[u8], suffix: &str) -> String {
+    let end = prefix.len() + bytes.len().div_ceil(3) * 4;
+    let mut text = vec![0; end + suffix.len()];
+    text[..prefix.len()].copy_from_slice(prefix.as_bytes());
+    STANDARD.encode_slice(bytes, &mut text[prefix.len()..end]).expect("the buffer has the exact size");
+    text[end..].copy_from_slice(suffix.as_bytes());
     String::from_utf8(text).expect("base64 is ASCII")
 }
 

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+use serde_json::value::RawValue;
 use utoipa::openapi::schema::{ObjectBuilder, SchemaType, Type};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
@@ -11,7 +12,7 @@ use utoipa::{PartialSchema, ToSchema};
 use crate::crypto::secret::{PlainBytes, Plaintext};
 use crate::engines::transit::VersionedBytes;
 use crate::support::encoding::{
-    base64_after, from_base64, from_payload_base64, from_strict_base64, has_url_safe_digits, parse_text,
+    base64_between, from_base64, from_payload_base64, from_strict_base64, has_url_safe_digits, parse_text,
 };
 use crate::support::error::{Result, refuse};
 use crate::support::time::Span;
@@ -245,11 +246,10 @@ impl From<VersionedBytes> for Versioned {
 
 impl Serialize for Versioned {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let text = self
-            .0
-            .as_ref()
-            .map(|Parsed { value, .. }| base64_after(&format!("vault:v{}:", value.version), &value.bytes));
-        serializer.serialize_str(&text.unwrap_or_default())
+        let Some(Parsed { value, .. }) = &self.0 else { return serializer.serialize_str("") };
+        // Base64 needs no escapes, and serde_json checks ready-made JSON faster than it escapes a string.
+        let json = base64_between(&format!("\"vault:v{}:", value.version), &value.bytes, "\"");
+        RawValue::from_string(json).map_err(ser::Error::custom)?.serialize(serializer)
     }
 }
 
